@@ -8,9 +8,11 @@ from support import GOLDEN_SHIFT
 
 from newtori.grid.layout import Layout
 from newtori.invariance.closure import Closure
+from newtori.invariance.quantities import AMPLITUDE, ENERGY, Action, Parameter, Shift
 from newtori.invariance.residual import Residual
-from newtori.invariance.state import AMPLITUDE, ENERGY, State, action_knob, shift_knob
-from newtori.solver.refinement import calibrated
+from newtori.invariance.sampling import calibrated
+from newtori.invariance.state import State
+from newtori.invariance.tolerance import Tolerance
 from newtori.systems import CoupledStandardMaps, ForcedMap, Map, StandardMap
 
 SHIFTS = np.array([GOLDEN_SHIFT, np.pi * (3**0.5 - 1), 2 * np.pi * (2**0.5 - 1)])
@@ -58,26 +60,26 @@ def wavy(team, system, shape, held=(), seed=0):
         u[0] += np.cos(angles(shape)[0])
         u[d // 2] -= np.sin(angles(shape)[0])
     state = State(system, layout, my_modes(layout, u), winding, SHIFTS[:m], dict.fromkeys(held, 0.5))
-    return calibrated(state, 1e-10), u
+    return calibrated(state, Tolerance()), u
 
 
 def linearised(state, closure):
     transform = state.transform()
-    return closure.linearise(Residual(state, transform), transform)
+    return closure.linearize(Residual(state, transform), transform)
 
 
 # The system, the grid, what is held, and the closure.
 CLOSURES = {
-    "free shift": (damped, (15,), (), Closure((shift_knob(0),))),
-    "free parameter": (damped, (16,), (), Closure(("drift",))),
-    "arclength": (damped, (16,), (), Closure((shift_knob(0), "K"))),
+    "free shift": (damped, (15,), (), Closure((Shift(0),))),
+    "free parameter": (damped, (16,), (), Closure((Parameter("drift"),))),
+    "arclength": (damped, (16,), (), Closure((Shift(0), Parameter("K")))),
     "symplectic circle": (lambda: StandardMap(0.5), (18,), (), Closure((), True)),
     "symplectic 2-torus": (lambda: coupled(2), (7, 10), (), Closure((), True)),
     "symplectic 3-torus": (lambda: coupled(3), (5, 4, 3), (), Closure((), True)),
-    "action": (lambda: coupled(2), (8, 5), (action_knob(1),), Closure((shift_knob(1),), True)),
+    "action": (lambda: coupled(2), (8, 5), (Action(1),), Closure((Shift(1),), True)),
     "energy": (oscillators, (16,), (ENERGY,), Closure((), True)),
-    "free energy": (oscillators, (16,), (ENERGY, action_knob(0)), Closure((ENERGY,), True)),
-    "amplitude": (oscillators, (16,), (ENERGY, AMPLITUDE), Closure((shift_knob(0),), True)),
+    "free energy": (oscillators, (16,), (ENERGY, Action(0)), Closure((ENERGY,), True)),
+    "amplitude": (oscillators, (16,), (ENERGY, AMPLITUDE), Closure((Shift(0),), True)),
     "forced": (forced_saddle, (8, 7), (), Closure()),
     "sparse border": (lambda: coupled(2), (13, 12), (), Closure((), True)),
 }

@@ -7,8 +7,9 @@ from support import ROOT
 
 PACKAGE = ROOT / "src" / "newtori"
 # Each may import only those before it.
-LAYERS = ["errors", "profiling", "interruption", "grid", "systems", "invariance", "preconditioners", "krylov"]
-LAYERS += ["solver", "guesses", "files", "torus", "api", "bench", "plots", "cli"]
+SHARED = ["errors", "log", "profiling", "interruption", "checks", "arrays", "expression"]
+LAYERS = [*SHARED, "grid", "integrators", "systems", "invariance", "preconditioners", "krylov", "verdict", "descent"]
+LAYERS += ["guesses", "spectrum", "families", "files", "torus", "api", "bench", "plots", "cli"]
 
 
 def imports(path):
@@ -55,4 +56,4 @@ def test_only_the_grid_and_the_report_of_versions_import_mpi():
 
 def test_systems_know_nothing_of_the_grid():
     names = [name for path, names in MODULES.items() if layer_of(path) == "systems" for name in names]
-    assert {name[1] for name in names if name[0] == "newtori"} <= {"errors", "profiling", "systems"}
+    assert {name[1] for name in names if name[0] == "newtori"} <= {*SHARED, "integrators", "systems"}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -14,19 +13,23 @@ from typing import Any
 
 import numpy as np
 
-from newtori.errors import FOUND, InputError, NoTorus, unknown_name
+from newtori.checks import real, whole
+from newtori.descent.grids import Grids
+from newtori.descent.run import Run, Solution, Step, load_code
+from newtori.descent.settings import Settings
+from newtori.errors import FOUND, InputError, NoTorus
+from newtori.families import varied
+from newtori.families.family import Family
+from newtori.families.finding import find
+from newtori.families.route import Route
 from newtori.files import result
 from newtori.files.table import read_orbit
 from newtori.grid.team import Team
-from newtori.guesses.finding import find
 from newtori.guesses.guess import Guess
 from newtori.interruption import Interrupted
-from newtori.solver.family import Family, Route
-from newtori.solver.grids import Grids
-from newtori.solver.problem import Problem, for_continuation, unit_of
-from newtori.solver.run import Run, Solution, Step, load_code
-from newtori.solver.settings import Settings
-from newtori.systems.base import System, real, whole
+from newtori.invariance.names import Name
+from newtori.invariance.problem import Problem
+from newtori.systems.base import System
 from newtori.systems.catalogue import outline
 from newtori.torus import Torus
 
@@ -51,7 +54,7 @@ def solve(
     amplitude: float | None = None,
     transient: int | None = None,
     iterates: int | None = None,
-    tolerance: float = Settings.tolerance,
+    tolerance: float | None = None,
     preconditioner: str = Settings.preconditioner,
     max_points: int | None = None,
     max_steps: int = Settings.max_steps,
@@ -71,7 +74,6 @@ def solve(
     team = torus._state.layout.team if isinstance(torus, Torus) and comm is None else Team.of(comm)
     settings = Settings(tolerance, preconditioner, grid, modes, max_points, max_steps, step, stopping)  # type: ignore[arg-type]
     problem = Problem.checked(system, rotation, shift, free, energy, winding)
-    _require_known(system, problem.free or ())
     earlier = None if torus is None else (torus if isinstance(torus, Torus) else _guess_torus(torus, team))._state
     if earlier and earlier.layout.team.size != team.size:
         raise InputError("the torus lives on another communicator; save it, and pass its path")
@@ -117,23 +119,27 @@ def continuation(
     record, team = last._record, last._state.layout.team
     settings = replace(record.settings, max_points=max_points or record.settings.max_points, step=None)
     states = [each._state for each in known[:-1]] + [last._ready]
-    prepared = [for_continuation(state, record.solution.closure, parameter) for state in states]
-    state, closure, knob = prepared[-1]
-    unit = unit_of(parameter, knob)
+    name = Name.read(parameter, last.system)
+    prepared = [varied.prepared(state, record.solution.closure, name) for state in states]
+    (state, closure, quantity), states, unit = prepared[-1], [each[0] for each in prepared], name.unit
     end = unit * real("continuation.to", to)
+    values = [quantity.value(each) for each in states]
+    strides = np.diff(values) * (end - values[-1])
+    if (strides < 0).all() and not record.solution.is_past_fold:  # the user, and not the family, has turned round
+        states = states[-1:]
     step = None if step is None else _positive("step", step)
     max_step = None if max_step is None else _positive("max_step", max_step)
     max_seconds = _positive("max_seconds", max_seconds)
-    span = abs(end - prepared[0][0].value(knob))
+    span = abs(end - quantity.value(states[0]))
     longest = unit * max_step if max_step else max(span / 10, unit * (step or 0))
-    route = Route(knob, end, unit * step if step else longest / 2, longest, settings.tolerance)
+    route = Route(quantity, end, unit * step if step else longest / 2, longest, record.tolerance)
     count, grids = (whole("continuation.max_tori", max_tori), Grids(team, state.system, len(state.shift), settings))
 
     def follow() -> Iterator[Torus]:
         latest, listener = last, _Listener(team, progress)
         with closing(Run(team, settings, listener)) as run:
             run.deadline = time.monotonic() + max_seconds
-            family = iter(Family(run, grids, closure, route, [each[0] for each in prepared]))
+            family = iter(Family(run, grids, closure, route, states))
             for _ in range(count):
                 try:
                     with run.working(), listener.heard():
@@ -143,7 +149,7 @@ def continuation(
                 if solution is None:
                     return
                 yield (latest := _wrapped(solution, run, record.source))
-        if latest._state.value(knob) != end:
+        if quantity.value(latest._state) != end:
             raise NoTorus("budget", f"continuation.max_tori = {count} tori have been found", latest)
 
     return follow()
@@ -161,11 +167,15 @@ def load(path: PathLike, *, system: System | None = None, comm: Any = None) -> T
 
 def with_system(record: result.Record, system: System) -> result.Record:
     state = record.solution.state
+    system = system.with_parameters(state.system.parameters)
     old, new = outline(state.system), outline(system)
     for key in ("dimension", "section", "period", "forcing"):
         if old[key] != new[key]:
             raise InputError(f"the system's {key} is {new[key]}, but that of the result is {old[key]}")
-    system = system._with(parameters=system.parameters | state.system.parameters, symplectic=state.system.symplectic)
+    if not system.name:
+        system = system.replaced(
+            symplectic=state.system.symplectic, scale=state.system.scale, has_scale=state.system.has_scale
+        )
     return replace(record, solution=replace(record.solution, state=replace(state, system=system)))
 
 
@@ -204,14 +214,6 @@ class _Listener:
                 raise self._failure
 
 
-def _require_known(system: System, free: Sequence[str]) -> None:
-    """Refuses a misspelt name before any orbit is followed."""
-    known = [*system.parameters, "shift", "rotation", "energy", "amplitude"]
-    for stem in (re.split(r"[\[.]", name)[0] for name in free):
-        if stem.lower() not in map(str.lower, known):
-            raise unknown_name("name in torus.free", stem, known)
-
-
 def _positive(key: str, value: Any) -> float:
     if (number := real(f"continuation.{key}", value)) <= 0:
         raise InputError(f"continuation.{key} must be positive; continuation.to gives the direction")
@@ -222,7 +224,7 @@ def _guess_torus(path: Any, team: Team) -> Torus:
     if not isinstance(path, str | os.PathLike):
         raise InputError("guess.torus must be a Torus, or the path of a result")
     try:
-        return load(path, comm=team.comm)
+        return Torus(result.read(Path(path), team))
     except InputError as error:
         raise InputError(f"guess.torus: {error}") from None
 

@@ -6,7 +6,8 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
-FOUND = ("converged", "unverified")  # the statuses that are no failure
+EXCERPT_LENGTH = 40
+FOUND = ("converged", "unverified")  # the statuses of iterates that may be continued and analysed
 ADVICE = {
     "resonant": "Choose a rotation far from rationals, such as (sqrt(5)-1)/2, or other parameters.",
     "under-resolved": "Allow a finer grid (torus.grid, solver.max_points), or loosen solver.tolerance.",
@@ -14,6 +15,8 @@ ADVICE = {
     "stalled": "Loosen solver.tolerance, try another solver.preconditioner, or start from a closer guess.",
     "unfolding": "No torus has this shift here. Check system.symplectic and system.energy, or set torus.free.",
     "degenerate": "Start from a guess closer to the torus, with the shift and winding of that torus.",
+    "unverified": "A torus may not exist here. Tighten solver.tolerance, or follow one from easier parameters.",
+    "no-fit": "Give more iterates, discard more with guess.transient, or start from guess.mean or guess.periodic.",
     "chaotic": "Start from a point in a regular region, or discard more iterates with guess.transient.",
     "periodic": "Start from another point, or move the parameters out of the phase-locked range.",
     "too-short": "Give more iterates.",
@@ -21,6 +24,7 @@ ADVICE = {
     "interrupted": "Run the command again with --resume to go on from what was saved.",
     "breakup": "The family ends here. Raise solver.max_points to get closer to the critical value.",
     "collapse": "The family ends here, on a periodic orbit or a fixed point.",
+    "unbounded": "The family ends here. Beyond that value there may be another, which needs a guess of its own.",
     "budget": "Raise solver.max_points, continuation.max_seconds or continuation.max_tori, and use --resume.",
 }
 
@@ -31,6 +35,10 @@ class InputError(ValueError):
 
 class ModelError(InputError):
     """A user's function raised. The message holds the traceback inside that function."""
+
+
+class Undefined(ArithmeticError):
+    """The map has no value at some point. The message says why."""
 
 
 class NoTorus(RuntimeError):
@@ -63,3 +71,8 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
     if nearest:
         return InputError(f"unknown {kind} {name[:80]!r}; did you mean {by_case[nearest[0]]!r}?")
     return InputError(f"unknown {kind} {name[:80]!r}; known: {', '.join(by_case.values()) or 'none'}")
+
+
+def excerpt(text: str, length: int = EXCERPT_LENGTH) -> str:
+    """`text` quoted for a message: short, and on one line."""
+    return repr(text if len(text) <= length else text[:length] + "...")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,29 +12,38 @@ from typing import Any
 
 import numpy as np
 
-from newtori.errors import FOUND, InputError, NoTorus
+from newtori.checks import whole
+from newtori.descent import neutral
+from newtori.descent.run import Step, load_code, quiet_threads
+from newtori.errors import FOUND, InputError, NoTorus, Undefined
 from newtori.files import result
 from newtori.grid import series
 from newtori.grid.routing import gather
-from newtori.invariance import held
-from newtori.invariance.residual import invariance_error
-from newtori.invariance.state import ENERGY, State
-from newtori.solver import stability, suspension
-from newtori.solver.refinement import calibrated
-from newtori.solver.run import Run, Step, load_code
-from newtori.systems.base import System, Undefined, whole
+from newtori.invariance import sampling, suspension
+from newtori.invariance.quantities import ENERGY
+from newtori.invariance.residual import units
+from newtori.invariance.state import State
+from newtori.invariance.tolerance import Tolerance
+from newtori.spectrum import stability
+from newtori.systems.base import System
+from newtori.verdict import accuracy
+from newtori.verdict.doubt import Doubt
+from newtori.verdict.judge import Verdict, judge
 
 
 @dataclass(frozen=True, eq=False)
 class Stability:
-    """`multipliers` are normal to the torus, largest modulus first, and `errors` are their residuals.
+    """The Lyapunov `exponents` are normal to the torus, largest first. `multipliers` are those that exist and resolve,
+    largest modulus first, and `errors` are their residuals.
 
-    `type` is attracting, repelling, elliptic, hyperbolic, partially hyperbolic, or neutral if no direction is normal.
+    `type` comes from the exponents: attracting, repelling, elliptic, hyperbolic, partially hyperbolic, or neutral if
+    no direction is normal. If one is too near zero to tell, it is unstable or undetermined.
     """
 
     multipliers: np.ndarray
     errors: np.ndarray
     type: str
+    exponents: np.ndarray
     _bundles: np.ndarray
     _torus: Torus
 
@@ -63,7 +72,9 @@ class Torus:
         self.energy: float | None = state.held.get(ENERGY)
         self.status: str = solution.status
         self.error: float = solution.error
-        self.multipliers: np.ndarray | None = record.multipliers
+        self.tolerance: float = record.tolerance.in_use(state)
+        self.multipliers: np.ndarray | None = record.spectrum.multipliers if record.spectrum else None
+        self.exponents: np.ndarray | None = record.spectrum.exponents if record.spectrum else None
         self.history: tuple[Step, ...] = effort.history
         self.newton_steps: int = effort.newton_steps
         self.gmres_iterations: int = effort.gmres_iterations
@@ -114,30 +125,25 @@ class Torus:
         return np.moveaxis(self._whole(points), 1, -1)
 
     def verify(self) -> float:
-        """The invariance error, measured afresh on three shifted grids, and any miss of the energy. Collective."""
-        try:
-            state, transform = self._ready, self._state.transform()
-            miss = 0.0
-            if ENERGY in state.held:
-                miss = abs(held.measure(ENERGY, state, state.points(transform)) - state.held[ENERGY])
-            return max(invariance_error(state, transform), miss)
-        except Undefined:
+        """The invariance error, measured afresh on three shifted grids, and any miss of the energy. Collective.
+
+        It is infinite if the error meets the tolerance, but the verdict finds no torus.
+        """
+        verdict = self._verdict(self._record.tolerance)
+        if verdict.error == np.inf or (verdict.is_accurate and verdict.doubt):
             return np.inf
+        return accuracy.measure(verdict.state, verdict.state.transform(), None).error
 
     def stability(self, count: int = 8) -> Stability:
-        """Up to `count` leading normal multipliers and bundles. Sets `multipliers` too. Collective."""
+        """Up to `count` leading normal exponents, multipliers and bundles. The torus keeps them too. Collective."""
         if self.status not in FOUND:
             raise NoTorus(self.status, "this iterate is no torus, so it has no multipliers", self)
         state = self._ready
-        with closing(Run(state.layout.team, self._record.settings)) as run, run.working():
-            found, kind = stability.floquet(run, state, whole("count", count))
-        bundles = np.zeros((len(found), state.system.dimension, state.layout.points), complex)
-        for bundle, each in zip(bundles, found, strict=True):
-            bundle[: len(each.bundle)] = each.bundle
-        self.multipliers = np.array([each.multiplier for each in found], complex)
-        self._record = replace(self._record, multipliers=self.multipliers, stability=kind)
-        errors = np.array([each.error for each in found])
-        return Stability(self.multipliers, errors, kind, bundles, self)
+        with self._working():
+            found = stability.analyse(state, whole("count", count), self.error / units(state).max())
+        self._record = replace(self._record, spectrum=found)
+        self.multipliers, self.exponents = found.multipliers, found.exponents
+        return Stability(found.multipliers, found.errors, found.type, found.exponents, found.bundles, self)  # type: ignore[arg-type]
 
     def save(self, path: str | os.PathLike) -> None:
         """Writes a result file, atomically, in place of any other. Collective."""
@@ -147,7 +153,23 @@ class Torus:
     def _ready(self) -> State:
         """The state, with a system that can be evaluated to its tolerance."""
         load_code(self._state.layout.team, self.system)
-        return calibrated(self._state, self._record.settings.tolerance)
+        state = self._state
+        if not state.system.has_scale:
+            state = sampling.rescaled(state, np.full(state.system.dimension, min(self.error, self.tolerance)))
+        state = sampling.calibrated(state, self._record.tolerance)
+        with self._working():
+            return neutral.restored(state)
+
+    def _verdict(self, tolerance: Tolerance) -> Verdict:
+        try:
+            state = self._ready if tolerance == self._record.tolerance else sampling.calibrated(self._ready, tolerance)
+            with self._working():
+                return judge(state, self._record.solution.closure, tolerance, state.transform())
+        except Undefined as reason:
+            return Verdict(self._state, np.inf, False, Doubt("undefined", str(reason)))
+
+    def _working(self) -> AbstractContextManager[None]:
+        return quiet_threads(self._state.layout.team)
 
     def _whole(self, values: np.ndarray) -> np.ndarray:
         return gather(self._state.layout.team, values).reshape(*values.shape[:-1], *self.grid)

@@ -124,7 +124,7 @@ def test_solve_ivp_gives_our_return_map_and_jacobian():
     x, theta = saved(np.array([0.4, 3.0]))[:16], np.empty((0, 2))
     x[0] = 0.06
     system = KuramotoSivashinsky(40.95, 16).calibrated(x, theta, 1e-10)
-    images, jacobians = system.image(x, theta)[0], system.jacobian(x, theta)
+    images, jacobians = system.image(x, theta)[0], system.linearize(x, theta).assembled()
     for j, start in enumerate(x.T):
         image, jacobian = by_solve_ivp(system, start, 1e-12)
         assert abs(image - images[:, j]).max() < 1e-10

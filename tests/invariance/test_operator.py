@@ -15,8 +15,8 @@ from newtori.grid import transform
 from newtori.grid.hartley import Hartley
 from newtori.grid.team import Team
 from newtori.invariance import border
+from newtori.invariance.quantities import ENERGY
 from newtori.invariance.residual import Residual
-from newtori.invariance.state import ENERGY
 from newtori.preconditioners.dense import assemble
 
 STEP = 1e-5
@@ -27,7 +27,7 @@ def defect(state, u):
     s = spectral.angles(state.layout.shape).reshape(state.layout.axes, -1)
     x = u.reshape(len(u), -1) + state.winding @ s
     ahead = spectral.shifted(u, state.shift).reshape(len(u), -1) + state.winding @ (s + state.shift[:, None])
-    return (ahead - state.system.image(x, s[state.own_axes :])[0]).reshape(u.shape)
+    return (ahead - state.system.image(x, s[state.internal_angles :])[0]).reshape(u.shape)
 
 
 def differenced(state, u, closure, xi, extras):
@@ -35,23 +35,23 @@ def differenced(state, u, closure, xi, extras):
     layout, count, ends = state.layout, closure.unfoldings(state), []
     for step in (STEP, -STEP):
         moved = replace(state, coefficients=my_modes(layout, u + step * xi))
-        for knob, change in zip(closure.free, extras[count:], strict=True):
-            moved = moved.changed(knob, state.value(knob) + step * change)
-        ends.append((defect(moved, u + step * xi), Residual(moved, moved.transform()).gaps))
-    image, gaps = ((high - low) / (2 * STEP) for high, low in zip(*ends, strict=True))
-    tangents = [(spectral.derivative(u, axis).T + state.winding[:, axis]).T for axis in range(state.own_axes)]
+        for quantity, change in zip(closure.free, extras[count:], strict=True):
+            moved = quantity.changed(moved, quantity.value(state) + step * change)
+        ends.append((defect(moved, u + step * xi), Residual(moved, moved.transform()).constraints))
+    image, misses = ((high - low) / (2 * STEP) for high, low in zip(*ends, strict=True))
+    tangents = [(spectral.derivative(u, axis).T + state.winding[:, axis]).T for axis in range(state.internal_angles)]
     half = len(u) // 2
     directions = [np.concatenate([-v[half:], v[:half]]) for v in tangents]
     directions += [u] * (ENERGY in state.held)  # the gradient of |x|²/2
     for amount, direction in zip(extras[:count], directions, strict=False):
         image += amount * spectral.shifted(direction, state.shift)
-    conditions = [(v * xi).sum(axis=0).mean() for v in tangents] + list(gaps)
+    conditions = [(v * xi).sum(axis=0).mean() for v in tangents] + list(misses)
     if closure.chord:
         start = closure.chord[0]
-        knobs = np.array([state.value(knob) - start.value(knob) for knob in closure.free])
+        changes = np.array([quantity.value(state) - quantity.value(start) for quantity in closure.free])
         chord = state.coefficients - start.coefficients
-        along = layout.inner(chord, my_modes(layout, xi)) + knobs @ extras
-        conditions.append(along / np.hypot(layout.norm(chord), np.linalg.norm(knobs)))
+        along = layout.inner(chord, my_modes(layout, xi)) + changes @ extras
+        conditions.append(along / np.hypot(layout.norm(chord), np.linalg.norm(changes)))
     return my_modes(layout, image), conditions
 
 

@@ -10,9 +10,9 @@ from spectral import my_modes, noise
 import newtori
 from newtori.grid.team import Team
 from newtori.invariance.residual import Residual
+from newtori.krylov.linear import LinearSolver
 from newtori.preconditioners import KINDS
 from newtori.preconditioners.base import Preconditioner, Unsuitable
-from newtori.solver.linear import LinearSolver
 from newtori.systems import StandardMap
 
 
@@ -84,7 +84,7 @@ def test_factors_are_kept_until_the_torus_moves_far_or_gmres_slows(linear, K, dr
     state, closure = golden(0.5)
     first, _ = linearised(state, closure)
     moved, _ = golden(K)
-    second, _ = closure.linearise(Residual(moved, first.transform), first.transform)
+    second, _ = closure.linearize(Residual(moved, first.transform), first.transform)
     assert solves(linear, first)
     linear.drift += drift
     assert solves(linear, second)

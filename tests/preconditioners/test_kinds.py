@@ -13,9 +13,9 @@ import newtori
 from newtori.grid.hartley import Hartley
 from newtori.grid.layout import Layout
 from newtori.grid.team import Team
+from newtori.krylov.linear import LinearSolver
 from newtori.preconditioners import KINDS
 from newtori.preconditioners.dense import assemble
-from newtori.solver.linear import LinearSolver
 from newtori.systems import CoupledStandardMaps, StandardMap
 
 # The system, how to find its torus, the grid of the linear system, and the kinds that suit it.

@@ -97,7 +97,7 @@ def test_the_return_map_and_its_jacobian_match_scipy(radius, height, is_up):
     for i in (0, 2):
         step = 1e-5 * np.eye(3)[i]
         slope = (scipy_return(x[:, 0] + step) - scipy_return(x[:, 0] - step))[:3] / 2e-5
-        assert abs(system.jacobian(x, NO_ANGLES)[:, i, 0] - slope).max() < 1e-5
+        assert abs(system.linearize(x, NO_ANGLES).assembled()[:, i, 0] - slope).max() < 1e-5
 
 
 def test_the_reported_error_includes_that_of_the_integration(tori):

@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
-from newtori.systems import KuramotoSivashinsky, etd
+from newtori.systems import KuramotoSivashinsky
+from newtori.systems import kuramoto_kernels as kernels
 
 Q = 2 * np.pi / 40.95
 NEAR = np.array(
@@ -53,7 +54,7 @@ def plain_advance(a, h, steps):
 
 @given(st.integers(3, 48), st.floats(1e-3, 0.2))
 def test_the_weights_match_contour_integrals(modes, h):
-    np.testing.assert_allclose(etd.weights(Q, modes, h), plain_weights(modes, h), rtol=1e-9, atol=1e-13)
+    np.testing.assert_allclose(kernels.weights(Q, modes, h), plain_weights(modes, h), rtol=1e-9, atol=1e-13)
 
 
 @given(st.integers(3, 40), st.integers(0, 19), st.integers(0, 2**16))
@@ -61,7 +62,7 @@ def test_advance_matches_its_twin_for_any_number_of_modes_and_points(modes, poin
     random = np.random.default_rng(seed)
     x, h = 0.1 * random.standard_normal((modes, points)), random.uniform(0.01, 0.1, points)
     expected = np.reshape([plain_advance(a, step, 3) for a, step in zip(x.T, h, strict=True)], (points, modes))
-    np.testing.assert_allclose(etd.advance(x, Q, h, 3), expected.T, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(kernels.advance(x, Q, h, 3), expected.T, rtol=0, atol=1e-12)
 
 
 @settings(max_examples=10)
@@ -69,11 +70,11 @@ def test_advance_matches_its_twin_for_any_number_of_modes_and_points(modes, poin
 def test_the_propagator_is_the_derivative_of_the_twin(modes, seed):
     a = 0.1 * np.random.default_rng(seed).standard_normal(modes)
     expected = np.transpose([plain_advance(a + 1e-30j * unit, 0.07, 4).imag * 1e30 for unit in np.eye(modes)])
-    assert abs(etd.propagator(a[:, None].copy(), Q, np.array([0.07]), 4)[..., 0] - expected).max() < 1e-12
+    assert abs(kernels.propagator(a[:, None].copy(), Q, np.array([0.07]), 4)[..., 0] - expected).max() < 1e-12
 
 
 def test_crossings_match_their_twin_and_give_up_on_an_orbit_at_rest():
-    states, times = etd.crossings(np.column_stack([NEAR, 0 * NEAR]), Q, 0.1, 2, 400, 0, 0.06, 1)
+    states, times = kernels.crossings(np.column_stack([NEAR, 0 * NEAR]), Q, 0.1, 2, 400, 0, 0.06, 1)
     path = [NEAR]
     for _ in range(520):
         path.append(plain_advance(path[-1], 0.1, 1))
@@ -97,7 +98,7 @@ def test_the_return_map_matches_scipy_and_its_jacobian_matches_differences():
     assert 23.8 < time < 24.5
     assert abs(end[:, -1] - image[:, 0]).max() < 1e-10
     ahead, behind = (system.image(x + step * np.eye(16), np.empty((0, 16)))[0] for step in (1e-5, -1e-5))
-    assert abs(system.tightened().jacobian(x, theta)[..., 0] - (ahead - behind) / 2e-5).max() < 1e-5
+    assert abs(system.tightened().linearize(x, theta).assembled()[..., 0] - (ahead - behind) / 2e-5).max() < 1e-5
 
 
 def test_compiling_fills_the_cache():

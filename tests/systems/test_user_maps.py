@@ -81,14 +81,14 @@ def test_the_jacobian_is_exact_however_the_map_is_spelt(function, K, seed):
     x = np.random.default_rng(seed).uniform([[-7], [1]], [[7], [5]], (2, 8))
     system = Map(function, 2, parameters={"K": K}, angles=[0]).calibrated(x, NO_ANGLES, 1e-10)
     kick, one = K * np.cos(x[0]), np.ones(8)
-    assert abs(system.jacobian(x, NO_ANGLES) - [[1 + kick, one], [kick, one]]).max() < 1e-8
+    assert abs(system.linearize(x, NO_ANGLES).assembled() - [[1 + kick, one], [kick, one]]).max() < 1e-8
 
 
 def test_an_analytic_map_is_differentiated_to_rounding():
     x = np.linspace([1, 2], [5, 3], 8).T
     system = Map(lambda x: (np.exp(x[0]) * x[1], np.log(x[0])), 2).calibrated(x, NO_ANGLES, 1e-10)
     exact = [[np.exp(x[0]) * x[1], np.exp(x[0])], [1 / x[0], 0 * x[0]]]
-    np.testing.assert_allclose(system.jacobian(x, NO_ANGLES), exact, rtol=1e-15)
+    np.testing.assert_allclose(system.linearize(x, NO_ANGLES).assembled(), exact, rtol=1e-15)
 
 
 def test_a_real_only_map_is_noticed(caplog):

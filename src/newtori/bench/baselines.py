@@ -1,4 +1,4 @@
-"""The Kuramoto–Sivashinsky return map and its Jacobian, by SciPy's `solve_ivp`, point by point."""
+"""A return map and its Jacobian, by SciPy's `solve_ivp`, point by point."""
 
 from __future__ import annotations
 
@@ -8,28 +8,22 @@ from threadpoolctl import threadpool_limits
 from newtori.bench import meter
 from newtori.bench.meter import Row
 from newtori.grid.team import Team
-from newtori.solver.refinement import sample
-from newtori.systems.kuramoto import KuramotoSivashinsky
+from newtori.invariance.sampling import sample
+from newtori.systems.integrated import Integrated
 from newtori.torus import Torus
 
 TANGENT_TOLERANCE = 1e-4  # as loose as our own Jacobian's
 
 
-def by_solve_ivp(system: KuramotoSivashinsky, start: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+def by_solve_ivp(system: Integrated, start: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """The image of one point, and the Jacobian there."""
     from scipy.integrate import solve_ivp
 
     d, section = system.dimension, system.section
-    k = np.arange(1, d + 1)
-    kappa = 2 * np.pi / system.parameters["L"] * k[:, None]
-    ahead, behind = d + k[:, None] + k, d + k[:, None] - k
+    assert section
 
     def field(t: float, y: np.ndarray) -> np.ndarray:
-        block = y.reshape(d, d + 1)  # the state, then the tangent vectors
-        odd = np.concatenate([-block[::-1, 0], [0], block[:, 0], np.zeros(d)])
-        quadratic = 2 * kappa * (odd[ahead] - odd[behind]) @ block
-        quadratic[:, 0] /= 2
-        return ((kappa**2 - kappa**4) * block + quadratic).ravel()
+        return system.variational(t, y.reshape(d, d + 1, 1), np.empty((0, 1))).ravel()
 
     def height(t: float, y: np.ndarray) -> float:
         return y[section.coordinate * (d + 1)] - section.value if t else section.sign
@@ -47,20 +41,20 @@ def by_solve_ivp(system: KuramotoSivashinsky, start: np.ndarray, tolerance: floa
 def return_map(torus: Torus, repeat: int) -> list[Row]:
     """Rows for our integrator and for `solve_ivp` on the same points, with the error of each. On one rank."""
     system, team, (x, theta) = torus.system, Team(None), sample(torus._state)
-    assert isinstance(system, KuramotoSivashinsky)
-    x[system.section.coordinate], tolerance = system.section.value, torus._record.settings.tolerance
+    assert isinstance(system, Integrated) and system.section
+    x[system.section.coordinate], tolerance = system.section.value, torus.tolerance
     images = {}
 
     def ours() -> None:
         images["newtori"] = system.image(x, theta)[0]
-        system.jacobian(x, theta)
+        system.linearize(x, theta)
 
     def theirs() -> None:  # its tolerance bounds a mean over all components and one step, hence the margin
         images["solve_ivp"] = np.transpose([by_solve_ivp(system, point, tolerance / 1000)[0] for point in x.T])
 
     with threadpool_limits(1):
         seconds = [meter.fastest(team, work, count)["seconds"] for work, count in ((ours, repeat), (theirs, 1))]
-    exact = system.refined().refined().image(x, theta)[0]
+    exact = system.tightened().tightened().image(x, theta)[0]
     return [
         {"kind": name, "ranks": 1, "points": x.shape[1], "seconds": time, "error": abs(image - exact).max()}
         for (name, image), time in zip(images.items(), seconds, strict=True)

@@ -13,13 +13,14 @@ import numpy as np
 from newtori import profiling
 from newtori.bench import meter
 from newtori.bench.meter import Row
+from newtori.descent.grids import Grids
+from newtori.descent.run import Run
 from newtori.files import result
 from newtori.grid.team import Team
 from newtori.invariance.operator import Operator
-from newtori.invariance.residual import Residual, off_grid
-from newtori.solver.grids import Grids
-from newtori.solver.run import Run
+from newtori.invariance.residual import Residual
 from newtori.torus import Torus
+from newtori.verdict import accuracy
 
 ITERATIONS = 10  # of GMRES in a measured step
 
@@ -48,25 +49,27 @@ def one_step(torus: Torus, shape: Sequence[int], scratch: Path, repeat: int) -> 
     state = torus._state.on(grids.layout(shape))
     with closing(Run(team, settings)) as run, run.working():
 
-        def linearise() -> tuple[Operator, np.ndarray]:
-            return record.solution.closure.linearise(Residual(state, run.transform(state)), run.transform(state))
+        def linearize() -> tuple[Operator, np.ndarray]:
+            return record.solution.closure.linearize(Residual(state, run.transform(state)), run.transform(state))
 
         def step() -> None:
             run.linear.close()
-            run.linear.rehearse(*linearise(), ITERATIONS)
-            off_grid(state, run.transform(state))
+            run.linear.rehearse(*linearize(), ITERATIONS)
+            accuracy.measure(state, run.transform(state), np.full(1, np.inf))
             run.linear.close()
-            result.write(scratch, replace(record, solution=replace(record.solution, state=state, times=None)))
+            result.write(
+                scratch, replace(record, solution=replace(record.solution, state=state, times=None), spectrum=None)
+            )
 
         row = _head(shape, torus.system.dimension, meter.peaks(team, step)) | meter.fastest(team, step, repeat)
-        return row | _parts(run, *linearise(), repeat)
+        return row | _parts(run, *linearize(), repeat)
 
 
 def _parts(run: Run, operator: Operator, right: np.ndarray, repeat: int) -> Row:
     """One iteration, one application of the operator, and the bare FFTW transforms in that."""
     team, counts = run.team, [run.linear.rehearse(operator, right, ITERATIONS)]
     solve = meter.fastest(team, lambda: counts.append(run.linear.rehearse(operator, right, ITERATIONS)), repeat)
-    image, transform, rank = np.empty_like(right), operator.transform, len(operator.matrices)
+    image, transform, rank = np.empty_like(right), operator.transform, operator.dimension
     applied = meter.fastest(team, lambda: operator.apply(right, image), 3 * repeat)
     transform.spectrum[...] = 0  # which stays finite, however often it is transformed
     bare = meter.fastest(team, lambda: (transform.inverse(rank), transform.forward(rank)), 3 * repeat)

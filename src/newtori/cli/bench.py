@@ -12,14 +12,13 @@ from typing import Any
 
 from newtori.bench import baselines, meter, model, studies
 from newtori.bench.meter import Row
+from newtori.checks import whole
 from newtori.cli import cases, report
 from newtori.errors import InputError
 from newtori.files import atomic
 from newtori.grid.team import Team
+from newtori.log import log, muted
 from newtori.plots.scaling import draw_benchmark
-from newtori.systems.base import log, whole
-from newtori.systems.integrated import Integrated
-from newtori.systems.kuramoto import KuramotoSivashinsky
 from newtori.torus import Torus
 
 _SIZES = ((2**12, 2**14, 2**16), (128, 256, 512), (16, 32, 64), (8, 12, 16))  # by default, for m = 1, 2, 3 and more
@@ -82,7 +81,7 @@ class _Bench:
             yield from ({"study": "model"} | row for row in model.predict(rows))
 
     def baseline(self) -> Iterator[Row]:
-        if isinstance(self.system, KuramotoSivashinsky):
+        if self.system.is_stiff:
             rows = self._on(1, lambda team: baselines.return_map(self._solve(team), self.repeat))
         else:
             rows = [self._on(1, lambda team, kind=kind: self._compared(team, kind)) for kind in ("auto", "dense")]
@@ -90,17 +89,14 @@ class _Bench:
 
     @property
     def sizes(self) -> list[int]:
-        if isinstance(self.system, Integrated):
+        if self.system.is_integrated:
             return self._sizes or list(_SIZES[min(self.axes + 1, len(_SIZES) - 1)])
         return self._sizes or list(_SIZES[min(self.axes, len(_SIZES)) - 1])
 
     def _solve(self, team: Team, **options: str) -> Torus:
         tables = self.source.tables | {"solver": self.source.tables["solver"] | options}
-        was_silent, log.disabled = log.disabled, log.disabled or hasattr(self, "axes")  # its notes are wanted once
-        try:
+        with muted(hasattr(self, "axes")):  # its notes are wanted once
             return cases.solve_case(replace(self.source, tables=tables), self.system, team, None)
-        finally:
-            log.disabled = was_silent
 
     def _compared(self, team: Team, kind: str) -> Row:
         tori = [self._solve(team, preconditioner=kind) for _ in range(1 if kind == "dense" else self.repeat)]

@@ -10,12 +10,13 @@ from typing import Any
 
 from newtori import api
 from newtori.errors import InputError, NoTorus
-from newtori.files import result
-from newtori.files.case import model_hash, read_case
-from newtori.files.model import build_system
+from newtori.files import fingerprint, result
+from newtori.files.case import read_case
+from newtori.files.model import Blueprint, build_system
 from newtori.files.result import Source
 from newtori.grid.team import Team
-from newtori.systems.base import System, log
+from newtori.log import log, muted
+from newtori.systems.base import System
 from newtori.systems.catalogue import Absent
 from newtori.torus import Torus
 
@@ -29,7 +30,12 @@ _BUDGETS = {
 def open_case(arguments: argparse.Namespace, team: Team) -> tuple[Source, System]:
     source = team.lead(lambda: read_case(arguments.case, arguments.set))
     with team.agreement():
-        return source, build_system(source.tables["system"], source.tables["parameters"])
+        blueprint = Blueprint(source.tables["system"])
+    if arguments.set and blueprint.names:  # only now is it known which parameter each override means
+        with muted():
+            source = team.lead(lambda: read_case(arguments.case, arguments.set, blueprint.names))
+    with team.agreement():
+        return source, blueprint.build(source.tables["parameters"])
 
 
 def solve_case(
@@ -47,7 +53,9 @@ def solve_case(
 
 
 def require_same_case(old: Source, new: Source, where: Path) -> None:
-    differences = [] if old.model_hash == new.model_hash else ["the text of the model file"]
+    differences = (
+        [] if _is_same_model(old, new.model_hash, new.imports_hash) else ["the text of the model file or its imports"]
+    )
     for section in new.tables:
         before, after = (_essentials(source, section) for source in (old, new))
         differences += [f"{section}.{key}" for key in sorted({*before, *after}) if before.get(key) != after.get(key)]
@@ -55,6 +63,10 @@ def require_same_case(old: Source, new: Source, where: Path) -> None:
         raise InputError(
             f"cannot resume {where}: it was made by a different case ({', '.join(differences)}). Use another -o"
         )
+
+
+def _is_same_model(old: Source, model_hash: str, imports_hash: str | None) -> bool:
+    return old.model_hash == model_hash and old.imports_hash in (None, imports_hash)
 
 
 def _essentials(source: Source, section: str) -> dict[str, Any]:
@@ -80,8 +92,8 @@ def open_result(path: Path, team: Team, model: Path | None = None, needs_model: 
             raise InputError(f"the model file {table['file']} is not there; say where it is with --model")
         log.info("running the model file %s", table["file"])
         with team.agreement():
-            if model_hash(Path(table["file"])) != record.source.model_hash:
-                log.warning("%s has changed since %s was solved", table["file"], path)
+            if not _is_same_model(record.source, *fingerprint.hashes(Path(table["file"]))):
+                log.warning("%s has changed since %s was solved, or a file that it imports has", table["file"], path)
             system = build_system(table, record.solution.state.system.parameters)
         record = api.with_system(record, system)
     return Torus(record)

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from newtori.checks import whole
 from newtori.cli import outputs
 from newtori.cli.arguments import EXPORT_FORMATS
-from newtori.errors import InputError
+from newtori.errors import InputError, Undefined
 from newtori.files import export
 from newtori.grid.memory import shortage
 from newtori.grid.team import Team
 from newtori.plots import coordinates
 from newtori.plots.mesh import RETURN_TIME, Mesh, mesh_of, require_flow
-from newtori.systems.base import Undefined, whole
 from newtori.torus import Torus
 
 
@@ -64,6 +64,7 @@ def _arrays(torus: Torus, mesh: Mesh) -> dict[str, Any]:
         "frequencies": torus.frequencies if torus.system.section or torus.system.period else None,
         "return_time": mesh.values.get(RETURN_TIME),
         "energy": torus.energy,
+        "exponents": torus.exponents,
         "multipliers": torus.multipliers,
         "status": torus.status,
         "error": torus.error,

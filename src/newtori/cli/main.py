@@ -18,7 +18,7 @@ from newtori.cli.arguments import parse
 from newtori.errors import InputError, NoTorus
 
 _MODULES = {"continue": "family"}  # for a command whose module has another name
-_SOLVING = ("solve", "continue", "stability", "bench", "versions")
+_SOLVING = ("solve", "continue", "verify", "stability", "bench", "versions")
 _PATIENCE = 5.0  # seconds to wait for the other ranks to fail as well
 
 
@@ -43,7 +43,7 @@ def main(words: Sequence[str]) -> int:
     comm, leads = None, launched()[0] == 0
     try:
         comm = world()
-        team = Team(comm)
+        team = Team.of(comm)
         leads = team.leads
         with contextlib.redirect_stdout(sys.stdout if leads else io.StringIO()):  # for --help and --version
             arguments, petsc_options = parse(words)

@@ -13,7 +13,7 @@ from pathlib import Path
 from newtori.errors import InputError, unknown_name
 from newtori.files import atomic
 from newtori.grid.team import Team
-from newtori.systems.base import log
+from newtori.log import log
 from newtori.systems.catalogue import BUILT_IN
 
 _OWN = {"map": "a map of your own", "flow": "a vector field of your own"}

@@ -10,7 +10,7 @@ from newtori.cli import cases
 from newtori.errors import InputError
 from newtori.files import atomic
 from newtori.grid.team import Team
-from newtori.systems.base import log
+from newtori.log import log
 from newtori.torus import Torus
 
 

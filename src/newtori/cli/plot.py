@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import argparse
 
+from newtori.checks import whole
 from newtori.cli import outputs
 from newtori.cli.arguments import PICTURE_FORMATS
 from newtori.files import atomic
 from newtori.grid.team import Team
 from newtori.krylov import backend
+from newtori.log import log
 from newtori.plots import kinds
 from newtori.plots.canvas import Canvas
 from newtori.plots.mesh import has_equations
-from newtori.systems.base import log, whole
 from newtori.torus import Torus
 
 

@@ -7,7 +7,7 @@ import contextlib
 import sys
 import time
 
-from newtori.solver.run import Step
+from newtori.descent.run import Step
 
 _ERASE = "\r\033[K"
 

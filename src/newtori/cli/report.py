@@ -12,7 +12,7 @@ import numpy as np
 from newtori.errors import InputError
 from newtori.files import result
 from newtori.grid.team import Team
-from newtori.solver.problem import describe
+from newtori.invariance.closing import describe
 from newtori.torus import Torus
 
 _FORMATS = {"error": ".2e", "tolerance": "g", "seconds": ".3f", "errors": ".0e", "uncertainty": ".1e"}
@@ -31,8 +31,9 @@ def summary(torus: Torus) -> dict[str, Any]:
         "energy": torus.energy,
         "mean_return_time": None if solution.times is None else 2 * np.pi / torus.frequencies[-1],
         "frequencies": torus.frequencies if torus.system.section or torus.system.period else None,
+        "exponents": torus.exponents,
         "multipliers": torus.multipliers,
-        "stability": torus._record.stability,
+        "stability": torus._record.spectrum and torus._record.spectrum.type,
     }
     return {name: value for name, value in facts.items() if value is not None}
 

@@ -13,7 +13,7 @@ from newtori.cli.progress import Progress
 from newtori.errors import InputError, NoTorus
 from newtori.files import atomic, result
 from newtori.grid.team import Team
-from newtori.systems.base import log
+from newtori.log import log
 from newtori.torus import Torus
 
 

@@ -16,7 +16,9 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
     torus = cases.open_result(arguments.result, team, arguments.model, needs_model=True)
     team.lead(lambda: atomic.require_writable(arguments.result))
     found = torus.stability(arguments.count)
-    result.add_stability(arguments.result, torus._state.layout, found.multipliers, found.type, found._bundles)
-    facts = {"type": found.type, "multipliers": found.multipliers, "moduli": abs(found.multipliers)}
+    assert torus._record.spectrum
+    result.add_spectrum(arguments.result, torus._state.layout, torus._record.spectrum)
+    facts = {"type": found.type, "exponents": found.exponents}
+    facts |= {"multipliers": found.multipliers, "moduli": abs(found.multipliers)}
     report.show(team, facts | {"errors": found.errors}, arguments.json)
     return 0

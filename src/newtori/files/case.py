@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-from newtori.errors import InputError, unknown_name
-from newtori.files import toml
-from newtori.files.expression import evaluate
+from newtori.checks import spelt
+from newtori.errors import InputError, excerpt, unknown_name
+from newtori.expression import evaluate, names_in
+from newtori.files import fingerprint, toml
 from newtori.files.result import Source
-from newtori.files.text import excerpt, read_text
+from newtori.files.text import read_text
 
 # What each key holds. "numbers" is a flat list, and "array" a rectangular one of any depth.
 KEYS = {
@@ -54,13 +54,14 @@ _WANTED = {
     "words": "a list of names",
     "path": "one path in quotes",
 }
+_MAY_NAME_PARAMETERS = ("system.period", "system.frequencies")
 # An override of one of these displaces the others.
 _RIVALS = {"torus": {"rotation", "shift"}, "guess": {"mean", "start", "periodic", "orbit", "torus"}}
 _OVERRIDE = re.compile(r"\s*(\w+)\.([^\s=.\[]+)(?:\[(\d{1,9})\]|\.(\w{1,20}))?\s*=(.*)", re.S | re.ASCII)
 
 
-def read_case(path: Path, overrides: Sequence[str] = ()) -> Source:
-    """Runs no code."""
+def read_case(path: Path, overrides: Sequence[str] = (), names: Collection[str] = ()) -> Source:
+    """Runs no code. An override of one of the model's parameter `names` is never taken for another letter case."""
     text = read_text(path, "case file")
     tables: dict[str, dict[str, Any]] = {name: {} for name in KEYS}
     for title, table in toml.parse(text, str(path)).items():
@@ -76,14 +77,9 @@ def read_case(path: Path, overrides: Sequence[str] = ()) -> Source:
                 raise InputError(f"{section}.{key} is given twice, in different letter case")
             tables[section][key] = _converted(section, key, value, [path.parent])
     for override in overrides:
-        _override(tables, override, [path.parent, Path()])
+        _override(tables, override, [path.parent, Path()], names)
     model = tables["system"].get("file")
-    return Source(text, tuple(overrides), tables, model_hash(Path(model)) if model else "")
-
-
-def model_hash(path: Path) -> str:
-    """Of the text, so that it is the same with any line ends."""
-    return hashlib.sha256(read_text(path, "model file (system.file)").encode()).hexdigest()
+    return Source(text, tuple(overrides), tables, *(fingerprint.hashes(Path(model)) if model else ("", "")))
 
 
 def _section(title: str) -> str:
@@ -104,7 +100,7 @@ def _key(section: str, key: str) -> str:
     return plain
 
 
-def _override(tables: dict[str, dict[str, Any]], text: str, folders: list[Path]) -> None:
+def _override(tables: dict[str, dict[str, Any]], text: str, folders: list[Path], names: Collection[str]) -> None:
     found = _OVERRIDE.fullmatch(text)
     if not found or not found[5].strip():
         raise InputError(f"--set {excerpt(text)} is not of the form section.key=value")
@@ -114,8 +110,12 @@ def _override(tables: dict[str, dict[str, Any]], text: str, folders: list[Path])
         value = toml.value(found[5])
     except InputError as error:
         raise InputError(f"--set {section}.{key}: {error}") from None
-    if key not in table:
-        key = next((name for name in table if name.lower() == key.lower()), key)
+    if section == "parameters" and key not in table:
+        meant = spelt(key, names)
+        same = [
+            name for name in table if (spelt(name, names) == meant if meant in names else name.lower() == key.lower())
+        ]
+        key = spelt(key, same)
     if part is not None and part.isdigit():
         entries = table[key] if isinstance(table.get(key), list) else [table[key]] if key in table else []
         if int(part) >= len(entries):
@@ -182,6 +182,8 @@ def _shaped(kind: str, value: Any) -> Any:
     number = value[0] if shape else value
     if kind == "count":
         return number if number >= 1 and number == int(number) else None
+    if isinstance(number, str):
+        return number
     return number if kind == "number" or number > 0 else None
 
 
@@ -197,6 +199,8 @@ def _numbers(name: str, value: Any, depth: int) -> Any:
     if isinstance(value, list) and depth < toml.MAX_DEPTH:
         return [_numbers(name, entry, depth + 1) for entry in value]
     if isinstance(value, str):
+        if name in _MAY_NAME_PARAMETERS and names_in(value):
+            return value  # the system evaluates it, anew whenever they change
         try:
             return evaluate(value)
         except InputError as error:

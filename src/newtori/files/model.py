@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from newtori.checks import respelt, spelt
 from newtori.errors import InputError, unknown_name
 from newtori.files.text import read_text
 from newtori.systems import Flow, ForcedFlow, ForcedMap, Map, System, catalogue
@@ -16,27 +17,42 @@ from newtori.systems.model import model_error
 
 
 def build_system(table: Mapping[str, Any], parameters: Mapping[str, Any]) -> System:
-    options = dict(table)
-    if "name" in options:
-        for key in options.keys() - {"name", "section"}:
-            raise InputError(f"system.{key} does not apply to a built-in system; give system.name or system.file")
-        return catalogue.built_in(options["name"], parameters, options.get("section"))
-    if "file" not in options:
-        raise InputError(f"give system.file, or system.name: one of {', '.join(catalogue.BUILT_IN)}")
-    if ("map" in options) == ("field" in options):
-        raise InputError("system.file needs either system.map or system.field, the name of a function in it")
-    if "dimension" not in options:
-        raise InputError("system.file needs system.dimension")
-    role = "map" if "map" in options else "field"
-    for key in options.keys() & {"period", "section"} if role == "map" else ():
-        raise InputError(f"system.{key} applies to a field, not to a map")
-    module = _execute(Path(options.pop("file")))
-    for key in options.keys() & {role, "jacobian", "energy"}:
-        options[key] = _function(module, key, options[key])
-    functions = [value for value in options.values() if callable(value)]
-    known = [name for function in functions for name in inspect.signature(function).parameters]
-    kind: Any = ((Map, ForcedMap) if role == "map" else (Flow, ForcedFlow))["frequencies" in options]
-    return kind(options.pop(role), parameters=catalogue.respelt(parameters, known), **options)
+    return Blueprint(table).build(parameters)
+
+
+class Blueprint:
+    """A case's [system], with its model file run. `names` are those of its functions' arguments."""
+
+    def __init__(self, table: Mapping[str, Any]) -> None:
+        self._options = options = dict(table)
+        self.names: list[str] = []
+        if "name" in options:
+            for key in options.keys() - {"name", "section"}:
+                raise InputError(f"system.{key} does not apply to a built-in system; give system.name or system.file")
+            return
+        if "file" not in options:
+            raise InputError(f"give system.file, or system.name: one of {', '.join(catalogue.BUILT_IN)}")
+        if ("map" in options) == ("field" in options):
+            raise InputError("system.file needs either system.map or system.field, the name of a function in it")
+        if "dimension" not in options:
+            raise InputError("system.file needs system.dimension")
+        self._role = role = "map" if "map" in options else "field"
+        for key in options.keys() & {"period", "section"} if role == "map" else ():
+            raise InputError(f"system.{key} applies to a field, not to a map")
+        module = _execute(Path(options.pop("file")))
+        for key in options.keys() & {role, "jacobian", "energy"}:
+            options[key] = _function(module, key, options[key])
+            leading = (
+                0 if key == "sparsity" else 1 if key == "energy" else (role == "field") + 1 + ("frequencies" in options)
+            )
+            self.names += list(inspect.signature(options[key]).parameters)[leading + (key == "tangent") :]
+
+    def build(self, parameters: Mapping[str, Any]) -> System:
+        options = dict(self._options)
+        if "name" in options:
+            return catalogue.built_in(options["name"], parameters, options.get("section"))
+        kind: Any = ((Map, ForcedMap) if self._role == "map" else (Flow, ForcedFlow))["frequencies" in options]
+        return kind(options.pop(self._role), parameters=respelt(parameters, self.names), **options)
 
 
 def _execute(path: Path) -> types.ModuleType:
@@ -55,8 +71,7 @@ def _execute(path: Path) -> types.ModuleType:
 
 def _function(module: types.ModuleType, key: str, name: str) -> Callable:
     functions = {name: value for name, value in vars(module).items() if callable(value)}
-    (name,) = catalogue.respelt({name: None}, list(functions))
-    if name not in functions:
+    if (name := spelt(name, functions)) not in functions:
         raise unknown_name(f"function (system.{key})", name, functions)
     try:
         inspect.signature(functions[name])

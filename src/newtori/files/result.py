@@ -14,17 +14,19 @@ from typing import Any
 import numpy as np
 
 from newtori import profiling
+from newtori.descent.run import Effort, Solution, Step
+from newtori.descent.settings import Settings
 from newtori.errors import ADVICE, FOUND, InputError
 from newtori.files.atomic import replacing
 from newtori.grid.layout import Layout
 from newtori.grid.memory import shortage
 from newtori.grid.team import Team
 from newtori.invariance.closure import Closure
+from newtori.invariance.quantities import from_key
 from newtori.invariance.state import State
-from newtori.solver.run import Effort, Solution, Step
-from newtori.solver.settings import Settings
+from newtori.invariance.tolerance import Tolerance
+from newtori.spectrum.stability import Spectrum
 from newtori.systems import catalogue
-from newtori.systems.base import STRENGTH
 
 FORMAT_VERSION = 1
 COUNTS = ("newton_steps", "gmres_iterations", "factorizations", "seconds", "ranks", "backend")
@@ -39,22 +41,27 @@ class Source:
     overrides: tuple[str, ...] = ()
     tables: dict[str, Any] = field(default_factory=dict)  # as the solver read them, with absolute paths
     model_hash: str = ""
+    imports_hash: str | None = None  # of the files beside the model that it imports; None in the first release
 
 
 @dataclass(frozen=True)
 class Record:
-    """All that a file holds, but for the bundles."""
+    """All that a file holds."""
 
     solution: Solution
     settings: Settings
     source: Source = field(default_factory=Source)
-    multipliers: np.ndarray | None = None
-    stability: str | None = None  # the type that the multipliers give
+    spectrum: Spectrum | None = None
+
+    @property
+    def tolerance(self) -> Tolerance:
+        return Tolerance(self.settings.tolerance)
 
 
 def attributes(record: Record) -> dict[str, Any]:
     solution = record.solution
     head = {"format_version": FORMAT_VERSION, "status": solution.status, "error": solution.error}
+    head["tolerance"] = record.tolerance.in_use(solution.state)
     return head | {"case": record.source.text} | {name: getattr(solution.effort, name) for name in COUNTS}
 
 
@@ -62,22 +69,28 @@ def write(path: Path, record: Record, keep_as: Path | None = None) -> None:
     solution, state = record.solution, record.solution.state
     points = state.points(state.transform())
     arrays = {"points": points} | ({} if solution.times is None else {"return_time": solution.times})
+    arrays |= _bundles(record.spectrum)
     with _editing(state.layout, path, arrays, keep_as=keep_as) as file:
         if file is not None:
             _describe(file, record, path)
 
 
-def add_stability(path: Path, layout: Layout, multipliers: np.ndarray, kind: str, bundles: np.ndarray) -> None:
-    with _editing(layout, path, {"bundles": bundles}, copy=True) as file:
+def add_spectrum(path: Path, layout: Layout, spectrum: Spectrum) -> None:
+    with _editing(layout, path, _bundles(spectrum), copy=True) as file:
         if file is not None:
-            _set_multipliers(file, multipliers, kind)
+            _set_spectrum(file, spectrum)
 
 
-def _set_multipliers(file: Any, multipliers: np.ndarray, kind: str | None) -> None:
-    file.pop("multipliers", None)
-    file["multipliers"] = multipliers
-    if kind:
-        file["multipliers"].attrs["type"] = kind
+def _bundles(spectrum: Spectrum | None) -> dict[str, np.ndarray]:
+    return {} if spectrum is None or spectrum.bundles is None else {"bundles": spectrum.bundles}
+
+
+def _set_spectrum(file: Any, spectrum: Spectrum) -> None:
+    for name, values in (("multipliers", spectrum.multipliers), ("exponents", spectrum.exponents)):
+        file.pop(name, None)
+        if values is not None:
+            file[name] = values
+            file[name].attrs.update({"type": spectrum.type} if spectrum.type else {})
 
 
 @contextlib.contextmanager
@@ -122,22 +135,24 @@ def _describe(file: Any, record: Record, path: Path) -> None:
     file.attrs.update(attributes(record))
     file["shift"], file["winding"] = state.shift, state.winding
     file["history"] = np.array(list(solution.effort.history), _HISTORY)
-    if record.multipliers is not None:
-        _set_multipliers(file, record.multipliers, record.stability)
+    if record.spectrum:
+        _set_spectrum(file, record.spectrum)
     file.create_group("parameters", track_order=True).attrs.update(state.system.parameters)
     model = source.tables.get("system", {}).get("file")
     details = {
         "system": catalogue.outline(state.system),
-        "strength": state.system.strength,
+        "strength": state.system.homotopy,
         "modes": state.layout.modes,
-        "held": state.held,
-        "free": solution.closure.free,
-        "unfolded": solution.closure.unfolded,
+        "held": {held.key: value for held, value in state.held.items()},
+        "free": [quantity.key for quantity in solution.closure.free],
+        "unfolded": solution.closure.symplectic,
+        "past_fold": solution.is_past_fold,
         "settings": vars(record.settings),
         "overrides": source.overrides,
         "tables": source.tables,
         "model": model and os.path.relpath(model, path.resolve().parent),
         "model_hash": source.model_hash,
+        "imports_hash": source.imports_hash,
     }
     file["details"] = json.dumps(details)
 
@@ -146,8 +161,8 @@ def read(path: Path, team: Team) -> Record:
     """Runs no code from the file or named by it."""
     with profiling.phase("io"):
         with team.agreement(), _opened(path) as file:
-            shape = file["points"].shape
-        if lack := shortage(team, 48 * float(np.prod(shape, dtype=float)), len(shape) == 2):
+            shape, bundles = file["points"].shape, len(file.get("bundles", ()))
+        if lack := shortage(team, (48 + 16 * bundles) * float(np.prod(shape, dtype=float)), len(shape) == 2):
             raise InputError(f"{path} is too large to open: {lack}")
         with team.agreement(), _opened(path) as file:
             record, values = _parse(file, path, team)
@@ -194,27 +209,38 @@ def _parse(file: Any, path: Path, team: Team) -> tuple[Record, np.ndarray]:
     """The record without its coefficients, and this rank's points."""
     details, points = json.loads(file["details"][()]), file["points"]
     parameters = {name: _plain(value) for name, value in file["parameters"].attrs.items()}
-    system = catalogue.from_outline(details["system"], parameters).changed(STRENGTH, details["strength"])
+    system = catalogue.from_outline(details["system"], parameters).replaced(homotopy=float(details["strength"]))
     layout = Layout(team, points.shape[1:], details["modes"])
     winding, shift = file["winding"][()], file["shift"][()]
     if not winding.shape == (len(points), layout.axes) == (system.dimension, len(shift)):
         raise ValueError("points, shift and winding disagree in shape")
-    state = State(system, layout, np.empty(0), winding, shift, details["held"])
+    held: Any = {from_key(key): value for key, value in details["held"].items()}
+    state = State(system, layout, np.empty(0), winding, shift, held)
     times = file["return_time"][layout.slab].ravel() if "return_time" in file else None
     history = tuple(Step(*row) for row in file["history"][()].tolist())
     if (status := str(file.attrs["status"])) not in (*FOUND, *ADVICE):
         raise ValueError(f"its status is {status!r}")
     effort = Effort(**{name: _plain(file.attrs[name]) for name in COUNTS}, history=history)
-    closure = Closure(tuple(details["free"]), details["unfolded"])
-    solution = Solution(state, closure, status, float(file.attrs["error"]), times, effort)
+    closure = Closure(tuple(map(from_key, details["free"])), details["unfolded"])
+    solution = Solution(
+        state, closure, status, float(file.attrs["error"]), times, effort, details.get("past_fold", False)
+    )
     tables = details["tables"]
     if details["model"] and (beside := path.resolve().parent / details["model"]).is_file():
         tables["system"]["file"] = os.path.normpath(beside)  # the result has moved along with its model
-    source = Source(str(file.attrs["case"]), tuple(details["overrides"]), tables, details["model_hash"])
-    multipliers = file["multipliers"][()] if "multipliers" in file else None
-    kind = None if multipliers is None else file["multipliers"].attrs.get("type")
+    hashes = details["model_hash"], details.get("imports_hash")
+    source = Source(str(file.attrs["case"]), tuple(details["overrides"]), tables, *hashes)
     values = np.array(points[:, layout.slab], float).reshape(len(points), layout.points)
-    return Record(solution, Settings(**details["settings"]), source, multipliers, kind), values
+    return Record(solution, Settings(**details["settings"]), source, _spectrum(file, layout)), values
+
+
+def _spectrum(file: Any, layout: Layout) -> Spectrum | None:
+    if "multipliers" not in file:
+        return None
+    exponents, bundles = file["exponents"][()] if "exponents" in file else None, None
+    if "bundles" in file:
+        bundles = file["bundles"][:, :, layout.slab].reshape(*file["bundles"].shape[:2], layout.points)
+    return Spectrum(file["multipliers"].attrs.get("type"), file["multipliers"][()], exponents, bundles)
 
 
 def _plain(value: Any) -> Any:

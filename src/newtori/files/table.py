@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from newtori.errors import InputError
-from newtori.files.text import excerpt, read_text
+from newtori.errors import InputError, excerpt
+from newtori.files.text import read_text
 
 MAX_EXTRA_COLUMNS = 2  # an index and a time
 SAMPLE_LINES = 100  # from the whole file, to find the separator and the layout of a row

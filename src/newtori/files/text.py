@@ -4,10 +4,9 @@ import codecs
 import re
 from pathlib import Path
 
-from newtori.errors import InputError
+from newtori.errors import InputError, excerpt
 
 PROBE_BYTES = 4096
-EXCERPT_LENGTH = 40
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
@@ -46,11 +45,6 @@ def read_text(path: Path, what: str) -> str:
     _require_text(data, text, path, what)
     text = text.rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text if text.isascii() else _ODD_SPACE.sub(" ", _INVISIBLE.sub("", text))
-
-
-def excerpt(text: str, length: int = EXCERPT_LENGTH) -> str:
-    """`text` quoted for a message: short, and on one line."""
-    return repr(text if len(text) <= length else text[:length] + "...")
 
 
 def _encoding(head: bytes) -> str:

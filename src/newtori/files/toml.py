@@ -6,14 +6,18 @@ import re
 import tomllib
 from typing import Any
 
-from newtori.errors import InputError
-from newtori.files.text import excerpt
+from newtori.errors import InputError, excerpt
+from newtori.log import log
 
 MAX_LENGTH = 2**20
 MAX_REPAIRS = 200
 MAX_DEPTH = 8
 
 _QUOTES = str.maketrans(dict.fromkeys("“”„«»", '"') | dict.fromkeys("‘’", "'"))
+_FENCE = re.compile(r"\s*```\w*\s*")
+_SECTIONS = "system|parameters|torus|guess|solver|continuation"
+# What a mistyped section or setting starts with, and a title does not.
+_SETTING = re.compile(rf"(?i)\W*({_SECTIONS})(\.\w|\s*[])}}]|\s+\w+\s*=|\W*$)|\s*[\w.]+\s*:\s*[-+.\de]+\s*$")
 _ASSIGNMENT = re.compile(r"""\s*([\w.\- ]+?)\s*=\s*((?:"[^"]*"|'[^']*'|[^#"'])*?)\s*;?\s*(?:#.*)?""")
 
 
@@ -37,19 +41,20 @@ def parse(text: str, name: str) -> dict[str, Any]:
             if better is None:
                 shown = excerpt(text.split("\n")[at].strip(), 60)
                 raise InputError(f"{name}, line {at + 1}: {str(error).split(' (at ')[0][:200]} in {shown}") from None
+            if not better and not _FENCE.fullmatch(lines[at]):
+                log.warning("%s, line %d is no setting, and is taken for a title: %s", name, at + 1, excerpt(lines[at]))
             lines[at] = better
             repaired.add(at)
 
 
 def _repair(lines: list[str], at: int) -> str | None:
     line = re.sub(r"\s{20,}", " ", lines[at].translate(_QUOTES))  # long runs would make the match below slow
-    if line.startswith("```"):
+    if _FENCE.fullmatch(line):
         return ""
-    is_above_tables = not any(earlier.lstrip().startswith("[") for earlier in lines[: at + 1])
+    is_above_settings = not any(re.match(r"\s*(\[|[\w-]+\.[\w.-]+\s*=)", earlier) for earlier in lines[: at + 1])
     found = _ASSIGNMENT.fullmatch(line) if len(line) < 10_000 else None
-    if is_above_tables and (not found or " " in found[1]):
-        is_setting = re.match(r"(?i)\s*(system|parameters|torus|guess|solver|continuation)(\.\w|\])", line)
-        return None if is_setting else ""
+    if is_above_settings and (not found or " " in found[1]):
+        return None if _SETTING.match(line) else ""
     if found and found[2]:
         return f"{found[1]} = {_spelt(found[2], 0)}"
     return line if line != lines[at] else None

@@ -16,6 +16,13 @@ def signed(index: np.ndarray, size: int) -> np.ndarray:
     return np.where(2 * index < size, index, index - size)
 
 
+def ladder(points: float, fine: bool = False) -> int:
+    """The smallest 2^a or 3·2^a that is at least `points`; if `fine`, 5·2^a and 7·2^a may serve too."""
+    power = 2 ** math.ceil(math.log2(max(points, 4)))
+    sizes = [eighths * power // 8 for eighths in ((5, 6, 7) if fine and power > 8 else (6,) if power > 4 else ())]
+    return next(size for size in (*sizes, power) if size >= points - 1e-9)
+
+
 def _waves(k: np.ndarray, turns: float) -> np.ndarray:
     """exp(2πi k · turns). The product of k with the first 26 bits is exact, so high modes lose no digits."""
     head = np.round(turns * 2**26) / 2**26

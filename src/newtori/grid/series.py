@@ -26,6 +26,18 @@ def evaluate(layout: Layout, coefficients: np.ndarray, s: np.ndarray) -> np.ndar
     return layout.team.sum(result)
 
 
+def along_line(layout: Layout, coefficients: np.ndarray, axis: int, through: np.ndarray, count: int) -> np.ndarray:
+    """The series at `count` even steps along one axis from the angles `through`, on every rank. Collective."""
+    shifted = coefficients * (layout.phases(through) * layout.weights)
+    is_rows = axis == 0 and layout.axes > 1
+    terms, k = shifted.sum(axis=2 if is_rows else 1), layout.wavenumbers[axis].ravel()
+    limit = layout.modes[axis]
+    modes = np.zeros((len(coefficients), 2 * limit - 1), complex)
+    np.add.at(modes.T, k[abs(k) < limit] + limit - 1, terms.T[abs(k) < limit])
+    modes = layout.team.sum(modes)
+    return np.fft.irfft((modes[:, limit - 1 :] + modes[:, limit - 1 :: -1].conj()) / 2, count, norm="forward")
+
+
 def power(coefficients: np.ndarray) -> np.ndarray:
     """|c_k|², summed over components."""
     pairs = coefficients.view(float)

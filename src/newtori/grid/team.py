@@ -72,6 +72,20 @@ def _defaults(**variables: str) -> Iterator[None]:
             del os.environ[name]
 
 
+def _duplicate(comm: Any) -> Any:
+    """So that our messages never meet the user's. It is made once, and freed along with the original."""
+    if comm.Get_attr(_key()) is None:
+        comm.Set_attr(_key(), comm.Dup())
+    return comm.Get_attr(_key())
+
+
+@cache
+def _key() -> int:
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
+
+
 def split(total: int, parts: int) -> np.ndarray:
     """The parts + 1 bounds of nearly equal shares. Shares may be empty, but the first is not."""
     return -(-total * np.arange(parts + 1) // parts)
@@ -88,7 +102,9 @@ class Team:
 
     @classmethod
     def of(cls, comm: Any = None) -> Team:
-        return cls(world() if comm is None else comm)
+        """The ranks of a user's communicator, by default the world's, on a duplicate of it."""
+        comm = world() if comm is None else comm
+        return cls(comm if comm is None or comm.size == 1 else _duplicate(comm))
 
     def _reduce(self, values: Any, operation: str) -> Any:
         if self.size == 1:

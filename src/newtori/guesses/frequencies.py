@@ -1,4 +1,7 @@
-"""Frequency analysis of an orbit, and the Fourier series that fits it best."""
+"""Frequency analysis of an orbit, and the Fourier series that fits it best.
+
+Laskar, "Frequency analysis for multi-dimensional systems", Physica D 67 (1993).
+"""
 
 from __future__ import annotations
 
@@ -6,14 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from newtori.solver.resonance import lattice
-
-
-def window(n: int) -> np.ndarray:
-    """Weights with which averages along a quasi-periodic orbit converge faster than any power of n."""
-    t = (np.arange(n) + 0.5) / n
-    weights = np.exp(-1 / (t * (1 - t)))
-    return weights / weights.sum()
+from newtori.arrays import birkhoff_weights
 
 
 def unwrap(angle: np.ndarray) -> np.ndarray:
@@ -31,7 +27,7 @@ def unwrap(angle: np.ndarray) -> np.ndarray:
 def peaks(signals: np.ndarray, count: int) -> list[float]:
     """Up to `count` frequencies in (0, π) of the rows of `signals`, strongest first."""
     n = signals.shape[1]
-    weights, j = window(n), np.arange(n) - (n - 1) / 2
+    weights, j = birkhoff_weights(n), np.arange(n) - (n - 1) / 2
     rest = signals - (signals @ weights)[:, None]
     found: list[float] = []
     faintest = 1e-16 * (rest**2 @ weights).sum() + 1e-26
@@ -61,13 +57,13 @@ class Fit:
     misfit: float
 
 
-def fit(points: np.ndarray, shift: np.ndarray, winding: np.ndarray, limit: int, rounds: int, own: int) -> Fit:
-    """Least squares with |k_i| ≤ limit, after `rounds` Gauss–Newton corrections of the first `own` shifts.
+def fit(points: np.ndarray, shift: np.ndarray, winding: np.ndarray, k: np.ndarray, rounds: int, own: int) -> Fit:
+    """Least squares with the modes ±k, after `rounds` Gauss–Newton corrections of the first `own` shifts.
 
     `points` (d, n) must be unwrapped to advance by about winding · shift each iterate.
     """
     n = points.shape[1]
-    j, k = np.arange(n), lattice(len(shift), limit)
+    j = np.arange(n)
     roots = np.sin(np.pi * (j + 0.5) / n) ** (2 if n > 8 * len(k) else 0.5)  # of the weights
     roots /= np.linalg.norm(roots)
     for remaining in range(rounds, -1, -1):

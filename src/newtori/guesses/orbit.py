@@ -11,30 +11,44 @@ from dataclasses import replace
 
 import numpy as np
 
+from newtori.arrays import birkhoff_weights, largest, wrap
 from newtori.errors import InputError, NoTorus
-from newtori.guesses import frequencies
+from newtori.guesses import frequencies, symptoms
 from newtori.guesses.frequencies import Fit
-from newtori.solver.resonance import lattice
-from newtori.systems.base import System, wrap
+from newtori.invariance.resonance import lattice
+from newtori.systems import scales
+from newtori.systems.base import System
 
 SHORTEST = 16  # iterates
 LONGEST = 16_000  # iterates that are used; more add nothing
-CONCLUSIVE = (200, 1000)  # iterates after which a bad fit means chaos, for m = 1 and 2
+CONCLUSIVE = (200, 1000)  # iterates after which a bad fit means no torus, for m = 1 and 2
 HARMONICS = (128, 12, 4)  # the largest |k_i| fitted, for m = 1, 2 and more
 ACCEPTED = 2e-2  # misfit, relative to the size of the orbit
 SETTLED = 1e-4  # misfit below which a transient does no harm
 LONGEST_PERIOD = 256
 
 
-def analyse(system: System, points: np.ndarray, axes: int | None = None, first: int = 0) -> Fit:
+def analyse(
+    system: System,
+    points: np.ndarray,
+    axes: int | None = None,
+    first: int = 0,
+    is_last: bool = True,
+    is_conservative: bool = False,
+) -> Fit:
     """The torus of the iterates (d, n), with `axes` angles of its own if that is known. Raises NoTorus otherwise.
 
     The forced angles vanish `first` iterates before these. The misfit is relative to the size of the orbit.
     An orbit that may still be settling is judged by its last half or quarter, if that fits far better.
+    Chaos is looked for only if this `is_last` try, since that costs J along the orbit.
     """
     n = points.shape[1]
     lengths = [min(n, LONGEST)]
-    lengths += [] if system.symplectic else [length for length in (lengths[0] // 2, lengths[0] // 4) if length >= 50]
+    lengths += (
+        []
+        if system.symplectic or is_conservative
+        else [length for length in (lengths[0] // 2, lengths[0] // 4) if length >= 50]
+    )
     best, failures = None, []
     for length in lengths:
         try:
@@ -48,9 +62,14 @@ def analyse(system: System, points: np.ndarray, axes: int | None = None, first: 
             best = _rephased(system, fit, first + n - length)
         if best.misfit < SETTLED:
             break
-    if best is None:
-        raise failures[0]
-    return best
+    if best is not None:
+        return best
+    if is_last and failures[0].status == "no-fit" and (rate := symptoms.exponent(system, points, first)):
+        advice = "; for an unstable torus, give guess.mean" * bool(len(system.forcing))
+        raise NoTorus(
+            "chaotic", f"{failures[0].detail}; it is chaotic, with the exponent {rate:.2g} an iterate{advice}"
+        )
+    raise failures[0]
 
 
 class _Orbit:
@@ -58,11 +77,15 @@ class _Orbit:
         self.system, self.n = system, points.shape[1]
         if self.n < SHORTEST:
             raise NoTorus("too-short", f"an orbit of {self.n} iterates is too short to show a torus")
-        self.points = np.array(points)
+        self.scale = (
+            np.maximum(system.scale, scales.grouped(largest(points))) if system.has_scale else system.scale.copy()
+        )
+        self.scale[list(system.angles)] = 1
+        self.points = points / self.scale[:, None]
         self.rates = np.zeros(len(points))
         for i in system.angles:
             self.points[i] = frequencies.unwrap(self.points[i])
-            self.rates[i] = np.diff(self.points[i]) @ frequencies.window(self.n - 1)
+            self.rates[i] = np.diff(self.points[i]) @ birkhoff_weights(self.n - 1)
         self.turning = abs(self.rates) * self.n > 2 * np.pi
         self.rates[~self.turning] = 0
         self.signals = self.points - np.outer(self.rates, np.arange(self.n))
@@ -80,7 +103,7 @@ class _Orbit:
         room = self.system.dimension - bool(self.system.section) > 2 + (self.system.has_energy)
         room = room or len(self.system.angles) > 1
         allowed = [axes] if axes else [0, 1] if forced else [1, 2] if room else [1]
-        self.lines = frequencies.peaks(self.signals, 6)
+        self.lines = self._lines()
         best = None
         for own in allowed:
             found = self._best(own) if best is None or best.misfit > 1e-6 else None
@@ -89,11 +112,9 @@ class _Orbit:
         if best and best.misfit <= ACCEPTED:
             if not forced:
                 self._reject_islands()
-            return _oriented(best, len(best.shift) - forced)
+            return _oriented(replace(best, terms=best.terms * self.scale[:, None]), len(best.shift) - forced)
         if forced:
-            raise NoTorus(
-                "chaotic", "the orbit fits no torus over the forced angles; for an unstable one, give guess.mean"
-            )
+            raise NoTorus("no-fit", "the orbit fits no torus over the forced angles")
         self._reject_periodic(settling=not self.system.symplectic)
         self._reject_islands()
         if axes == 1 and room and (wider := self._best(2)) and wider.misfit < SETTLED:
@@ -101,7 +122,17 @@ class _Orbit:
         if self.n < CONCLUSIVE[allowed[-1] - 1]:
             raise NoTorus("too-short", f"an orbit of {self.n} iterates is too short to show a torus, if it has one")
         miss = f"the best torus misses it by {best.misfit:.0%} of its size" if best else "no frequency dominates it"
-        raise NoTorus("chaotic", f"the orbit is chaotic: {miss}{self._hint()}")
+        raise NoTorus("no-fit", f"the orbit fits no torus: {miss}{self._hint()}")
+
+    def _lines(self) -> list[float]:
+        """The strongest frequencies, less those of the forcing."""
+        forcing = self.system.forcing
+        if not len(forcing):
+            return frequencies.peaks(self.signals, 6)
+        spreads = self.signals.std(axis=1, keepdims=True)
+        lines = frequencies.peaks(self.signals / np.maximum(spreads, 1e-4 * spreads.max() + 1e-300), 24)
+        harmonics = abs(wrap(lattice(len(forcing), HARMONICS[min(len(forcing), 3) - 1]) @ forcing))
+        return [line for line in lines if abs(harmonics - line).min() * self.n > 0.02][:6]
 
     def _best(self, own: int) -> Fit | None:
         """Generated by the rates of the angles as far as possible, and else by the strongest lines that will do."""
@@ -152,19 +183,25 @@ class _Orbit:
                 return None
             winding[i] = rows[misses.argmin()]
             points[i] += 2 * np.pi * np.rint((winding[i] @ shift - self.rates[i]) / (2 * np.pi)) * np.arange(self.n)
-        fit = frequencies.fit(points, shift, winding, limit, rounds, m - len(self.system.forcing))
+        k, own = lattice(m, limit), m - len(self.system.forcing)
+        if rounds and m == 2 and own == 1:  # a sharp forcing gives many harmonics of its own angle alone
+            further = np.arange(limit + 1, min(HARMONICS[0], self.n // 16))
+            k = np.vstack([k, np.column_stack([0 * further, further])])
+        fit = frequencies.fit(points, shift, winding, k, rounds, own)
         return replace(fit, misfit=fit.misfit / self.size)
 
     def _reject_drift(self) -> None:
         """A coordinate that runs away at a steady rate, which a long enough Fourier series could mimic."""
         quarters = np.array([part.mean(axis=1) for part in np.array_split(self.signals, 4, axis=1)])
         for i, moves in enumerate(np.diff(quarters, axis=0).T):
-            if abs(moves.mean()) > max(2 * np.pi, 5 * np.ptp(moves), 2 * abs(np.diff(self.signals[i])).max()):
+            if abs(moves.mean()) > max(
+                2 * np.pi / self.scale[i], 5 * np.ptp(moves), 2 * abs(np.diff(self.signals[i])).max()
+            ):
                 raise NoTorus("undefined", f"x[{i}] drifts without end; if it is an angle, list it in system.angles")
 
     def _hint(self) -> str:
         for i, row in enumerate(self.points):
-            if i not in self.system.angles and 0.97 < np.ptp(row) / (2 * np.pi) <= 1:
+            if i not in self.system.angles and 0.97 < np.ptp(row) * self.scale[i] / (2 * np.pi) <= 1:
                 return f", unless x[{i}] is a wrapped angle, which belongs in system.angles"
         has_room = self.system.dimension - bool(self.system.section) >= (6 if self.system.symplectic else 3)
         return ", unless its torus has over 2 angles" if has_room else ""
@@ -178,10 +215,17 @@ class _Orbit:
             last = self.n - period - span
             gaps = np.array([self._gap(at * last // 3, period, span) for at in ((0, 1, 2, 3) if settling else (0, 3))])
             is_nearing = settling and (gaps[1:] < 0.7 * gaps[:-1]).all() and gaps[-1] < 0.05 * self.size
+            is_nearing = is_nearing and symptoms.attracts(
+                self.system, self.points[:, -1] * self.scale, period, self._reach()
+            )
             if gaps[-1] <= 1e-7 * self.size + noise or is_nearing:
                 what = "a fixed point" if period == 1 else f"a periodic orbit of period {period}"
                 verb = "is" if self.system.symplectic else "settles on"
                 raise NoTorus("periodic", f"the orbit {verb} {what}, not a torus")
+
+    def _reach(self) -> float:
+        """The size of the orbit, in the system's own scales."""
+        return 2 * self.size * float((self.scale / self.system.scale).max())
 
     def _gap(self, at: int, period: int, span: int) -> float:
         later, earlier = self.points[:, at + period :][:, :span], self.points[:, at:][:, :span]

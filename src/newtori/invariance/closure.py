@@ -1,4 +1,8 @@
-"""Which unknowns and conditions close the invariance equation, and the linear system of one step."""
+"""Which unknowns and conditions close the invariance equation, and the linear system of one step.
+
+Unfolding terms follow Muñoz-Almaraz, Freire, Galán, Doedel and Vanderbauwhede, "Continuation of periodic orbits in
+conservative and Hamiltonian systems", Physica D 181 (2003).
+"""
 
 from __future__ import annotations
 
@@ -6,89 +10,77 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from newtori.grid.routing import resample, share_out
+from newtori.grid.routing import resample
 from newtori.grid.transform import Transform
-from newtori.invariance import held
 from newtori.invariance.border import Border
 from newtori.invariance.operator import Operator
+from newtori.invariance.quantities import Quantity, Shift
 from newtori.invariance.residual import Residual
-from newtori.invariance.state import ENERGY, State, axis_of
+from newtori.invariance.state import State
 
 
 @dataclass(frozen=True)
 class Closure:
-    """The unknowns are the unfolding terms, then the `free` knobs. The conditions are the phases, then what
+    """The unknowns are the unfolding terms, then the `free` quantities. The conditions are the phases, then what
     the state holds, then that steps stay normal to the `chord` between two tori.
 
-    The unfolding terms only give each linear system room. They never enter the residual, which therefore
-    cannot vanish unless they do.
+    A `symplectic` torus has an unfolding term for each internal angle, and a conserved quantity has one. They only
+    give each linear system room. They never enter the residual, which therefore cannot vanish unless they do.
     """
 
-    free: tuple[str, ...] = ()
-    unfolded: bool = False
+    free: tuple[Quantity, ...] = ()
+    symplectic: bool = False
     chord: tuple[State, State] | None = None
 
-    def unfoldings(self, state: State) -> int:
-        return state.own_axes + (ENERGY in state.held) if self.unfolded else 0
+    @property
+    def frees_shift(self) -> bool:
+        return any(isinstance(quantity, Shift) for quantity in self.free)
 
-    def linearise(self, residual: Residual, transform: Transform) -> tuple[Operator, np.ndarray]:
+    def unfoldings(self, state: State) -> int:
+        return state.internal_angles * self.symplectic + sum(held.unfolds for held in state.held)
+
+    def linearize(self, residual: Residual, transform: Transform) -> tuple[Operator, np.ndarray]:
         """The operator and the right-hand side of Newton's step. Collective."""
         state, x = residual.state, residual.points
-        system, layout, phases = state.system, state.layout, transform.phases(state.shift)
-        rows = [state.tangent(axis) for axis in range(state.own_axes)]
-        gradients = {knob: held.gradient(knob, state, x, transform) for knob in state.held}
-        columns = []
-        if self.unfolded:
-            columns = [held.turned(state, tangent) * phases for tangent in rows]
-            columns += [gradients[ENERGY] * phases] if ENERGY in gradients else []
-            for column in columns if system.section else ():
-                column[system.section.coordinate] = 0  # type: ignore[union-attr]
+        system, transport = state.system, state.equation.transport(transform, state.shift)
+        rows = [state.tangent(axis) for axis in range(state.internal_angles)]
+        gradients = {held: held.gradient(state, x, transform) for held in state.held}
+        columns = [state.turned(tangent) * transport for tangent in rows] if self.symplectic else []
+        columns += [gradient * transport for held, gradient in gradients.items() if held.unfolds]
+        for column in columns if system.section else ():
+            column[system.section.coordinate] = 0  # type: ignore[union-attr]
         rows += gradients.values()
         first = len(columns)
         corner = np.zeros((first + len(self.free),) * 2)
-        for index, knob in enumerate(self.free, first):
-            column, corner[state.own_axes : len(rows), index] = _sensitivity(knob, residual, transform)
+        for index, quantity in enumerate(self.free, first):
+            column, corner[state.internal_angles : len(rows), index] = quantity.sensitivity(state, x, transform)
             columns.append(column)
         if self.chord:
             normal, corner[-1, first:] = self.along_chord(state)
             rows.append(normal)
-        border = Border(layout, system.dimension, columns, rows, corner)
+        border = Border(state.layout, system.dimension, columns, rows, corner)
         del columns, rows, gradients
-        matrices = state.jacobian(x)
-        symplectic = (state, residual.roughness()) if self.unfolded else ()
-        operator = Operator(transform, system.dimension, matrices, state.shift, border, *symplectic)
-        gaps = np.concatenate([np.zeros(state.own_axes), residual.gaps, [0.0] * bool(self.chord)])
-        right = operator.join(residual.coefficients, gaps)
-        return operator, np.negative(right, out=right)
+        symplectic = (state, residual.roughness()) if self.symplectic else ()
+        operator = Operator(transform, state.linearize(x), state.equation, state.shift, border, *symplectic)
+        return operator, self.right_side(operator, residual)
+
+    def right_side(self, operator: Operator, residual: Residual) -> np.ndarray:
+        misses = [*[0.0] * residual.state.internal_angles, *residual.constraints, *[0.0] * bool(self.chord)]
+        right = operator.join(residual.coefficients, np.array(misses))
+        return np.negative(right, out=right)
 
     def along_chord(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        """The unit vector along the chord: its coefficients on the state's grid, and its free knobs."""
+        """The unit vector along the chord: its scaled coefficients on the state's grid, and its free quantities."""
         assert self.chord
         start, end = (resample(at.coefficients, at.layout, state.layout) for at in self.chord)
-        knobs = np.array([self.chord[1].value(knob) - self.chord[0].value(knob) for knob in self.free])
-        length = np.hypot(state.layout.norm(end - start), np.linalg.norm(knobs))
-        return (end - start) / length, knobs / length
+        series = state.scaled(end - start)
+        changes = np.array([quantity.value(self.chord[1]) - quantity.value(self.chord[0]) for quantity in self.free])
+        length = np.hypot(state.layout.norm(series), np.linalg.norm(changes))
+        return series / length, changes / length
 
     def moved(self, state: State, series: np.ndarray, extras: np.ndarray, step: float) -> State:
         """The state after `step` times a solution of the linear system."""
-        result = replace(state, coefficients=state.coefficients + step * series)
-        for knob, change in zip(self.free, extras[self.unfoldings(state) :], strict=True):
-            result = result.changed(knob, state.value(knob) + step * change)
+        result = replace(state, coefficients=state.coefficients + step * state.scaled(series, 1))
+        for quantity, change in zip(self.free, extras[self.unfoldings(state) :], strict=True):
+            result = quantity.changed(result, quantity.value(state) + step * change)
         return result if self.chord else result.anchored_to(state)
-
-
-def _sensitivity(knob: str, residual: Residual, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
-    """The derivatives of F and of the gaps with respect to a knob."""
-    state, x = residual.state, residual.points
-    gaps = np.array([-float(name == knob) for name in state.held])
-    if knob in state.held:
-        return np.zeros_like(state.coefficients), gaps
-    if (axis := axis_of(knob, "shift")) is not None:
-        return state.tangent(axis) * transform.phases(state.shift), gaps
-    value = state.value(knob)
-    step = 1e-6 * max(abs(value), 1e-2)
-    low, high = state.changed(knob, value - step), state.changed(knob, value + step)
-    images = [share_out(state.layout, at.system.image, x, state.forced_angles())[0] for at in (low, high)]
-    for index, name in enumerate(state.held):
-        gaps[index] = (held.measure(name, high, x) - held.measure(name, low, x)) / (2 * step)
-    return transform.to_modes(state.system.difference(*images)) / (2 * step), gaps

@@ -1,4 +1,4 @@
-"""The bordered operator ξ → ξ(s + ω) − J(s) ξ(s), which is never assembled."""
+"""The bordered operator ξ → ξ(s + ω) − J(s) ξ(s), or ν·∂ξ − J ξ for a flow, which is never assembled."""
 
 from __future__ import annotations
 
@@ -9,23 +9,24 @@ import numpy as np
 from newtori import profiling
 from newtori.grid.transform import Transform
 from newtori.invariance.border import Border
+from newtori.invariance.equation import Equation
 from newtori.invariance.state import State
+from newtori.systems.linearization import Linearization
 
 
 class Operator:
     """Acts on flat real vectors: this rank's coefficients, then the extra unknowns.
 
     Every rank holds the extra unknowns, divided by √ranks, so that inner products count them once and no
-    application has to broadcast them. `matrices` is J at this rank's points, (r, r, points); beyond its
-    leading r × r block J counts as zero. `torus` is set if the first borders are those of a symplectic torus,
-    and `roughness` is then the size of ∂F/∂s.
+    application has to broadcast them. `jacobian` is J at this rank's points. `torus` is set if the first borders
+    are those of a symplectic torus, and `roughness` is then the size of ∂F/∂s.
     """
 
     def __init__(
         self,
         transform: Transform,
-        dimension: int,
-        matrices: np.ndarray,
+        jacobian: Linearization,
+        equation: Equation,
         shift: np.ndarray,
         border: Border,
         torus: State | None = None,
@@ -33,10 +34,11 @@ class Operator:
     ) -> None:
         self.transform = transform
         self.layout = transform.layout
-        self.dimension = dimension
-        self.matrices = np.ascontiguousarray(matrices)
+        self.dimension = dimension = jacobian.dimension
+        self.jacobian = jacobian
+        self.equation = equation
         self.shift = shift
-        self.phases = transform.phases(shift)
+        self.symbol = equation.symbol(transform, shift)
         self.border = border
         self.torus = torus
         self.roughness = roughness
@@ -45,11 +47,6 @@ class Operator:
         self._copies = math.sqrt(self.layout.team.size)
         self.size = self._series + border.count
         self._dropped = np.nonzero(~self.layout.kept)
-        # Reading J is the largest cost after the FFTs, and a kicked map's columns for the momenta are constant.
-        self._varying = len(matrices)
-        while self.layout.axes > 1 and self._varying > 1 and _is_constant(self.matrices[:, self._varying - 1]):
-            self._varying -= 1
-        self._constant = self.matrices[:, self._varying :, :1].sum(axis=-1)
         rows, columns = self.layout.spectral_shape
         step = 4096 // max(columns, 1) + 1
         self._stripes = [slice(start, start + step) for start in range(0, rows, step)]
@@ -67,24 +64,13 @@ class Operator:
     def apply(self, vector: np.ndarray, result: np.ndarray) -> None:
         """Collective."""
         with profiling.phase("operator"):
-            transform, rank = self.transform, len(self.matrices)
+            transform, d = self.transform, self.dimension
             (series, extras), image = self.split(vector), self.split(result)[0]
-            np.multiply(series[:rank].view(float), 1 / self.layout.size, out=transform.spectrum[:rank].view(float))
-            product = transform.through_points(rank, rank, self._multiply)
+            np.multiply(series.view(float), 1 / self.layout.size, out=transform.spectrum[:d].view(float))
+            product = transform.through_points(d, d, self.jacobian.apply)
             product[:, *self._dropped] = 0
             for at in self._stripes:
-                np.multiply(series[:rank, at], self.phases[at], out=image[:rank, at])
-                image[:rank, at] -= product[:, at]
-            np.multiply(series[rank:], self.phases, out=image[rank:])
+                np.multiply(series[:, at], self.symbol[at], out=image[:, at])
+                image[:, at] -= product[:, at]
             self.border.add_columns(extras, image)
             self.set_extras(result, self.border.conditions(series, extras))
-
-    def _multiply(self, values: np.ndarray, results: np.ndarray, at: slice) -> None:
-        varying = self._varying
-        np.einsum("ijn,jn->in", self.matrices[:, :varying, at], values[:varying], out=results)
-        if varying < len(values):
-            results += self._constant @ values[varying:]
-
-
-def _is_constant(values: np.ndarray) -> bool:
-    return all(bool((part == values[:, :1]).all()) for part in (values[:, :64], values))

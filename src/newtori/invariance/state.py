@@ -3,61 +3,50 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from newtori.grid.layout import Layout
 from newtori.grid.routing import resample, share_out
 from newtori.grid.transform import Transform
+from newtori.invariance.equation import MAP, Equation
 from newtori.systems.base import System
+from newtori.systems.linearization import Linearization
 
-# A knob is a number that can be freed or continued: a parameter by its name, or one of these.
-ENERGY = "(energy)"
-AMPLITUDE = "(amplitude)"
-
-
-def shift_knob(axis: int) -> str:
-    return f"(shift[{axis}])"
-
-
-def action_knob(axis: int) -> str:
-    return f"(action[{axis}])"
-
-
-def axis_of(knob: str, kind: str) -> int | None:
-    """The axis of a "shift" or "action" knob; None for a knob of another kind."""
-    return int(knob[len(kind) + 2 : -2]) if knob.startswith(f"({kind}[") else None
+if TYPE_CHECKING:
+    from newtori.invariance.quantities import Held
 
 
 @dataclass(frozen=True, eq=False)
 class State:
+    """The coefficients are in the user's units. Residuals, tangents and steps are in each coordinate's scale."""
+
     system: System
     layout: Layout
     coefficients: np.ndarray  # of u: (d, rows, columns)
     winding: np.ndarray  # (d, m)
     shift: np.ndarray  # (m,), radians; the forced angles come last
-    held: dict[str, float] = field(default_factory=dict)  # the values that energy, action or amplitude must take
+    held: dict[Held, float] = field(default_factory=dict)  # the values that energy, action or amplitude must take
+    neutral: tuple[Layout, tuple[np.ndarray, ...]] | None = None  # the weights of u in each `Member`
 
     @property
-    def own_axes(self) -> int:
+    def equation(self) -> Equation:
+        return MAP
+
+    @property
+    def internal_angles(self) -> int:
         """How many angles are not forced."""
         return len(self.shift) - len(self.system.forcing)
-
-    def value(self, knob: str) -> float:
-        if (axis := axis_of(knob, "shift")) is not None:
-            return float(self.shift[axis])
-        return self.held[knob] if knob in self.held else self.system.value(knob)
-
-    def changed(self, knob: str, value: float) -> State:
-        if (axis := axis_of(knob, "shift")) is not None:
-            return replace(self, shift=np.where(np.arange(len(self.shift)) == axis, value, self.shift))
-        if knob in self.held:
-            return replace(self, held={**self.held, knob: float(value)})
-        return replace(self, system=self.system.changed(knob, value))
 
     def on(self, layout: Layout) -> State:
         """The same torus on another grid. Collective."""
         return replace(self, layout=layout, coefficients=resample(self.coefficients, self.layout, layout))
+
+    def under(self, system: System) -> State:
+        """With another system, and the shifts that it forces."""
+        return replace(self, system=system, shift=np.concatenate([self.shift[: self.internal_angles], system.forcing]))
 
     def transform(self) -> Transform:
         """A new one that fits this state."""
@@ -69,27 +58,44 @@ class State:
         return self.layout.add_linear(values, self.winding, 0.0 if offset is None else offset)
 
     def forced_angles(self, offset: np.ndarray | None = None) -> np.ndarray:
-        return self.layout.angles(0.0 if offset is None else offset, self.own_axes)
+        return self.layout.angles(0.0 if offset is None else offset, self.internal_angles)
 
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
+    def linearize(self, x: np.ndarray) -> Linearization:
         """J at this rank's points x, as `points` gives them. Collective."""
-        return share_out(self.layout, lambda *at: (self.system.jacobian(*at),), x, self.forced_angles())[0]
+        return self.system.linearize(x, self.forced_angles(), partial(share_out, self.layout))
+
+    def scaled(self, array: np.ndarray, power: int = -1) -> np.ndarray:
+        """Each row over its coordinate's scale, or with `power` 1 times it. The array itself if all scales are 1."""
+        scale = self.system.scale
+        return array if (scale == 1).all() else array * (scale**power).reshape(-1, *[1] * (array.ndim - 1))
 
     def tangent(self, axis: int) -> np.ndarray:
         """The coefficients of ∂x/∂s along one axis."""
-        return self.layout.add_constant(self.coefficients * (1j * self.layout.wavenumbers[axis]), self.winding[:, axis])
+        derivative = self.coefficients * (1j * self.layout.wavenumbers[axis])
+        return self.scaled(self.layout.add_constant(derivative, self.winding[:, axis]))
+
+    def form(self) -> tuple[np.ndarray, float]:
+        """The symplectic form for scaled vectors, over its largest unit of action, and that unit."""
+        units = np.outer(self.system.scale, self.system.scale)
+        form = self.system.symplectic_form()
+        unit = float(units[form != 0].max())
+        return form * units / unit, unit
+
+    def turned(self, series: np.ndarray) -> np.ndarray:
+        """Ω times a scaled series."""
+        return np.tensordot(self.form()[0], series.view(float), 1).view(complex)
 
     def anchored_to(self, other: State) -> State:
         """With the origin of s moved so that the angles that wind keep their means in `other`. Collective.
 
         A phase condition holds only as well as its linear system is solved, which would let the origin wander.
         """
-        winding = self.winding[:, : self.own_axes]
+        winding = self.winding[:, : self.internal_angles]
         if not winding.any():
             return self
         drift = self.layout.mean(self.coefficients[:, :1, :1] - other.coefficients[:, :1, :1])
         offset = np.zeros(len(self.shift))
-        offset[: self.own_axes] = -np.linalg.lstsq(winding, drift, rcond=None)[0]
+        offset[: self.internal_angles] = -np.linalg.lstsq(winding, drift * winding.any(axis=1), rcond=None)[0]
         moved = self.coefficients * self.layout.phases(offset)
         return replace(self, coefficients=self.layout.add_constant(moved, self.winding @ offset))
 

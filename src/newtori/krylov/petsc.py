@@ -1,4 +1,7 @@
-"""Flexible GMRES in PETSc, on a matrix-free Mat. The only module that imports PETSc."""
+"""Flexible GMRES in PETSc, on a matrix-free Mat. The only module that imports PETSc.
+
+Saad, "A flexible inner-outer preconditioned GMRES algorithm", SIAM J. Sci. Comput. 14 (1993).
+"""
 
 from __future__ import annotations
 

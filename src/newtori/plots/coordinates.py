@@ -9,7 +9,7 @@ import numpy as np
 
 from newtori.errors import InputError, unknown_name
 from newtori.plots.mesh import PHASE, Mesh
-from newtori.systems import RestrictedThreeBody, System
+from newtori.systems import System
 
 
 def listed(given: Sequence[str | int] | int | None) -> list[str]:
@@ -49,7 +49,7 @@ def widest(mesh: Mesh, system: System) -> list[str]:
 
 
 def _best(mesh: Mesh, system: System, count: int) -> list[str]:
-    if isinstance(system, RestrictedThreeBody) and PHASE in mesh.axes:
+    if system.positions and PHASE in mesh.axes:
         return mesh.state[:count]
     others, angles = widest(mesh, system), _base(mesh, system)
     if not angles and len(mesh.axes) == 1 and count == 2 <= len(others):

@@ -7,8 +7,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from newtori.api import load
-from newtori.errors import InputError, unknown_name
+from newtori.checks import whole
+from newtori.errors import InputError, Undefined, unknown_name
 from newtori.plots.canvas import Canvas, Choices, caption
 from newtori.plots.coordinates import listed
 from newtori.plots.family import family
@@ -19,8 +22,6 @@ from newtori.plots.multipliers import multipliers
 from newtori.plots.portrait import portrait
 from newtori.plots.projection import flow, projection
 from newtori.plots.spectrum import spectrum
-from newtori.systems import KuramotoSivashinsky
-from newtori.systems.base import Undefined, whole
 from newtori.torus import Torus
 
 # Each kind, with the choices that it heeds.
@@ -101,7 +102,7 @@ def best_kind(torus: Torus) -> str:
         return "portrait"
     if torus.status != "converged" or not (system.section or system.period):
         return "projection"
-    return "field" if isinstance(system, KuramotoSivashinsky) else "flow"
+    return "field" if system.profile(np.zeros((system.dimension, 1))) else "flow"
 
 
 def _default(source: Torus | Path, canvas: Canvas, choices: Choices) -> str:

@@ -11,8 +11,6 @@ from newtori.errors import InputError
 from newtori.grid.layout import Layout
 from newtori.grid.routing import resample
 from newtori.grid.transform import Transform
-from newtori.systems import CoupledStandardMaps, ForcedPendulum, KuramotoSivashinsky, RestrictedThreeBody, StandardMap
-from newtori.systems.base import System
 from newtori.systems.catalogue import Absent
 from newtori.torus import Torus
 
@@ -54,26 +52,12 @@ def mesh_of(torus: Torus, phases: int = 0) -> Mesh:
             beyond = 2 * points[i, ..., -1] - points[i, ..., -2]
             winding[i, -1] = np.rint(np.mean(beyond - points[i, ..., 0]) / (2 * np.pi))
     angles = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in points.shape[1:]), indexing="ij", copy=False)
-    state = state_names(system)
+    state = system.coordinate_names()
     values = dict(zip(axes + state, [*angles, *points], strict=True))
     turns = dict(zip(axes + state, [*np.eye(len(axes), dtype=int), *winding], strict=True))
     if not phases and (times := torus.return_time) is not None:
         values[RETURN_TIME], turns[RETURN_TIME] = times, np.zeros(count, int)
     return Mesh(values, axes, state, turns)
-
-
-def state_names(system: System) -> list[str]:
-    if isinstance(system, StandardMap):
-        return ["q", "p"]
-    if isinstance(system, CoupledStandardMaps):
-        return [f"{letter}{i + 1}" for letter in "qp" for i in system.angles]
-    if isinstance(system, ForcedPendulum):
-        return ["x", "p"]
-    if isinstance(system, KuramotoSivashinsky):
-        return [f"a{k + 1}" for k in range(system.dimension)]
-    if isinstance(system, RestrictedThreeBody):
-        return ["x", "y", "z", "vx", "vy", "vz"]
-    return [f"x{i}" for i in range(system.dimension)]
 
 
 def sketch(torus: Torus, shape: Sequence[int]) -> Torus:
@@ -86,7 +70,8 @@ def sketch(torus: Torus, shape: Sequence[int]) -> Torus:
     laps = np.rint(new.mean(state.coefficients) / (2 * np.pi)) * np.isin(range(len(state.winding)), state.system.angles)
     state = replace(state, coefficients=new.add_constant(state.coefficients.copy(), -2 * np.pi * laps))
     solution = replace(record.solution, state=state, times=times)
-    return Torus(replace(record, solution=solution, settings=replace(record.settings, tolerance=_TO_THE_EYE)))
+    settings = replace(record.settings, tolerance=min(_TO_THE_EYE * state.system.scale.max(), 0.5))
+    return Torus(replace(record, solution=solution, settings=settings, spectrum=None))
 
 
 def has_equations(torus: Torus) -> bool:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from newtori.errors import InputError
+from newtori.errors import InputError, Undefined
 from newtori.plots import coordinates
 from newtori.plots.canvas import ACCENT, Canvas, Choices
 from newtori.plots.curve import circle_mesh, draw_curve
 from newtori.plots.mesh import Mesh, require_equations, sketch
 from newtori.plots.projection import label_axes
-from newtori.systems.base import System, Undefined
-from newtori.systems.integrated import Integrated
+from newtori.systems.base import System
 from newtori.torus import Torus
 
 _ORBITS = 80
@@ -29,7 +28,7 @@ def portrait(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     rows = [mesh.state.index(name) for name in names]
     # Orbits of a dissipative map soon lie on the circle or far from it, so many short ones show more.
     count, length = (_ORBITS, 1000) if system.symplectic else (15 * _ORBITS, 24)
-    iterates = choices.iterates or (min(length, 250) if isinstance(system, Integrated) else length)
+    iterates = choices.iterates or (min(length, 250) if system.is_integrated else length)
     starts, window = _surroundings(mesh, names, count)
     with torus._state.layout.team.agreement(), np.errstate(all="ignore"):
         if torus.energy is not None:

@@ -11,7 +11,6 @@ from newtori.plots import coordinates
 from newtori.plots.canvas import Canvas, Choices, mark_angle, symbol
 from newtori.plots.curve import circle_mesh, draw_curve
 from newtori.plots.mesh import Mesh, mesh_of, require_flow, sketch
-from newtori.systems import RestrictedThreeBody
 from newtori.torus import Torus
 
 _SIDES = {2: 96, 3: 40, 4: 18}  # points along each axis of a drawn m-torus
@@ -50,7 +49,7 @@ def _draw(mesh: Mesh, torus: Torus, canvas: Canvas, choices: Choices) -> None:
     else:
         raise InputError("a circle is drawn in one colour; give that coordinate as a third axis instead")
     if len(names) == 3 and not canvas.given:
-        is_space = isinstance(torus.system, RestrictedThreeBody) and set(names) == set("xyz")
+        is_space = set(names) == set(mesh.state[: torus.system.positions])
         _frame(canvas.ax, mesh, names, is_space)
     label_axes(canvas.ax, mesh, names)
 

@@ -2,7 +2,8 @@
 
 The rows are A_j ξ_j + D_j ξ_{j+1} + B_j μ = r_j for j < n, and the border is Σ_j C_j ξ_j + E μ = g for j ≤ n.
 Each level removes every other interior ξ by a QR factorization, all of them at once. Nothing is ever
-multiplied along the chain, so any mix of growing and decaying directions is safe.
+multiplied along the chain, so any mix of growing and decaying directions is safe. See Wright, "Stable
+parallel algorithms for two-point boundary value problems", SIAM J. Sci. Stat. Comput. 13 (1992).
 """
 
 from __future__ import annotations

@@ -16,7 +16,7 @@ from newtori.preconditioners.base import Preconditioner, Unsuitable
 def assemble(operator: Operator, basis: Hartley) -> np.ndarray:
     """The bordered matrix in the Hartley basis on the leader, and an empty one elsewhere. Collective."""
     team, border, n = operator.layout.team, operator.border, basis.count
-    jacobian = gather(team, operator.matrices)
+    jacobian = gather(team, operator.jacobian.assembled())
     columns = [basis.encode(border.column(index)) for index in range(border.count)]
     rows = [basis.encode(border.row(index)) for index in range(border.count)]
     if not team.leads:

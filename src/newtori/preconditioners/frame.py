@@ -1,7 +1,8 @@
 """The frame LU, for Lagrangian tori of symplectic maps.
 
-In the frame P = [v, Ωv G⁻¹], with v = ∂x/∂s and G = vᵀv, the Jacobian is nearly [[I, T], [0, I]]. The operator
-is then block triangular, and each diagonal block is a division by exp(ik·ω) − 1.
+In the frame P = [v, w (wᵀw)⁻¹], with v = ∂x/∂s and w = Ωv, the Jacobian is nearly [[I, T], [0, I]]. The operator
+is then block triangular, and each diagonal block is a division by exp(ik·ω) − 1. See Haro, Canadell, Figueras, Luque
+and Mondelo, "The parameterization method for invariant manifolds" (2016), chapter 4.
 
 The two divisions magnify whatever is wrong with the frame by the square of a small divisor. Two things are: it
 is off by ∂F/∂s, and near the cut a mode times P spills over it. So a mode is damped once its squared divisor is
@@ -12,6 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from newtori.arrays import inverses
 from newtori.grid import series
 from newtori.grid.transform import Transform
 from newtori.invariance.operator import Operator
@@ -24,7 +26,7 @@ _MOST_DAMPING = 1e-3
 
 def applies(operator: Operator) -> bool:
     torus = operator.torus
-    return torus is not None and not torus.system.section and operator.dimension == 2 * torus.own_axes
+    return torus is not None and not torus.system.section and operator.dimension == 2 * torus.internal_angles
 
 
 class Frame(Eliminating):
@@ -36,21 +38,23 @@ class Frame(Eliminating):
         if torus is None or not applies(operator):
             raise Unsuitable("it needs a symplectic map with d = 2m")
         self._transform = transform = operator.transform
-        layout, n = operator.layout, torus.own_axes
+        layout, n = operator.layout, torus.internal_angles
         self._frame, self._inverse = np.empty((2, 2 * n, 2 * n, layout.points))
         metric, self._torsion = np.empty((n, n, layout.points)), np.empty((n, n, layout.points))
-        self._fill_tangents(torus, transform, operator.phases)
-        form = torus.system.symplectic_form()
+        self._fill_tangents(torus, transform, operator.symbol)
+        form, matrices = torus.form()[0], operator.jacobian.assembled()
+        gram = np.zeros((n, n))
         with np.errstate(all="ignore"):
             for start in range(0, layout.points, _BLOCK):
-                self._complete(slice(start, start + _BLOCK), form, operator.matrices, metric)
+                gram += self._complete(slice(start, start + _BLOCK), form, matrices, metric)
         twist = layout.average(self._torsion)
         if not np.isfinite(twist).all() or np.linalg.svd(twist, compute_uv=False)[-1] < 1e-12:
             raise Unsuitable("the twist vanishes")
         # A forward transform leaves its result times the number of points, and so do these.
         self._per_metric, self._per_twist = (np.linalg.inv(x * layout.size) for x in (layout.average(metric), twist))
+        self._per_gram = np.linalg.inv(layout.team.sum(gram) / layout.size)
         self._metric_modes, self._torsion_modes = _columns(transform, metric), _columns(transform, self._torsion)
-        divisors = operator.phases - 1
+        divisors = operator.symbol - 1
         divisors[abs(divisors) < 1e-13] = np.inf
         self._quotients = transform.scale / divisors
         damping = min(0.3 * operator.roughness, _MOST_DAMPING) + _spill(torus) ** 0.75
@@ -61,7 +65,7 @@ class Frame(Eliminating):
 
     def _fill_tangents(self, torus: State, transform: Transform, phases: np.ndarray) -> None:
         """v into the left half of the frame, and v(s + ω)ᵀ into the lower half of its inverse."""
-        n = torus.own_axes
+        n = torus.internal_angles
         for axis in range(n):
             tangent = torus.tangent(axis)
             transform.spectrum[: 2 * n] = tangent
@@ -69,17 +73,19 @@ class Frame(Eliminating):
             np.multiply(tangent, phases, out=transform.spectrum[: 2 * n])
             self._inverse[n + axis] = transform.inverse(2 * n)
 
-    def _complete(self, at: slice, form: np.ndarray, jacobian: np.ndarray, metric_ahead: np.ndarray) -> None:
-        """On a Lagrangian torus v ⊥ Ωv, so P⁻¹ has the rows (Ωv)ᵀ, normal, and G⁻¹vᵀ, tangent."""
+    def _complete(self, at: slice, form: np.ndarray, jacobian: np.ndarray, metric_ahead: np.ndarray) -> np.ndarray:
+        """On a Lagrangian torus v ⊥ w, so P⁻¹ has the rows wᵀ, normal, and (vᵀv)⁻¹vᵀ, tangent. Returns Σ vᵀv."""
         n = len(self._torsion)
         frame, inverse = self._frame[..., at], self._inverse[..., at]
-        v, ahead = frame[:, :n], inverse[n:]
-        metric = np.einsum("ian,ibn->abn", v, v)
-        metric_ahead[..., at] = np.einsum("ain,bin->abn", ahead, ahead)
-        frame[:, n:] = _times(np.tensordot(form, v, 1), _invert(metric))
+        w, ahead = np.tensordot(form, frame[:, :n], 1), inverse[n:]
+        frame[:, n:] = _times(w, inverses(np.einsum("ian,ibn->abn", w, w)))
         inverse[:n] = form @ ahead
-        inverse[n:] = _times(_invert(metric_ahead[..., at]), ahead)
+        metric_ahead[..., at] = np.einsum("ain,bin->abn", inverse[:n], inverse[:n])
+        is_orthogonal = np.array_equal(form.T @ form, np.eye(2 * n))
+        gram = metric_ahead[..., at] if is_orthogonal else np.einsum("ain,bin->abn", ahead, ahead)
+        inverse[n:] = _times(inverses(gram), ahead)
         self._torsion[..., at] = _times(inverse[n:], _times(jacobian[..., at], frame[:, n:]))
+        return gram.sum(axis=-1)
 
     def _solve(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
         transform, layout, n = self._transform, self._transform.layout, len(self._normal)
@@ -99,7 +105,7 @@ class Frame(Eliminating):
 
         # The phase conditions fix the mean of the tangent half.
         np.multiply(transform.through_points(n, 2 * n, self._join), transform.scale, out=result)
-        self._border.meet_rows(result, conditions, self._per_metric * layout.size)
+        self._border.meet_rows(result, conditions, self._per_gram)
         return unfolding
 
     def _split(self, values: np.ndarray, results: np.ndarray, at: slice) -> None:
@@ -136,8 +142,8 @@ def _combine(amounts: np.ndarray, modes: np.ndarray, out: np.ndarray) -> np.ndar
 def _spill(torus: State) -> np.ndarray:
     """For each mode k, the share of the mean square of v that exp(ik·s) v carries beyond the cut."""
     layout, result = torus.layout, np.zeros(torus.layout.spectral_shape)
-    squares = sum(k**2 for k in layout.wavenumbers[: torus.own_axes])
-    profiles = series.profiles(layout, series.power(torus.coefficients) * squares)
+    squares = sum(k**2 for k in layout.wavenumbers[: torus.internal_angles])
+    profiles = series.profiles(layout, series.power(torus.scaled(torus.coefficients)) * squares)
     for k, profile in zip(layout.wavenumbers, profiles, strict=True):
         beyond = np.cumsum(profile[::-1])
         result += beyond[np.clip(abs(k) - 1, 0, len(beyond) - 2)] / (beyond[-1] + (torus.winding**2).sum())
@@ -146,16 +152,3 @@ def _spill(torus: State) -> np.ndarray:
 
 def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum("ijn,jkn->ikn", a, b)
-
-
-def _invert(matrices: np.ndarray) -> np.ndarray:
-    """Gauss–Jordan elimination at each point. Positive definite matrices need no pivoting."""
-    result = matrices.copy()
-    for i in range(len(result)):
-        pivot, result[i, i] = result[i, i].copy(), 1.0
-        result[i] /= pivot
-        for j in range(len(result)):
-            if j != i:
-                factor, result[j, i] = result[j, i].copy(), 0.0
-                result[j] -= factor * result[i]
-    return result

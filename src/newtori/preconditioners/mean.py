@@ -15,9 +15,9 @@ class Mean(Eliminating):
     def factor(self, operator: Operator) -> None:
         from scipy.linalg import schur
 
-        self._layout, self._phases = operator.layout, operator.phases
-        self._triangle, self._basis = schur(operator.layout.average(operator.matrices), "complex")
-        divisors = operator.phases - np.diag(self._triangle)[:, None, None]
+        self._layout, self._symbol = operator.layout, operator.symbol
+        self._triangle, self._basis = schur(operator.layout.average(operator.jacobian.assembled()), "complex")
+        divisors = operator.symbol - np.diag(self._triangle)[:, None, None]
         divisors[abs(divisors) < 1e-10] = 1  # the border makes up for a singular mode
         self._quotients = 1 / divisors
         self._eliminate(operator, 0)
@@ -29,7 +29,7 @@ class Mean(Eliminating):
             turned[i] += np.tensordot(self._triangle[i, i + 1 :], turned[i + 1 :], 1)
             turned[i] *= self._quotients[i]
         result[:rank] = np.tensordot(self._basis, turned, 1)
-        np.divide(series[rank:], self._phases, out=result[rank:])
+        np.divide(series[rank:], self._symbol, out=result[rank:])
         if self._layout.team.leads:
             result[:, 0, 0].imag = 0
         return np.empty(0)

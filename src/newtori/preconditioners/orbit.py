@@ -26,12 +26,13 @@ class Orbit(Preconditioner):
             self._cycle = cycle = Cycle(operator.layout, operator.shift)
         except NoCycle:
             raise Unsuitable("the shift is too near a resonance") from None
-        self._rank = d = len(operator.matrices)
-        self._back = operator.phases.conj()
+        matrices = operator.jacobian.assembled()
+        self._rank = d = len(matrices)
+        self._back = operator.symbol.conj()
         extras = operator.border.count
         if lack := shortage(team, cycle.length * (8 * d * (10 * d + 4 * extras) + 100), operator.layout.axes == 1):
             raise Unsuitable(lack)
-        blocks, rows = self._assemble(operator)
+        blocks, rows = self._assemble(operator, matrices)
         try:
             with team.agreement():
                 self._stretch = stretch = Chain(blocks, rows)
@@ -48,14 +49,14 @@ class Orbit(Preconditioner):
         except np.linalg.LinAlgError:
             raise Unsuitable("its matrix is singular") from None
 
-    def _assemble(self, operator: Operator) -> tuple[np.ndarray, np.ndarray]:
+    def _assemble(self, operator: Operator, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cycle, border, d = self._cycle, operator.border, self._rank
         blocks, rows = (
             np.zeros((cycle.points, d, 2 * d + border.count)),
             np.zeros((cycle.points + 1, border.count, d)),
         )
         for i in range(d):
-            blocks[:, i, :d] = -cycle.to_cycle(operator.transform.to_modes(operator.matrices[i]))
+            blocks[:, i, :d] = -cycle.to_cycle(operator.transform.to_modes(matrices[i]))
             blocks[:, i, d + i] = 1
         for index in range(border.count):
             blocks[:, :, 2 * d + index] = cycle.to_cycle(border.column(index)[:d])

@@ -1,6 +1,7 @@
 """The built-in systems, and the classes that turn a user's functions into one."""
 
-from newtori.systems.base import Section, System
+from newtori.integrators.section import Section
+from newtori.systems.base import System
 from newtori.systems.flows import Flow, ForcedFlow
 from newtori.systems.kuramoto import KuramotoSivashinsky
 from newtori.systems.maps import ForcedMap, Map

@@ -8,8 +8,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from newtori.checks import respelt
 from newtori.errors import InputError, unknown_name
-from newtori.systems.base import Section, System
+from newtori.integrators.section import Section
+from newtori.systems.base import System
 from newtori.systems.kuramoto import KuramotoSivashinsky
 from newtori.systems.pendulum import ForcedPendulum
 from newtori.systems.standard import CoupledStandardMaps, StandardMap
@@ -19,18 +21,6 @@ BUILT_IN: dict[str, type[System]] = {
     kind.name: kind
     for kind in (StandardMap, CoupledStandardMaps, ForcedPendulum, KuramotoSivashinsky, RestrictedThreeBody)
 }
-
-
-def respelt(given: Mapping[str, Any], known: list[str]) -> dict[str, Any]:
-    """The mapping, with each key in the letter case of the one known name that it matches."""
-    result = {}
-    for key, value in given.items():
-        matches = [name for name in known if name.lower() == key.lower()]
-        name = matches[0] if len(set(matches)) == 1 else key
-        if name in result:
-            raise InputError(f"{name} is given twice, in different letter case")
-        result[name] = value
-    return result
 
 
 def built_in(name: str, parameters: Mapping[str, Any], section: Any = None) -> System:
@@ -61,6 +51,7 @@ def outline(system: System) -> dict[str, Any]:
         "period": system.period,
         "section": system.section and vars(system.section),
         "forcing": system.forcing.tolist(),
+        "scale": system.scale.tolist() if system.has_scale else None,
     }
 
 
@@ -79,6 +70,8 @@ class Absent(System):
         self.symplectic, self.period = outline["symplectic"], outline["period"]
         self.section = outline["section"] and Section(**outline["section"])
         self.forcing, self.parameters = np.array(outline["forcing"], float), dict(parameters)
+        if outline.get("scale"):
+            self.scale, self.has_scale = np.array(outline["scale"], float).reshape(self.dimension), True
 
-    def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> NoReturn:
+    def checked(self, x: np.ndarray, theta: np.ndarray) -> NoReturn:
         raise InputError("this needs the equations, which a result does not hold: use newtori.load(path, system=...)")

@@ -1,4 +1,8 @@
-"""Derivatives of a user's function with respect to x."""
+"""Derivatives of a user's function with respect to x.
+
+The complex step is that of Squire and Trapp, "Using complex variables to estimate derivatives of real functions",
+SIAM Review 40 (1998).
+"""
 
 from __future__ import annotations
 
@@ -10,21 +14,24 @@ from typing import Any
 
 import numpy as np
 
+from newtori.arrays import wrap
 from newtori.errors import InputError
-from newtori.systems.base import log, wrap
+from newtori.log import log
 from newtori.systems.model import Arguments, Model
 
-_STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+_STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)  # of differences, in each coordinate's scale
+_FIRST_STEP = 1e-4  # which confirms most derivatives at once
+_AGREEMENT = 1e-8  # between a derivative and differences, beyond their own doubt. Newton's method needs no more
+_ALL_DIRECTIONS = 16  # dimension up to which a derivative is checked entry by entry, and not along random directions
 
 
-def scattered(model: Model, arguments: Arguments, parameters: Mapping[str, Any]) -> Arguments:
+def scattered(model: Model, arguments: Arguments, parameters: Mapping[str, Any], scale: np.ndarray) -> Arguments:
     """Points and forced angles near these, in the model's domain.
 
     A guess often lies on a symmetry, where wrong terms vanish.
     """
     x, random = arguments["x"], np.random.default_rng(0)
-    sizes = np.clip(abs(x).max(axis=1, keepdims=True), min(abs(x).max(), 1.0), None)
-    offsets = (sizes if sizes.max() > 1e-6 else 1.0) * random.uniform(-1, 1, x.shape)
+    offsets = scale[:, None] * random.uniform(-1, 1, x.shape)
     angles = {name: a + random.uniform(-1, 1, a.shape) for name, a in arguments.items() if name == "theta"}
     for spread in (1e-2, 1e-4, 1e-6):
         moved = {**arguments, **angles, "x": x + spread * offsets}
@@ -42,74 +49,91 @@ class Differentiable:
     supplied: Model | None = None
     wrapped: tuple[int, ...] = ()  # rows that may jump by 2π
     step: float = 0.0
-    is_checked: bool = False
 
-    def derivative(self, arguments: Arguments, parameters: Mapping[str, Any]) -> np.ndarray:
+    def matrices(self, arguments: Arguments, parameters: Mapping[str, Any], scale: np.ndarray) -> np.ndarray:
         """Shape (*model.shape, d, n)."""
         if self.supplied:
             return self.supplied(arguments, parameters)
-        if self.step:
-            near, far = (
-                self._jump(self._moved(arguments, parameters, h) - self._moved(arguments, parameters, -h))
-                for h in (self.step, 2 * self.step)
-            )
-            return (8 * near - far) / (12 * self.step)
-        return self._moved(arguments, parameters, 1e-100j).imag * 1e100
+        return self._along_each(arguments, parameters, np.diag(scale)) / scale[:, None]
 
-    def checked(self, arguments: Arguments, parameters: Mapping[str, Any]) -> Differentiable:
+    def along(self, arguments: Arguments, parameters: Mapping[str, Any], v: np.ndarray) -> np.ndarray:
+        """The derivative in the directions v (d, n), whose entries are at most about their coordinates' scales."""
+        if self.supplied:
+            return np.einsum("...jn,jn->...n", self.supplied(arguments, parameters), v)
+
+        def moved(step: complex) -> np.ndarray:
+            return self.model({**arguments, "x": arguments["x"] + step * v}, parameters)
+
+        if not self.step:
+            return moved(1e-100j).imag * 1e100
+        near, far = (self._jump(moved(h) - moved(-h)) for h in (self.step, 2 * self.step))
+        return (8 * near - far) / (12 * self.step)
+
+    def checked(self, arguments: Arguments, parameters: Mapping[str, Any], scale: np.ndarray) -> Differentiable:
         """Tries the functions on sample points, and compares the derivative with differences."""
-        if self.is_checked:
-            return self
         model = self.model.checked(arguments, parameters)
-        supplied = self.supplied and self.supplied.checked(arguments, parameters)
-        exact = Differentiable(model, supplied, self.wrapped, is_checked=True)
-        arguments = scattered(model, arguments, parameters)
+        near = scattered(model, arguments, parameters, scale)
+        model = model.checked(near, parameters)
+        exact = Differentiable(model, self.supplied and self.supplied.checked(near, parameters), self.wrapped)
+        d = len(scale)
+        directions = np.eye(d) if d <= _ALL_DIRECTIONS else np.random.default_rng(0).uniform(-1, 1, (d, 2))
+        trial = near, parameters, scale[:, None] * directions
         with np.errstate(all="ignore"):
-            rough, reference, doubt = replace(exact, supplied=None)._best_differences(arguments, parameters)
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("error")  # NumPy only warns when it drops an imaginary part
-                    found = exact.derivative(arguments, parameters)
-            except InputError:
-                if supplied:
-                    raise
-                found = np.full_like(reference, np.nan)
-            excess = np.nan_to_num(abs(found - reference) - 10 * doubt - 1e-8 * (1 + abs(reference)))
-        if excess.max() <= 0 and (supplied or np.isfinite(found).all()):
+            found = exact._attempt(*trial)
+            reference = Differentiable(model, None, self.wrapped, _FIRST_STEP)._attempt(*trial)
+            if np.all(abs(found - reference) <= _allowance(reference)):
+                return exact
+            rough, reference, doubt = Differentiable(model, None, self.wrapped)._best_differences(*trial)
+            excess = np.nan_to_num(abs(found - reference) - 10 * doubt - _allowance(reference))
+        if excess.max() <= 0 and (exact.supplied or np.isfinite(found).all()):
             return exact
-        if supplied:
-            worst = np.unravel_index(excess.argmax(), excess.shape)
+        if exact.supplied:
+            row, column, point = np.unravel_index(excess.argmax(), excess.shape)
+            place, unit = (f"entry [{row}, {column}]", scale[column]) if d <= _ALL_DIRECTIONS else (f"row {row}", 1)
             raise InputError(
-                f"{supplied.name} is not the Jacobian of {model.name}: its entry [{worst[0]}, {worst[1]}] is "
-                f"{found[worst]:.8g} where differences give {reference[worst]:.8g}. Correct it, or leave it out"
+                f"{exact.supplied.name} is not the Jacobian of {model.name}: its {place} "
+                f"is {found[row, column, point] / unit:.8g} where differences give "
+                f"{reference[row, column, point] / unit:.8g}. Correct it, or leave it out"
             )
-        log.info("%s does not extend to complex numbers, so finite differences give its derivative", model.name)
+        if not self.step:
+            log.info("%s does not extend to complex numbers, so finite differences give its derivative", model.name)
         return rough
 
-    def _best_differences(
-        self, arguments: Arguments, parameters: Mapping[str, Any]
-    ) -> tuple[Differentiable, np.ndarray, np.ndarray]:
+    def _attempt(self, arguments: Arguments, parameters: Mapping[str, Any], directions: np.ndarray) -> np.ndarray:
+        """NaN where the function refuses complex numbers, or a step leaves its domain."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter(
+                    "ignore" if self.step or self.supplied else "error"
+                )  # of a dropped imaginary part
+                return self._along_each(arguments, parameters, directions)
+        except InputError:
+            if self.supplied:
+                raise
+            return np.full((*self.model.shape, directions.shape[1], arguments["x"].shape[1]), np.nan)
+
+    def _best_differences(self, *trial: Any) -> tuple[Differentiable, np.ndarray, np.ndarray]:
         """The most consistent step, the derivative that it gives, and the doubt in each entry."""
-        scale = min(1.0, float(abs(arguments["x"]).max())) or 1.0
-        ways = [replace(self, step=step * scale) for step in _STEPS]
-        values = []
-        for way in ways:
-            try:
-                values.append(way.derivative(arguments, parameters))
-            except InputError:  # outside the function's domain
-                values.append(np.full((*self.model.shape, *arguments["x"].shape), np.nan))
+        ways = [replace(self, step=step) for step in _STEPS]
+        values = [way._attempt(*trial) for way in ways]
         doubts = np.nan_to_num(abs(np.diff(values, axis=0)), nan=np.inf)
-        best = int(np.median(doubts.max(axis=tuple(range(1, doubts.ndim - 1))), axis=1).argmin())
+        sizes = np.nan_to_num(abs(np.array(values))).max(axis=(-2, -1), keepdims=True)
+        relative = doubts / np.maximum(np.median(sizes, axis=0), 1e-300)
+        best = int(np.median(relative.max(axis=tuple(range(1, doubts.ndim - 1))), axis=1).argmin())
         return ways[best], values[best], doubts[best]
 
-    def _moved(self, arguments: Arguments, parameters: Mapping[str, Any], step: complex) -> np.ndarray:
-        """The values with each coordinate in turn moved by `step`, from one call."""
-        d, n = arguments["x"].shape
-        moved = {name: np.tile(a, d) if np.ndim(a) else a for name, a in arguments.items() if name != "x"}
-        moved["x"] = (arguments["x"][:, None] + step * np.eye(d)[:, :, None]).reshape(d, d * n)
-        return self.model(moved, parameters).reshape(*self.model.shape, d, n)
+    def _along_each(self, arguments: Arguments, parameters: Mapping[str, Any], directions: np.ndarray) -> np.ndarray:
+        """Along each of the directions (d, k) at every point, from one batch: (*model.shape, k, n)."""
+        n, count = arguments["x"].shape[1], directions.shape[1]
+        repeated = {name: np.tile(a, count) if np.ndim(a) else a for name, a in arguments.items()}
+        return self.along(repeated, parameters, np.repeat(directions, n, axis=1)).reshape(*self.model.shape, count, n)
 
     def _jump(self, change: np.ndarray) -> np.ndarray:
         for row in self.wrapped:
             change[row] = wrap(change[row])
         return change
+
+
+def _allowance(derivatives: np.ndarray) -> np.ndarray:
+    """Each row is held to its own largest entry, whatever its units."""
+    return _AGREEMENT * np.nan_to_num(abs(derivatives)).max(axis=(-2, -1), keepdims=True)

@@ -3,39 +3,50 @@
 from __future__ import annotations
 
 import importlib
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from newtori.errors import InputError, unknown_name
-from newtori.systems.base import Section, Undefined, real, reals, whole
+from newtori.arrays import largest
+from newtori.checks import real, whole
+from newtori.errors import InputError, Undefined, unknown_name
+from newtori.integrators import scouting, time_mesh
+from newtori.integrators.runge_kutta import integrate
+from newtori.integrators.section import Section
+from newtori.systems import scales
 from newtori.systems.equations import Equations
-from newtori.systems.integrated import GRAZING, Integrated
+from newtori.systems.forcing import Numbers
+from newtori.systems.integrated import Integrated
 from newtori.systems.model import Arguments
-from newtori.systems.runge_kutta import integrate
 
-MAX_TRIAL_STEPS = 5000  # adaptive steps, at six digits, for one iterate
+# Instants of a period at which the forcing is scanned, and the same if each needs a call of its own. The tails of a
+# Gaussian pulse show at a tenth of their spacing.
+SCAN, SLOW_SCAN = 2**15, 2**12
+_SCAN_VALUES = 2**23  # numbers that a scan may hold
 
 
 class Flow(Equations, Integrated):
     """dx/dt = field(t, x, **parameters), for x of shape (d, n).
 
     Give the `period` of its forcing, for the stroboscopic map from t = 0, or a `section`, for the return map
-    of an autonomous field. `jacobian` is the field's. The other arguments are those of `Map`.
+    of an autonomous field. The period may be an expression in the parameters, such as "2*pi/w". `jacobian` is the
+    field's. The other arguments are those of `Map`.
     """
 
     order = 8
     _leading: tuple[str, ...] = ("t", "x")
+    _clock: Numbers | None = None  # the period or the frequencies, as given
     _rates = np.empty((0, 1))  # of the forcing angles
+    _mesh: time_mesh.TimeMesh | None = None
+    _scanned: dict[str, Any] | None = None  # the parameters for which the mesh was made
 
     def __init__(
         self,
         field: Callable,
         dimension: int,
         *,
-        period: float | None = None,
+        period: float | str | None = None,
         section: Section | Mapping[str, Any] | None = None,
         parameters: Mapping[str, Any] | None = None,
         angles: Sequence[int] = (),
@@ -43,61 +54,132 @@ class Flow(Equations, Integrated):
         energy: Callable | None = None,
         symplectic: bool | None = None,
     ) -> None:
-        self._define(field, self._leading, dimension, angles, jacobian, energy, symplectic, parameters)
+        if period is not None:
+            self._clock = Numbers("system.period", period if isinstance(period, str) else real("system.period", period))
+        also = self._clock.names() if self._clock else ()
+        self._define(field, self._leading, dimension, angles, jacobian, energy, symplectic, parameters, also)
         self.label = self._function.model.name
-        if (period is None) == (section is None):
+        if (self._clock is None) == (section is None):
             raise InputError("a field needs either system.period or system.section, and not both")
         if section is not None:
             self.section = as_section(section, self.dimension)
-        elif (period := real("system.period", period)) <= 0:
-            raise InputError("system.period must be positive")
-        self.period = period
+        self._set_clock()
 
     def load(self) -> None:
         importlib.import_module("scipy.integrate")
 
+    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+        system = super().with_parameters(parameters)
+        system._set_clock()
+        return system
+
     def field(self, t: np.ndarray | float, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return self._function.model(self._arguments(t, x, theta), self.parameters)
 
+    def variational(self, t: np.ndarray | float, block: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        rate, arguments = np.empty_like(block), self._arguments(t, block[:, 0], theta)
+        rate[:, 0] = self._function.model(arguments, self.parameters)
+        derivative = self._function.matrices(arguments, self.parameters, self.scale)
+        np.einsum("ijn,jkn->ikn", derivative, block[:, 1:], out=rate[:, 1:])
+        return rate
+
     def advance(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float, steps: int) -> np.ndarray:
-        return integrate(lambda t, y: self.field(t, y, theta), x, time, steps)
+        return integrate(lambda t, y: self.field(t, y, theta), x, time, self._steps_over(time, steps))
 
     def propagator(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float) -> np.ndarray:
-        def variational(t: Any, y: np.ndarray) -> np.ndarray:
-            rate = np.empty_like(y)
-            arguments = self._arguments(t, y[:, 0], theta)
-            rate[:, 0] = self._function.model(arguments, self.parameters)
-            derivative = self._function.derivative(arguments, self.parameters)
-            np.einsum("ijn,jkn->ikn", derivative, y[:, 1:], out=rate[:, 1:])
-            return rate
-
         d, n = x.shape
         start = np.concatenate([x[:, None], np.broadcast_to(np.eye(d)[:, :, None], (d, d, n))], axis=1)
-        return integrate(variational, start, time, self.steps)[:, 1:]
+        steps = self._steps_over(time, self.steps)
+        return integrate(lambda t, y: self.variational(t, y, theta), start, time, steps)[:, 1:]
 
-    def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
-        arguments = self._arguments(0.37 * (self.period or 0.0), x, theta)
-        return Integrated.calibrated(self._checked(arguments), x, theta, tolerance)
+    def increment(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
+        if self.name:
+            return None
+        with np.errstate(all="ignore"):
+            return self._duration() * self.field(0.37 * (self.period or 0.0), x, theta)
+
+    def checked(self, x: np.ndarray, theta: np.ndarray) -> Self:
+        system = super().checked(x, theta)
+        if self.name or not self.period or system._scanned is self.parameters:
+            return system
+        mesh = system._scan(x, theta)
+        if mesh and self._mesh and np.array_equal(mesh.bounds, self._mesh.bounds):
+            mesh = self._mesh
+        return system.replaced(_mesh=mesh, _scanned=self.parameters)
+
+    def evaluates_as(self, other: Self) -> bool:
+        return super().evaluates_as(other) and self._mesh is other._mesh
+
+    def _set_clock(self) -> None:
+        if self._clock:
+            self.period = float(self._clock.at(self.parameters)[0])
+            if self.period <= 0:
+                raise InputError("system.period must be positive")
+
+    def _steps_over(self, time: Any, steps: int) -> int | np.ndarray:
+        if self._mesh is None or not time > 0:
+            return steps
+        return self._mesh.ends(self.steps, time / self.typical_time)
+
+    def _longer(self, factor: float) -> Self:
+        return super()._longer(factor).replaced(_mesh=self._mesh and self._mesh.refined(factor))
+
+    def _scan(self, x: np.ndarray, theta: np.ndarray) -> time_mesh.TimeMesh | None:
+        """The field against time, at a point in general position."""
+        offset = 1e-6 * self.scale[:, None] * np.random.default_rng(0).uniform(-1, 1, (self.dimension, 1))
+        point, angles, model = x[:, -1:] + offset, theta[:, -1:], self._function.model
+
+        def forcing(shares: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return self.field(shares * self.typical_time, *(a.repeat(len(shares), 1) for a in (point, angles)))
+
+        affordable = 2 ** int(np.log2(_SCAN_VALUES / self.dimension))
+        try:
+            return time_mesh.scan(forcing, min(SLOW_SCAN if model.pointwise or model.single_time else SCAN, affordable))
+        except ArithmeticError:
+            raise Undefined(f"{self.label} is too rough in t to integrate") from None
+
+    def _survey(self, x: np.ndarray, theta: np.ndarray) -> scouting.Survey:
+        end = self.period or self.crossing
+        return scouting.survey(lambda t, y: self.field(t, y, theta), x, self.scale, end, self.label)
+
+    def _sizes(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        sizes = largest(x)
+        rough = self if self.has_scale else self.replaced(scale=scales.grouped(sizes))
+        start = x[:, -1:]
+        start = rough.crossing.projected(start) if self.section and rough.crossing.holds(start) else start
+        survey = rough._survey(start, theta[:, -1:])
+        self.return_time = self.return_time or survey.time
+        return np.maximum(sizes, survey.extent)
+
+    def _duration(self) -> float:
+        return (self.typical_time or 2 * np.pi) / (2 * np.pi)
+
+    def _least_noise(self) -> float:
+        return self.noise  # that of the whole iterate, which `calibrated` measures
 
     def _symplectic_defect(self, derivative: np.ndarray, form: np.ndarray) -> np.ndarray:
-        return derivative.swapaxes(1, 2) @ form + form @ derivative
+        terms = abs(derivative).swapaxes(1, 2) @ abs(form) + abs(form) @ abs(derivative)
+        terms += abs(form).max(axis=0) / self._duration()
+        return abs(derivative.swapaxes(1, 2) @ form + form @ derivative) / terms
 
     def _energy_defect(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        gradient = self.energy_gradient(x)
+        gradient, values = self.energy_gradient(x) * self.scale[:, None], values / self.scale[:, None]
         return (gradient * values).sum(axis=0) / np.linalg.norm(gradient, axis=0) / np.linalg.norm(values, axis=0)
 
     def _require_periods(self, arguments: Arguments, values: np.ndarray) -> None:
         super()._require_periods(arguments, values)
         if self.period is None:
-            if any(self._differs({**arguments, "t": t}, values) for t in (0.37, 29.0)):
+            if any(self._differs({**arguments, "t": t * self._duration()}, values) for t in (0.37, 29.0)):
                 raise InputError(f"{self.label} depends on t, so it has no return map: give system.period instead")
-            return
-        for t in self.period * np.array([0.13, 0.37, 0.71]):
-            now = self._function.model({**arguments, "t": t}, self.parameters)
-            if self._differs({**arguments, "t": t + self.period}, now):
-                advice = 'give system.period in full, as in "2*pi/1.7"'
-                advice = "write its forcing in terms of theta" if len(self._rates) else advice
-                raise InputError(f"{self.label} does not repeat after t = {self.period:.12g}: {advice}")
+        elif self._differs({**arguments, "t": arguments["t"] + self.period}, values):
+            advice = 'give system.period in full, and in terms of any parameter that changes it, as in "2*pi/w"'
+            advice = "write its forcing in terms of theta" if len(self._rates) else advice
+            raise InputError(f"{self.label} does not repeat after t = {self.period:.12g}: {advice}")
+
+    def _arguments_at(self, x: np.ndarray, theta: np.ndarray) -> Arguments:
+        times = (0.13 + 0.29 * (np.arange(x.shape[1]) % 8)) % 1 * self.period if self.period else 0.0
+        return self._arguments(times, x, theta)
 
     def _arguments(self, t: np.ndarray | float, x: np.ndarray, theta: np.ndarray) -> Arguments:
         if not len(self._rates):
@@ -105,64 +187,28 @@ class Flow(Equations, Integrated):
         phases = np.vstack([np.zeros(x.shape[1]), theta]) + self._rates * t
         return {"t": t, "x": x, "theta": phases}
 
-    def _first_estimate(self, x: np.ndarray, theta: np.ndarray) -> tuple[float, int, np.ndarray]:
-        from scipy.integrate import DOP853
-
-        def field(t: float, y: np.ndarray) -> np.ndarray:
-            return self._finite(self.field(t, y[:, None], theta))[:, 0]
-
-        # From off the section, the arrival is itself iterated, and an unstable orbit magnifies its error.
-        accuracy = 1e-10 if self.section and abs(self._height(x)[0]) > 1e-6 else 1e-6
-        with np.errstate(all="ignore"):
-            stepper = DOP853(field, 0.0, x[:, 0], self.period or 1e12, rtol=accuracy, atol=accuracy / 1000)
-            steps: list[float] = []
-            while stepper.status == "running" and len(steps) < MAX_TRIAL_STEPS:
-                before = stepper.y
-                stepper.step()
-                if stepper.status == "failed":
-                    raise Undefined(f"an orbit of {self.label} blows up at t = {stepper.t:.6g}")
-                steps.append(stepper.step_size)
-                if self._crossed(before, stepper.y) if self.section else stepper.status == "finished":
-                    shortest = min(steps[3:-1], default=stepper.t)  # the first steps only feel their way
-                    count = min(max(12, math.ceil(stepper.t / shortest)), 10 * len(steps) + 12)
-                    return stepper.t, count, self._crossing(stepper) if self.section else stepper.y[:, None]
-        if self.section:
-            velocity = field(0.0, x[:, 0])
-            if (
-                abs(self._height(x)[0]) < 1e-6
-                and abs(velocity[self.section.coordinate]) <= GRAZING * abs(velocity).max()
-            ):
-                how = "grazes the section" if velocity.any() else "rests at an equilibrium"
-                raise Undefined(f"an orbit of {self.label} {how} where it starts, and never returns")
-            raise self._no_return()
-        raise Undefined(f"{self.label} is too stiff: one period takes over {MAX_TRIAL_STEPS} steps")
-
-    def _crossing(self, stepper: Any) -> np.ndarray:
-        """The point (d, 1) at which the last step met the section."""
-        path, before, after = stepper.dense_output(), stepper.t_old, stepper.t
-        for _ in range(40):
-            middle = (before + after) / 2
-            before, after = (middle, after) if self._height(path(middle)) < 0 else (before, middle)
-        return path(after)[:, None]
-
 
 class ForcedFlow(Flow):
     """dx/dt = field(t, x, theta, **parameters), where the angles theta (m + 1, n) turn at `frequencies`.
 
     The map is taken each time theta[0] completes a turn, and the other m angles are those of the torus.
-    The other arguments are those of `Flow`.
+    A frequency may be an expression in the parameters. The other arguments are those of `Flow`.
     """
 
     _leading = ("t", "x", "theta")
+    _clock: Numbers
 
     def __init__(self, field: Callable, dimension: int, *, frequencies: Any, **options: Any) -> None:
-        rates = reals("system.frequencies", frequencies)
-        if len(rates) < 2 or rates[0] <= 0:
-            raise InputError("system.frequencies needs two or more numbers, the first of them positive")
         if options.keys() & {"period", "section"}:
             raise InputError("system.frequencies sets the period: leave out system.period and system.section")
-        super().__init__(field, dimension, period=2 * np.pi / rates[0], **options)
-        self._rates = rates[:, None]
+        self._clock = Numbers("system.frequencies", frequencies)
+        super().__init__(field, dimension, **options)
+
+    def _set_clock(self) -> None:
+        rates = self._clock.at(self.parameters)
+        if len(rates) < 2 or rates[0] <= 0:
+            raise InputError("system.frequencies needs two or more numbers, the first of them positive")
+        self.period, self._rates = 2 * np.pi / rates[0], rates[:, None]
         self.forcing = 2 * np.pi * (rates[1:] / rates[0] % 1)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping
 from types import ModuleType
@@ -9,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from newtori.checks import real, whole
 from newtori.errors import InputError
-from newtori.systems.base import Section, real, whole
+from newtori.integrators.scouting import Survey
+from newtori.integrators.section import Section
 from newtori.systems.flows import as_section
 from newtori.systems.integrated import Integrated
 
@@ -18,13 +21,15 @@ MAX_MODES = 1024
 ROUGH_STEP = 0.1  # gives four digits: enough to find the section, and an orbit for the guess
 TANGENT_STEP = 0.04  # Newton's method needs the Jacobian to five digits only
 TANGENT_CUT = 5.5  # wavenumber beyond which modes are so damped that they hardly feed back
+SEARCH_CUT = 4.5  # wavenumber up to which modes are kept in the search for a torus
 LONGEST_RETURN = 1000.0
+_PLACES = 257  # at which u(x) is drawn
 
 
 def _kernels() -> ModuleType:
-    from newtori.systems import etd  # numba is slow to import
+    from newtori.systems import kuramoto_kernels  # numba is slow to import
 
-    return etd
+    return kuramoto_kernels
 
 
 class KuramotoSivashinsky(Integrated):
@@ -35,6 +40,7 @@ class KuramotoSivashinsky(Integrated):
 
     name = label = "kuramoto_sivashinsky"
     order = 4
+    is_stiff = True
     symplectic = False
     section: Section
 
@@ -65,6 +71,16 @@ class KuramotoSivashinsky(Integrated):
         u = np.fft.irfft(np.vstack([np.zeros_like(x[:1]), 1j * x]), 4 * d, axis=0, norm="forward")
         return (kappa**2 - kappa**4) * x + kappa * np.fft.rfft(u * u, axis=0, norm="forward")[1 : d + 1].real
 
+    def variational(self, t: np.ndarray | float, block: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        d, _, n = block.shape
+        k = np.arange(1, d + 1)
+        kappa = self._q * k[:, None, None]
+        odd = np.concatenate([-block[::-1, 0], np.zeros((1, n)), block[:, 0], np.zeros((d, n))])
+        products = odd[d + k[:, None] + k] - odd[d + k[:, None] - k]
+        quadratic = 2 * kappa * (products.transpose(2, 0, 1) @ block.transpose(2, 0, 1)).transpose(1, 2, 0)
+        quadratic[:, 0] /= 2
+        return (kappa**2 - kappa**4) * block + quadratic
+
     def advance(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float, steps: int) -> np.ndarray:
         return _kernels().advance(np.array(x, order="C"), self._q, np.zeros(x.shape[1]) + time / steps, steps)
 
@@ -73,23 +89,37 @@ class KuramotoSivashinsky(Integrated):
         leading = np.array(x[: self.leading_modes()], order="C")
         return _kernels().propagator(leading, self._q, np.zeros(x.shape[1]) + time / steps, steps)
 
+    def random_starts(self, count: int) -> tuple[KuramotoSivashinsky, np.ndarray]:
+        """A translation by L/2, a_k → (−1)^k a_k, maps tori to tori. Near L = 41 the torus is its own twin, so all
+        starts give the same circle. Distinct twins would compete like any two tori."""
+        small = KuramotoSivashinsky(self.parameters["L"], self.leading_modes(SEARCH_CUT), section=self.section)
+        return small, 0.1 * np.random.default_rng(0).standard_normal((count, small.dimension)).T
+
+    def adopted(self, array: np.ndarray, what: str) -> np.ndarray:
+        """Modes may be added or dropped."""
+        result = np.zeros((self.dimension, *array.shape[1:]), array.dtype)
+        result[: len(array)] = array[: self.dimension]
+        return result
+
+    def coordinate_names(self) -> list[str]:
+        return [f"a{k + 1}" for k in range(self.dimension)]
+
+    def profile(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        places = np.linspace(0, self.parameters["L"], _PLACES)
+        return places, -2 * np.sin(self._q * np.outer(places, np.arange(1, len(x) + 1))) @ x
+
     def orbits(self, starts: np.ndarray, iterates: int) -> list[np.ndarray | None]:
-        """Rough orbits (d, iterates) of the return map from each start (d, n); None where one stops returning."""
         states, times = self._crossings(starts, ROUGH_STEP, iterates)
-        rough = self._with(typical_time=LONGEST_RETURN / 100)
-        result: list[np.ndarray | None] = []
-        for j in range(starts.shape[1]):
-            try:
-                returned = not np.isnan(times[j, -1])
-                result.append(rough._land(states[:, j], np.full(iterates, ROUGH_STEP / 2), 1)[0] if returned else None)
-            except ArithmeticError:
-                result.append(None)
+        result: list[np.ndarray | None] = [None] * starts.shape[1]
+        for j in np.flatnonzero(~np.isnan(times[:, -1])):
+            with contextlib.suppress(ArithmeticError):
+                result[j] = self.crossing.land(states[:, j], np.full(iterates, ROUGH_STEP / 2), 1, 10.0)[0]
         return result
 
     def orbit(self, start: np.ndarray, iterates: int, first: int = 0) -> np.ndarray:
         orbit = self.orbits(start[:, None], iterates)[0]
         if orbit is None:
-            raise self._no_return()
+            raise self.crossing.no_return()
         return orbit
 
     def _crossings(self, x: np.ndarray, step: float, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -100,10 +130,10 @@ class KuramotoSivashinsky(Integrated):
         step = ROUGH_STEP / 2
         before, time = self._crossings(x, step, 1)
         if np.isnan(time).any():
-            raise self._no_return()
-        y, rest = self._land(before[..., 0], np.full(len(time), step / 2), 1)
+            raise self.crossing.no_return()
+        y, rest = self.crossing.land(before[..., 0], np.full(len(time), step / 2), 1, self.return_time or 1.0)
         return y, time[:, 0] + rest
 
-    def _first_estimate(self, x: np.ndarray, theta: np.ndarray) -> tuple[float, int, np.ndarray]:
-        image, (time,) = self._with(typical_time=1.0)._search(x)
-        return float(time), math.ceil(time / ROUGH_STEP), image
+    def _survey(self, x: np.ndarray, theta: np.ndarray) -> Survey:
+        image, (time,) = self._search(x)
+        return Survey(float(time), math.ceil(time / ROUGH_STEP), image, self.scale)

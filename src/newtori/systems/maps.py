@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from newtori.systems.base import Undefined, in_blocks, reals
+from newtori.arrays import in_blocks, largest
+from newtori.errors import Undefined
 from newtori.systems.equations import Equations
+from newtori.systems.forcing import Numbers
+from newtori.systems.model import Arguments
 
 _BLOCK = 2**13
 
@@ -21,6 +25,7 @@ class Map(Equations):
     """
 
     _leading: tuple[str, ...] = ("x",)
+    _frequencies: Numbers | None = None
 
     def __init__(
         self,
@@ -33,23 +38,31 @@ class Map(Equations):
         energy: Callable | None = None,
         symplectic: bool | None = None,
     ) -> None:
-        self._define(function, self._leading, dimension, angles, jacobian, energy, symplectic, parameters)
+        also = self._frequencies.names() if self._frequencies else ()
+        self._define(function, self._leading, dimension, angles, jacobian, energy, symplectic, parameters, also)
 
     def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, None]:
         return self._evaluate(self._function.model, x, theta), None
 
-    def jacobian(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return self._evaluate(self._function.derivative, x, theta)
+    def increment(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self.image(x, theta)[0] - x
 
-    def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
-        return self._checked({"x": x, "theta": theta})
+    def _jacobian(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self._evaluate(partial(self._function.matrices, scale=self.scale), x, theta)
+
+    def _arguments_at(self, x: np.ndarray, theta: np.ndarray) -> Arguments:
+        return {"x": x, "theta": theta}
+
+    def _sizes(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return np.maximum(largest(x), largest(self._function.model({"x": x, "theta": theta}, self.parameters)))
 
     def _symplectic_defect(self, derivative: np.ndarray, form: np.ndarray) -> np.ndarray:
-        return derivative.swapaxes(1, 2) @ form @ derivative - form
+        terms = abs(derivative).swapaxes(1, 2) @ abs(form) @ abs(derivative) + abs(form).max(axis=0)
+        return abs(derivative.swapaxes(1, 2) @ form @ derivative - form) / terms
 
     def _energy_defect(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        level = self.energy(x)
-        return (self.energy(values) - level) / (abs(level) + np.linalg.norm(self.energy_gradient(x), axis=0))
+        level, slope = self.energy(x), np.linalg.norm(self.energy_gradient(x) * self.scale[:, None], axis=0)
+        return (self.energy(values) - level) / (abs(level) + slope)
 
     def _change(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         return self.difference(after, before)
@@ -65,11 +78,17 @@ class Map(Equations):
 class ForcedMap(Map):
     """x → function(x, theta, **parameters), while the angles theta (m, n) advance by `frequencies`, in radians.
 
-    The other arguments are those of `Map`.
+    A frequency may be an expression in the parameters, such as "2*pi*w". The other arguments are those of `Map`.
     """
 
     _leading = ("x", "theta")
+    _frequencies: Numbers
 
     def __init__(self, function: Callable, dimension: int, *, frequencies: Any, **options: Any) -> None:
+        self._frequencies = Numbers("system.frequencies", frequencies)
         super().__init__(function, dimension, **options)
-        self.forcing = reals("system.frequencies", frequencies)
+        self.forcing = self._frequencies.at(self.parameters)
+
+    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+        system = super().with_parameters(parameters)
+        return system.replaced(forcing=self._frequencies.at(system.parameters))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 import traceback
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -11,10 +12,17 @@ from typing import Any
 
 import numpy as np
 
+from newtori.checks import numeric_parameters, spelt
 from newtori.errors import InputError, ModelError, unknown_name
-from newtori.systems.base import log, numeric_parameters
+from newtori.log import log
+from newtori.systems import scales
 
 Arguments = dict[str, Any]  # t, x and theta, as far as the function takes them, in its order
+
+_DOMAIN = re.compile(r"math domain error|expected (a|an|argument) .*\b(input|number|value)\b")
+_SINGLES = 8  # points of a batch that are evaluated on their own as well
+_SAME = 1e-9  # relative to a row's largest value. A sum in another order differs by less
+_CANCELLATION = 1e3  # times the measured rounding error of a row
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,7 @@ class Model:
     leading: tuple[str, ...]
     shape: tuple[int, ...]
     pointwise: bool = False
+    single_time: bool = False  # whether it takes many points, but only one t
 
     @property
     def name(self) -> str:
@@ -57,6 +66,12 @@ class Model:
         result = np.empty((*self.shape, x.shape[1]), x.dtype)
         if x.shape[1] == 0:
             return result
+        if self.single_time and not self.pointwise and np.ndim(arguments["t"]):
+            times, groups = np.unique(arguments["t"], return_inverse=True)
+            members = np.split(np.argsort(groups, kind="stable"), np.bincount(groups).cumsum()[:-1])
+            for t, at in zip(times.tolist(), members, strict=True):
+                result[..., at] = self({**some(arguments, at), "t": t}, parameters)
+            return result
         # The function gets its own x, which it may overwrite.
         given = [x.copy() if name == "x" else arguments[name] for name in self.leading]
         if self.pointwise:
@@ -68,40 +83,58 @@ class Model:
         return result
 
     def checked(self, arguments: Arguments, parameters: Mapping[str, Any]) -> Model:
-        """The model after a trial on several points, set to take one at a time if it must."""
-        single = replace(self, pointwise=True)
-        try:
-            with np.errstate(all="ignore"):
-                values = self(arguments, parameters)
-                alone = self({name: a[..., :1] if np.ndim(a) else a for name, a in arguments.items()}, parameters)
-            # A sum or a norm over all of x runs, but mixes the points.
-            if np.allclose(values[..., :1], alone, rtol=1e-9, atol=1e-12, equal_nan=True):
-                return self._finite(values, arguments)
-        except InputError as error:
-            if self.pointwise or isinstance(error, _NotFinite):
-                raise
+        """The model after a trial on several points, set to take one point or one time at once if it must."""
+        ways = [self]
+        ways += [replace(self, single_time=True)] if np.ndim(arguments.get("t", 0)) and not self.single_time else []
+        ways += [] if self.pointwise else [replace(self, pointwise=True)]
+        failures = []
+        for way in ways:
             try:
-                single(arguments, parameters)
-            except InputError:
-                raise error from None
-        with np.errstate(all="ignore"):
-            single._finite(single(arguments, parameters), arguments)
-        log.warning("%s takes one point at a time; it runs far faster written for x of shape (d, n)", self.name)
-        return single
+                if not way.mixes(arguments, parameters, finite=True):
+                    return way.one_at_a_time() if way.pointwise and not self.pointwise else way
+            except InputError as error:
+                failures.append(error)
+        raise next((error for error in failures if isinstance(error, NotFinite)), failures[0])
 
-    def _finite(self, values: np.ndarray, arguments: Arguments) -> Model:
+    def one_at_a_time(self) -> Model:
+        log.warning("%s takes one point at a time; it runs far faster written for x of shape (d, n)", self.name)
+        return replace(self, pointwise=True)
+
+    def mixes(self, arguments: Arguments, parameters: Mapping[str, Any], finite: bool = False) -> bool:
+        """Whether points get other values in this batch than alone, as from a sum or a norm over all of x."""
+        n = arguments["x"].shape[1]
+        with np.errstate(all="ignore"):
+            values = self(arguments, parameters)
+            if finite:
+                self._finite(values, arguments)
+            if self.pointwise or not n:
+                return False
+            chosen = np.unique(np.linspace(0, n - 1, _SINGLES).astype(int))
+            singles = [some(arguments, slice(j, j + 1)) for j in chosen]
+            singles = [one | {"t": float(one["t"][0])} if np.ndim(one.get("t", 0)) else one for one in singles]
+            alone = np.concatenate([self(one, parameters) for one in singles], axis=-1)
+            excess = abs(values[..., chosen] - alone) - _SAME * abs(alone).max(axis=-1, keepdims=True)
+            if not (excess > 0).any():
+                return False
+            # A row may be all rounding error, which a batch rounds differently.
+            few = some(arguments, chosen)
+            beside = {name: np.tile(a, 2) if np.ndim(a) else a for name, a in few.items()}
+            beside["x"] = scales.trembling(few["x"], abs(few["x"]).max(axis=1))
+            pair = (self(at, parameters).reshape(-1, at["x"].shape[1]) for at in (few, beside))
+            return bool((excess.reshape(-1, len(chosen)) > _CANCELLATION * scales.noise(*pair)[:, None]).any())
+
+    def _finite(self, values: np.ndarray, arguments: Arguments) -> None:
         bad = ~np.isfinite(values).reshape(-1, values.shape[-1]).all(axis=0)
         if bad.any():
             where = np.array2string(arguments["x"][:, bad.argmax()], precision=6, threshold=12)
-            raise _NotFinite(f"{self.name} returns NaN or infinity at x = {where}, a point of the guess")
-        return self
+            raise NotFinite(f"{self.name} returns NaN or infinity at x = {where}, a point of the guess")
 
     def _run(self, given: list[Any], keywords: Mapping[str, Any]) -> Any:
         try:
             return self.function(*given, **keywords)
         except (Exception, SystemExit) as error:
             # Where NumPy gives infinity or NaN, math raises. A step that went too far is no fault of the model.
-            if self.pointwise and (isinstance(error, OverflowError) or str(error) == "math domain error"):
+            if self.pointwise and _is_from_math(error):
                 return np.full(self.shape, np.nan)
             raise model_error(f"{self.name} raised an exception", error) from error
 
@@ -118,8 +151,18 @@ class Model:
             )
 
 
-class _NotFinite(InputError):
-    pass
+class NotFinite(InputError):
+    """The function has no finite value at a point on which it was tried."""
+
+
+def some(arguments: Arguments, at: Any) -> Arguments:
+    """The arguments for some of the points."""
+    return {name: a[..., at] if np.ndim(a) else a for name, a in arguments.items()}
+
+
+def _is_from_math(error: BaseException) -> bool:
+    """Whether the math module has refused an argument. Python 3.14 words that differently for each function."""
+    return isinstance(error, OverflowError) or (isinstance(error, ValueError) and bool(_DOMAIN.match(str(error))))
 
 
 def _fill(target: np.ndarray, value: Any) -> bool:
@@ -146,10 +189,14 @@ def model_error(what: str, error: BaseException) -> ModelError:
     return ModelError(f"{what}:\n{''.join(traceback.format_exception(type(error), error, frames)).rstrip()}")
 
 
-def match_parameters(models: Iterable[Model | None], given: Mapping[str, Any]) -> dict[str, Any]:
-    """The parameters, with the functions' numeric defaults added. Refuses unknown and missing ones."""
+def match_parameters(
+    models: Iterable[Model | None], given: Mapping[str, Any], also: Iterable[str] = ()
+) -> dict[str, Any]:
+    """The parameters, with the functions' numeric defaults added. Refuses missing ones, and those that neither the
+    functions nor `also` name."""
     present = [model for model in models if model]
     known = [name for model in present for name in model.signature[0]]
+    known += [spelt(name, given) for name in also]
     for name in given:
         if name not in known and not any(model.signature[1] for model in present):
             early = [m for m in present if name in inspect.signature(m.function).parameters]

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from newtori.systems.base import real
+from newtori.checks import real
 from newtori.systems.flows import Flow
-from newtori.systems.runge_kutta import integrate
 
 
 def forced_pendulum(t: Any, x: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
@@ -29,17 +28,15 @@ class ForcedPendulum(Flow):
         return shift / (2 * np.pi)
 
     def field(self, t: np.ndarray | float, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return np.array(forced_pendulum(t, x, self.strength * self.parameters["eps"]))
+        return np.array(forced_pendulum(t, x, self.homotopy * self.parameters["eps"]))
 
-    def propagator(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float) -> np.ndarray:
-        def variational(t: Any, y: np.ndarray) -> np.ndarray:
-            rate = np.empty_like(y)
-            rate[0] = y[1]
-            force, phase = -2 * self.strength * self.parameters["eps"] * np.cos(t / 2), y[0, 0] - t / 2
-            np.multiply(force, np.sin(phase), out=rate[1, 0])
-            np.multiply(force * np.cos(phase), y[0, 1:], out=rate[1, 1:])
-            return rate
+    def variational(self, t: np.ndarray | float, block: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        rate = np.empty_like(block)
+        rate[0] = block[1]
+        force, phase = -2 * self.homotopy * self.parameters["eps"] * np.cos(t / 2), block[0, 0] - t / 2
+        np.multiply(force, np.sin(phase), out=rate[1, 0])
+        np.multiply(force * np.cos(phase), block[0, 1:], out=rate[1, 1:])
+        return rate
 
-        start = np.zeros((2, 3, x.shape[1]))
-        start[:, 0], start[0, 1], start[1, 2] = x, 1, 1
-        return integrate(variational, start, time, self.steps)[:, 1:]
+    def coordinate_names(self) -> list[str]:
+        return ["x", "p"]

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from newtori.systems.base import System, in_blocks, real, reals
+from newtori.arrays import in_blocks
+from newtori.checks import real, reals
+from newtori.systems.base import System
 
 _BLOCK = 2**13
 
@@ -23,14 +25,14 @@ class _Kicked(System):
     def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, None]:
         return in_blocks(self._image, _BLOCK, x), None
 
-    def jacobian(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    def _jacobian(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         eps, coupling = self._kicks()
         n = len(eps)
         result = np.empty((2 * n, 2 * n, x.shape[1]))
         kick = result[n:, :n]
-        kick[...] = self.strength * coupling * np.cos(x[:n].sum(axis=0)) if coupling else 0.0
+        kick[...] = self.homotopy * coupling * np.cos(x[:n].sum(axis=0)) if coupling else 0.0
         for i in range(n):
-            kick[i, i] += self.strength * eps[i] * np.cos(x[i])
+            kick[i, i] += self.homotopy * eps[i] * np.cos(x[i])
         result[:n, n:] = result[n:, n:] = np.eye(n)[:, :, None]
         np.add(kick, np.eye(n)[:, :, None], out=result[:n, :n])
         return result
@@ -38,9 +40,9 @@ class _Kicked(System):
     def _image(self, x: np.ndarray) -> np.ndarray:
         eps, coupling = self._kicks()
         q = x[: len(eps)]
-        p = x[len(eps) :] + self.strength * eps[:, None] * np.sin(q)
+        p = x[len(eps) :] + self.homotopy * eps[:, None] * np.sin(q)
         if coupling:
-            p += self.strength * coupling * np.sin(q.sum(axis=0))
+            p += self.homotopy * coupling * np.sin(q.sum(axis=0))
         return np.concatenate([q + p, p])
 
 
@@ -57,6 +59,9 @@ class StandardMap(_Kicked):
     def _kicks(self) -> tuple[np.ndarray, float]:
         return np.array([self.parameters["K"]]), 0.0
 
+    def coordinate_names(self) -> list[str]:
+        return ["q", "p"]
+
 
 class CoupledStandardMaps(_Kicked):
     """n maps of (q_1..q_n, p_1..p_n): p_i' = p_i + eps_i sin q_i + coupling sin Σq, q_i' = q_i + p_i'."""
@@ -70,3 +75,6 @@ class CoupledStandardMaps(_Kicked):
 
     def _kicks(self) -> tuple[np.ndarray, float]:
         return self.parameters["eps"], self.parameters["coupling"]
+
+    def coordinate_names(self) -> list[str]:
+        return [f"{letter}{i + 1}" for letter in "qp" for i in self.angles]

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from newtori.checks import real
 from newtori.errors import InputError
-from newtori.systems.base import Section, real
+from newtori.integrators.section import Section
 from newtori.systems.flows import Flow
 
 _CORIOLIS = np.array([[0.0, 2.0, 0.0], [-2.0, 0.0, 0.0], [0.0, 0.0, 0.0]])
@@ -36,6 +37,7 @@ class RestrictedThreeBody(Flow):
     """
 
     name = "restricted_three_body"
+    positions = 3
 
     def __init__(self, mu: float, *, section: Section | Mapping[str, Any] | None = None) -> None:
         if not 0 < (mu := real("parameters.mu", mu)) < 1:
@@ -43,6 +45,9 @@ class RestrictedThreeBody(Flow):
         super().__init__(
             three_body, 6, section=section or Section(1), parameters={"mu": mu}, energy=jacobi_constant, symplectic=True
         )
+
+    def coordinate_names(self) -> list[str]:
+        return ["x", "y", "z", "vx", "vy", "vz"]
 
     def symplectic_form(self) -> np.ndarray:
         """The canonical form, pulled back from the momenta (vx − y, vy + x, vz) to the velocities."""

@@ -1,0 +1,52 @@
+"""Small operations on arrays of points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+
+def wrap(angles: np.ndarray) -> np.ndarray:
+    """Angles reduced to [−π, π]."""
+    return angles - 2 * np.pi * np.rint(angles / (2 * np.pi))
+
+
+def in_blocks(work: Callable[..., np.ndarray], size: int, *arrays: np.ndarray) -> np.ndarray:
+    """`work(*arrays)`, `size` points at a time, so that its temporaries stay in the cache."""
+    n = arrays[0].shape[-1]
+    result = first = work(*(array[..., :size] for array in arrays))
+    if n > size:
+        result = np.empty((*first.shape[:-1], n))
+        result[..., :size] = first
+        for start in range(size, n, size):
+            result[..., start : start + size] = work(*(array[..., start : start + size] for array in arrays))
+    return result
+
+
+def largest(values: np.ndarray) -> np.ndarray:
+    """The largest modulus in each row, without a temporary of the array's size."""
+    return np.maximum(values.max(axis=-1, initial=0), -values.min(axis=-1, initial=0))
+
+
+def birkhoff_weights(n: int) -> np.ndarray:
+    """Weights with which averages along a quasi-periodic orbit converge faster than any power of n.
+
+    Das, Saiki, Sander and Yorke, "Quantitative quasiperiodicity", Nonlinearity 30 (2017).
+    """
+    t = (np.arange(n) + 0.5) / n
+    weights = np.exp(-1 / (t * (1 - t)))
+    return weights / weights.sum()
+
+
+def inverses(matrices: np.ndarray) -> np.ndarray:
+    """Of positive definite matrices (r, r, n), by Gauss–Jordan elimination, which needs no pivoting for them."""
+    result = matrices.copy()
+    for i in range(len(result)):
+        pivot, result[i, i] = result[i, i].copy(), 1.0
+        result[i] /= pivot
+        for j in range(len(result)):
+            if j != i:
+                factor, result[j, i] = result[j, i].copy(), 0.0
+                result[j] -= factor * result[i]
+    return result

@@ -1,0 +1,1 @@
+"""Newton descent and refinement, which make iterates and judge none."""

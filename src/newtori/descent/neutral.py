@@ -1,0 +1,93 @@
+"""Directions in which a torus has neighbours at the same parameters, as in a conservative system. Collective.
+
+Each makes the operator singular once more than the phases do, in whatever coordinates. A few extra borders restore
+its rank, and the amounts of them that a solution needs tell how many such directions there are. See Govaerts,
+"Numerical methods for bifurcations of dynamical equilibria" (2000), chapter 3.
+"""
+
+from __future__ import annotations
+
+from contextlib import closing
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from newtori.grid import series
+from newtori.invariance.closure import Closure
+from newtori.invariance.quantities import Member, Shift
+from newtori.invariance.residual import Residual
+from newtori.invariance.resonance import lattice
+from newtori.invariance.state import State
+from newtori.krylov.linear import LinearSolver
+
+MOST = 8  # directions that are looked for
+
+
+class Directions(NamedTuple):
+    """The most neutral first."""
+
+    series: list[np.ndarray]  # scaled, and orthonormal
+    rates: np.ndarray  # what the operator leaves of each: about the damping along it, or the error of the torus
+    twist: np.ndarray  # the change of the shifts along each: (internal angles, count)
+
+
+def room(state: State) -> int:
+    """How many there could be."""
+    return min(state.system.dimension - bool(state.system.section) - state.internal_angles - len(_named(state)), MOST)
+
+
+def directions(state: State, count: int, accuracy: float) -> Directions:
+    """The `count` in which the torus comes nearest to having neighbours, if it has no more than that."""
+    n, layout = state.internal_angles, state.layout
+    trial = holding(state, _generic(state, count))
+    transform = trial.transform()
+    operator = Closure(tuple(Shift(axis) for axis in range(n))).linearize(Residual(trial, transform), transform)[0]
+    first, found, extras = len(_named(state)), [], []
+    with closing(LinearSolver(layout.team, "auto", prefers_mean=n == 0)) as linear:
+        for condition in np.eye(operator.border.count)[n + first :]:
+            solution, left = linear.solve(
+                operator, operator.join(layout.zeros(operator.dimension), condition), accuracy
+            )
+            found.append(operator.split(solution)[0])
+            extras.append(np.append(layout.team.broadcast(operator.split(solution)[1]), left * (left > 10 * accuracy)))
+    amounts = np.array(extras).T
+    misses = np.vstack([amounts[first : first + count], np.diag(amounts[-1])])
+    values, vectors = np.linalg.eigh(np.array([[layout.inner(a, b) for a in found] for b in found]))
+    orthonormal = vectors / np.sqrt(np.maximum(values, 1e-14 * values.max() + 1e-300))
+    _, rates, turn = np.linalg.svd(misses @ orthonormal)
+    mixes = layout.team.broadcast(orthonormal @ turn[::-1].T)
+    twist = amounts[first + count : -1] @ mixes / state.equation.rate(state.shift)
+    return Directions([np.tensordot(mix, found, 1) for mix in mixes.T], layout.team.broadcast(rates[::-1]), twist)
+
+
+def holding(state: State, along: list[np.ndarray]) -> State:
+    """The state, held where it is in these directions."""
+    state = replace(state, held=_named(state), neutral=(state.layout, tuple(map(state.scaled, along))))
+    return replace(state, held=state.held | {Member(i): Member(i).measure(state) for i in range(len(along))})
+
+
+def restored(state: State) -> State:
+    """With its directions found afresh, and accurately. A result holds only how many there are."""
+    count = len(state.held) - len(_named(state))
+    return holding(state, directions(state, count, 1e-10).series) if count else state
+
+
+def _named(state: State) -> dict:
+    return {held: value for held, value in state.held.items() if not isinstance(held, Member)}
+
+
+def _generic(state: State, count: int) -> list[np.ndarray]:
+    """Smooth series that are unlikely to be orthogonal to anything that matters."""
+    layout, d, random = state.layout, state.system.dimension, np.random.default_rng(0)
+    k = np.vstack([np.zeros((1, layout.axes), int), lattice(layout.axes, 1)[: layout.axes]])
+    shape = state.scaled(state.oscillation())
+    shape = shape / max(layout.norm(shape), 1e-300)
+    result = []
+    for _ in range(count):
+        terms = random.standard_normal((d, len(k), 2)) @ [1, 1j] / np.sqrt(2 * d * len(k))
+        mixed = series.from_terms(layout, k, terms) + random.uniform(0, 2, (d, 1, 1)) * shape
+        if state.system.section:
+            mixed[state.system.section.coordinate] = 0
+        result.append(mixed / layout.norm(mixed))
+    return result

@@ -1,0 +1,122 @@
+"""Descent from coarse grids to fine ones, until the error is small enough."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from newtori import arrays
+from newtori.descent.grids import Grids
+from newtori.descent.newton import StepControl, Stuck, descend
+from newtori.descent.run import Run
+from newtori.grid.layout import Layout
+from newtori.invariance import sampling
+from newtori.invariance.closure import Closure
+from newtori.invariance.decay import Decay
+from newtori.invariance.residual import Residual, units
+from newtori.invariance.state import State
+from newtori.invariance.tolerance import Tolerance
+from newtori.verdict import accuracy, shape
+from newtori.verdict.accuracy import Accuracy
+
+NOT_THE_GRID = 1000  # an error this many times the tail of the modes comes from noise, and no grid will lower it
+FRUITLESS = 3  # finer grids in a row that do not lower the error by that factor, before giving up
+OUTGROWN = 100  # times its scale, at which a coordinate is measured again
+_SMALLEST_INTEGRATION_ERROR = 1e-13
+
+
+class Refinement:
+    """`state` is the last iterate, with its return `times`, and its `accuracy` if that was measured. Collective.
+
+    No step is shorter than `shortest`, and no grid has more than `most_points`.
+    """
+
+    def __init__(self, run: Run, grids: Grids, closure: Closure, shortest: float, most_points: float) -> None:
+        self.run, self.grids, self.closure = run, grids, closure
+        self.shortest, self.most_points = shortest, most_points
+        self.state: State
+        self.times: np.ndarray | None = None
+        self.accuracy: Accuracy | None = None
+
+    def reach(self, state: State, aim: Tolerance) -> None:
+        """Raises Stuck unless the error comes within the aim."""
+        self.state, self.accuracy, self._aim = state, None, aim
+        errors: list[float] = []
+        while not self._descend():
+            if self.accuracy is None:  # it has new scales
+                continue
+            error = float(self.accuracy.largest.max())
+            errors.append(error)
+            short = f"the error is {self.accuracy.error:.1e} on {self.state.layout} points"
+            if self._decay.tail < error / 300 and (refined := self._better_integrated(error)):
+                self.state = refined
+                continue
+            if self._decay.tail < error / NOT_THE_GRID or error < 5 * self._rounding():
+                raise Stuck("stalled", f"{short}, from noise in the map rather than from the grid")
+            if len(errors) > FRUITLESS and min(errors[-FRUITLESS:]) > errors[-FRUITLESS - 1] / FRUITLESS:
+                raise Stuck("under-resolved", f"{short}, and finer grids do not lower it")
+            finer = self.grids.finer(self._decay, self._goal / 5)
+            if isinstance(finer, str):
+                raise Stuck("under-resolved", f"{short}, and {finer}")
+            if finer.size > self.most_points:
+                raise Stuck("diverged", f"{short}, far more than the last torus needed")
+            self.state = self.state.on(finer)
+
+    def _descend(self) -> bool:
+        """True once within the aim, and False once this grid can give no more."""
+        control, is_cramped = StepControl(self.shortest), False
+        try:
+            for residual in descend(self.state, self.closure, self.run, control):
+                if not self._accept(residual):
+                    return False
+                tail, bounds = self._decay.tail, self._bounds
+                excess = max((residual.largest / bounds).max(), *abs(residual.constraints) / self._goal, 1e-300)
+                is_cramped = residual.norm < min(10 * tail, 1e-3)  # the modes at the cut matter
+                control.floor = max(0.15 * residual.norm / excess, tail / 100, 0.01 * self._decay.rounding)
+                control.brief = is_cramped and isinstance(self.grids.finer(self._decay, self._goal), Layout)
+                is_slow = control.brief and control.left > 0.3
+                if is_slow or excess <= 1 or residual.norm <= max(tail / 3, self._goal / 30):
+                    found = self._measure(residual)
+                    if found.excess(bounds) <= 1:
+                        return True
+                    if is_slow or found.typical > 2.5 * residual.norm:
+                        return False
+        except Stuck as stuck:
+            if stuck.args[0] == shape.COLLAPSED.status or not is_cramped:
+                raise
+            return self._measure(residual).excess(self._bounds) <= 1
+        return False
+
+    def _accept(self, residual: Residual) -> bool:
+        """False if the descent must start again, in new scales."""
+        self.state = state = residual.state
+        self.times, self.accuracy, self._decay = residual.times, None, Decay(state)
+        if state.system.has_scale and self._decay.size > OUTGROWN:
+            sizes = state.layout.team.max(arrays.largest(state.scaled(residual.points)))
+            sizes[list(state.system.angles)] = 0
+            if sizes.max() > OUTGROWN:
+                self.state = sampling.rescaled(state, residual.largest * units(state) / 1e3)
+                if not np.array_equal(self.state.system.scale, state.system.scale):
+                    self.state = sampling.calibrated(self.state, self._aim)
+                    return False
+        thickness = shape.thickness(state)
+        if thickness < shape.THINNEST:
+            raise Stuck(shape.COLLAPSED.status, shape.COLLAPSED.detail)
+        self._bounds = np.minimum(self._aim.bounds(state), shape.SHARPNESS * thickness)
+        self._goal = float(self._bounds.min())
+        return True
+
+    def _measure(self, residual: Residual) -> Accuracy:
+        self.accuracy = accuracy.measure(self.state, self.run.transform(self.state), self._bounds)
+        return self.accuracy
+
+    def _rounding(self) -> float:
+        return max(self._decay.rounding, self.state.system.noise)
+
+    def _better_integrated(self, error: float) -> State | None:
+        """The state with a more accurate integration, if the present one is what limits it."""
+        if (system := self.state.system.refined()) is None or error < _SMALLEST_INTEGRATION_ERROR:
+            return None
+        refined = replace(self.state, system=system)
+        return refined if Residual(refined, self.run.transform(refined)).largest.max() > error / 3 else None

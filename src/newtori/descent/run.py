@@ -1,0 +1,143 @@
+"""What lasts from one step, grid and torus to the next."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from newtori.descent.settings import Settings
+from newtori.grid.team import Team
+from newtori.grid.transform import Transform
+from newtori.invariance.closure import Closure
+from newtori.invariance.state import State
+from newtori.krylov.linear import LARGE, LinearSolver, check_interruption
+from newtori.log import muted
+from newtori.systems.base import System
+
+
+class Step(NamedTuple):
+    """A row of the history. Each descent, on each grid, starts with a row whose `step` is 0."""
+
+    tau: float
+    step: float
+    residual: float  # root mean square, on the grid
+    iterations: int
+    points: int
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The work that one torus took."""
+
+    newton_steps: int = 0
+    gmres_iterations: int = 0
+    factorizations: int = 0
+    seconds: float = 0.0
+    ranks: int = 1
+    backend: str = ""
+    history: tuple[Step, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A state with its verdict."""
+
+    state: State
+    closure: Closure
+    status: str
+    error: float
+    times: np.ndarray | None = None  # of return, at this rank's points
+    effort: Effort = field(default_factory=Effort)
+    is_past_fold: bool = False  # whether its family has turned away from its end, and is followed in arclength
+
+
+class OutOfTime(Exception):
+    """Raised on every rank once the deadline has passed."""
+
+
+class Run:
+    """Every method is collective."""
+
+    def __init__(self, team: Team, settings: Settings, progress: Callable[[Step], None] | None = None) -> None:
+        self.team, self.settings = team, settings
+        self.linear = LinearSolver(team, settings.preconditioner)
+        self.history: list[Step] = []
+        self.deadline = math.inf
+        self._progress = progress
+        self._transform: Transform | None = None
+        self._started = time.perf_counter()
+
+    def transform(self, state: State) -> Transform:
+        layout, capacity, old = state.layout, state.system.dimension, self._transform
+        if old is None or (old.layout.shape, old.layout.modes, old.capacity) != (layout.shape, layout.modes, capacity):
+            self.linear.close()
+            self._transform = old = None
+            self._transform = old = Transform(layout, capacity)
+        return old
+
+    def make_room(self, state: State) -> None:
+        """Frees the factors and the Krylov basis of a large problem, for the verdict to have their memory."""
+        if state.system.dimension * state.layout.size >= LARGE:
+            self.linear.close()
+
+    def record(self, step: float, residual: float, iterations: int, points: int) -> None:
+        tau = self.history[-1].tau + step if self.history else 0.0
+        self.history.append(Step(tau, step, residual, iterations, points))
+        if self._progress and self.team.leads:
+            self._progress(self.history[-1])
+
+    def check(self) -> None:
+        check_interruption(self.team)
+        if self.deadline < math.inf and self.team.any(time.monotonic() > self.deadline):
+            raise OutOfTime
+
+    def effort(self) -> Effort:
+        """The work since the last call."""
+        linear, history = self.linear, tuple(self.history)
+        seconds = self.team.broadcast(time.perf_counter() - self._started)
+        steps = sum(row.step > 0 for row in history)
+        counts = steps, linear.iterations, linear.factorizations
+        self.history, linear.iterations, linear.factorizations = [], 0, 0
+        return Effort(*counts, seconds, self.team.size, linear.krylov.name, history)
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Starts the clock."""
+        with quiet_threads(self.team, self.settings.preconditioner == "dense"):
+            self._started = time.perf_counter()
+            yield
+
+    def close(self) -> None:
+        self.linear.close()
+        self._transform = None
+
+
+@contextmanager
+def quiet_threads(team: Team, is_dense: bool = False) -> Iterator[None]:
+    """Lets only the leader log, and keeps BLAS to one thread unless dense LU needs more. Collective."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with _pools().limit(limits=max(1, cores // team.neighbours) if is_dense else 1), muted(not team.leads):
+        yield
+
+
+def load_code(team: Team, system: System) -> None:
+    """Collective. The leader compiles first, since two processes that fill numba's cache at once can corrupt it."""
+    if team.size > 1 and team.any(not system.is_compiled()):
+        team.lead(system.load)
+    system.load()
+
+
+@cache
+def _pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be limited)
+
+    return ThreadpoolController()

@@ -1,0 +1,1 @@
+"""Following a torus as one quantity varies: prediction, step control and endings."""

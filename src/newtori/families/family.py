@@ -1,0 +1,115 @@
+"""Following a family of tori: how long each step is, and when to give up."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from newtori.descent.grids import Grids
+from newtori.descent.run import Run, Solution
+from newtori.errors import NoTorus
+from newtori.families import endings
+from newtori.families.route import Route, Track
+from newtori.families.stepper import Stepper
+from newtori.invariance.closure import Closure
+from newtori.invariance.state import State
+
+CREEP = 0.45  # the share of the distance to a blow-up that a step may cover
+TO_COLLAPSE = 0.7  # the same for a collapse, whose place is known better
+FAILURES = 8  # in a row, before the family ends
+COSTLY = 3  # failures on the finest grids, less half the tori found since, before it ends
+LEAPS = 2  # over resonances, without a whole step between them
+SHORTEST = 2**-20, 2**-7  # steps, as shares of the longest, for a fixed shift and for one that drifts
+_STOPS = ("interrupted", "budget")
+
+
+class Family:
+    """Iterating yields each new torus, and raises NoTorus, with the last of them, if it ends early. Collective."""
+
+    def __init__(self, run: Run, grids: Grids, closure: Closure, route: Route, known: Sequence[State]) -> None:
+        self.run, self.grids, self.route = run, grids, route
+        self.track = track = Track(route, closure, known)
+        self.stepper = Stepper(run, grids, track)
+        self.step = min(abs(track.values[-1] - track.values[-2]) if len(known) > 1 else route.step, route.max_step)
+        self._costly, self._leaps, self._growth = 0.0, 0, 1.0
+
+    def __iter__(self) -> Iterator[Solution]:
+        track, last = self.track, None
+        while track.remaining:
+            try:
+                endings.check(track)
+                last = self._advance()
+            except NoTorus as ending:
+                critical = ending.breakup or (track.trend.critical() if ending.status == "budget" else None)
+                raise NoTorus(ending.status, ending.detail, last, critical) from None
+            was_turning = track.is_turning()
+            track.add(last.state)
+            if was_turning:
+                self.step = abs(track.values[-1] - track.values[-2]) * self._growth  # arclength goes by the last stride
+            yield replace(last, is_past_fold=track.is_heading_away())
+
+    def _advance(self) -> Solution:
+        track, trend, longest = self.track, self.track.trend, self.route.max_step
+        self.step = min(self.step, longest, CREEP * trend.to_blow_up(), TO_COLLAPSE * trend.to_collapse())
+        if track.drifts and self.step < longest / 32 and trend.is_roughening():  # a resonance is near
+            if leap := self._leap():
+                return leap
+            raise endings.explain(track, NoTorus("stalled", "the steps shrink while the grid grows"), False)
+        for failures in range(FAILURES):
+            before = len(self.run.history)
+            try:
+                solution = self.stepper.step(self.step, failures)
+            except NoTorus as error:
+                failure = error
+                if failure.status in _STOPS:
+                    raise
+                endings.check_collapse(track, has_failed=True)
+                if track.drifts and (failures == 2 or self._is_crawling()) and (leap := self._leap()):
+                    return leap
+                self._costly += self._weight(failure)
+                if self._costly >= COSTLY or self._is_crawling():
+                    break
+                self.step /= 2
+                continue
+            self._costly = max(self._costly - 0.5, 0.0)
+            self._leaps *= self.step < longest / 2
+            self.stepper.miss, rows = self.run.history[before].residual, self.run.history[before + 1 :]
+            steps = next((count for count, row in enumerate(rows) if row.step == 0), len(rows))
+            self._growth = 1.0 if failures else 2.0 if steps <= 3 else 1.4 if steps <= 4 else 0.8
+            self.step *= self._growth
+            return solution
+        raise endings.explain(track, failure, self._costly >= COSTLY)
+
+    def _weight(self, failure: NoTorus) -> int:
+        """A failure counts on the finest grids or at a resonance, and twice if little is left to learn of breakup."""
+        track = self.track
+        if 3 * failure.torus.state.layout.size <= self.grids.max_points:
+            return int(
+                endings.near_resonance(track) is not None if track.drifts else failure.status == "under-resolved"
+            )
+        critical = track.trend.critical()
+        return 2 if critical and abs(critical.value - track.values[-1]) < critical.uncertainty else 1
+
+    def _is_crawling(self) -> bool:
+        return not self.track.is_turning() and self.step < self.route.max_step * SHORTEST[self.track.drifts]
+
+    def _leap(self) -> Solution | None:
+        """A torus beyond the resonance in the way, if that is narrow."""
+        self._leaps += 1
+        if self._leaps > LEAPS or self.track.is_heading_away():
+            return None
+        for length in (share * self.route.max_step for share in (1 / 16, 1 / 4, 1 / 2, 1, 2)):
+            if length <= self.step:
+                continue
+            try:
+                solution = self.stepper.leap(length)
+            except NoTorus as failure:
+                if failure.status in _STOPS:
+                    raise
+                if length >= abs(self.track.remaining):
+                    break
+                continue
+            self.track.forget()
+            self.step = length / 2
+            return solution
+        return None

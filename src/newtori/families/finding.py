@@ -1,0 +1,205 @@
+"""From a problem and a guess to a torus: directly, or step by step where one jump is too far."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from newtori.arrays import wrap
+from newtori.descent import neutral
+from newtori.descent.attempt import Attempt
+from newtori.descent.grids import Grids
+from newtori.descent.run import Run, Solution
+from newtori.errors import NoTorus, Undefined
+from newtori.families import growth
+from newtori.families.family import Family
+from newtori.families.route import Route
+from newtori.guesses import continuum, level
+from newtori.guesses.guess import Guess, first_state, fitted_to
+from newtori.invariance import resonance
+from newtori.invariance.closing import close, describe, require_enough
+from newtori.invariance.closure import Closure
+from newtori.invariance.names import parameters_of
+from newtori.invariance.problem import Problem
+from newtori.invariance.quantities import HOMOTOPY, Quantity, Shift
+from newtori.invariance.residual import units
+from newtori.invariance.state import State
+from newtori.invariance.tolerance import Tolerance
+from newtori.log import log
+from newtori.systems.base import System
+from newtori.verdict import blame
+
+ON_THE_WAY = 1e-7  # the tolerance for tori that only lead to the one wanted
+FAVOURITES = ((5**0.5 - 1) / 2, 2**0.5 - 1, (3**0.5 - 1) / 2, 3**0.5 - 1)  # rotations that are often asked for
+
+Leg = tuple[Quantity, float]
+
+
+def find(run: Run, system: System, problem: Problem, guess: Guess) -> Solution:
+    """Collective."""
+    if problem.shift is not None:
+        _warn_of_units(problem.shift, problem.in_turns)
+        if problem.fixes_shift:
+            _reject_resonance(np.concatenate([problem.shift, system.forcing]))
+            _warn_if_rational(problem.shift)
+    try:
+        origin, grids, closure, problem = _prepared(run, system, problem, guess)
+        is_open = not closure.symplectic and len(closure.free) <= origin.internal_angles
+        lacks_unknowns = is_open and len(closure.free) < origin.internal_angles
+        # A flat guess is too rough to show a neutral direction, unless nothing else can close the equation.
+        found = continuum.survey(origin) if is_open and not guess.is_flat else None
+        if lacks_unknowns and (not found or len(found.series) + len(closure.free) < origin.internal_angles):
+            found = continuum.presumed(origin, closure)
+        if found and guess.start is not None:
+            origin, grids, closure, _ = _prepared(run, origin.system, problem, replace(guess, is_conservative=True))
+            found = neutral.directions(origin, len(found.series), 1e-8)
+    except Undefined as reason:
+        raise NoTorus("undefined", str(reason)) from None
+    except NoTorus as failure:  # any iterate that it carries belongs to a problem on the way
+        raise NoTorus(failure.status, failure.detail) from None
+
+    def conservative(state: State, found: neutral.Directions) -> Solution:
+        state, other = continuum.closed(state, found, closure.free if problem.shift is not None else None)
+        return _solved(run, grids, state, other, problem, guess)
+
+    first = None
+    if found:
+        try:
+            return conservative(origin, found)
+        except NoTorus as failure:
+            if failure.status == "interrupted" or (lacks_unknowns and continuum.is_borne_out(failure)):
+                raise
+            first = failure
+    require_enough(origin, closure)
+    try:
+        return _solved(run, grids, origin, closure, problem, guess)
+    except NoTorus as failure:
+        if failure.status == "interrupted" or not is_open:
+            raise
+        if first:
+            raise (first if continuum.is_borne_out(first) else failure) from None
+        with contextlib.suppress(NoTorus, Undefined):
+            if guess.is_flat and (found := continuum.survey(origin)):
+                return conservative(origin, found)
+        raise
+
+
+def _prepared(run: Run, system: System, problem: Problem, guess: Guess) -> tuple[State, Grids, Closure, Problem]:
+    origin, grids = first_state(run, system, problem, guess)
+    if guess.periodic is not None:
+        origin = growth.grown(run, grids, origin, guess.amplitude, problem)
+        origin = fitted_to(origin, problem, Tolerance(run.settings.tolerance))
+    system = origin.system
+    if level.applies(system, problem):
+        origin = level.onto_level(run, grids, origin, problem)
+        problem = replace(problem, energy=None, free=(), shift=None)
+    # Without its energy, the return map of a Hamiltonian flow is a conservative map like any other.
+    is_symplectic = bool(system.symplectic and (system.has_energy or not system.section))
+    origin, closure = close(origin, problem, run.transform(origin), is_symplectic)
+    return origin, grids, closure, problem
+
+
+def _solved(run: Run, grids: Grids, origin: State, closure: Closure, problem: Problem, guess: Guess) -> Solution:
+    log.info("solving with %s", describe(origin, closure))
+    wanted = origin
+    if problem.shift is not None:
+        wanted = replace(origin, shift=np.concatenate([problem.shift, origin.system.forcing]))
+        origin = replace(origin, shift=wanted.shift + wrap(origin.shift - wanted.shift))
+    final = Attempt(run, grids, closure, Tolerance(run.settings.tolerance))
+    try:
+        return final.solve(wanted)
+    except NoTorus as failure:
+        origin, legs = _way(origin, wanted, closure, guess)
+        if not legs or not _is_worth_retrying(failure, run):
+            raise _with_resonance(failure) from None
+        return final.solve(_approach(run, grids, closure, origin, legs, failure))
+
+
+def _way(origin: State, wanted: State, closure: Closure, guess: Guess) -> tuple[State, list[Leg]]:
+    """A torus that is known, and the quantities that lead from it to the one wanted, with their final values."""
+    if guess.is_flat:
+        return HOMOTOPY.changed(origin, 0.0), [(HOMOTOPY, 1.0)] if origin.system.integrable_limit else []
+    moving: list[Quantity] = [Shift(axis) for axis in range(origin.internal_angles)]
+    if guess.torus:
+        shared: list[Quantity] = [
+            each for each in parameters_of(wanted.system) if each in parameters_of(guess.torus.system)
+        ]
+        shared += [HOMOTOPY] * wanted.system.integrable_limit
+        for quantity in shared:
+            origin = quantity.changed(origin, quantity.value(guess.torus))
+        moving += shared
+    moves = [(quantity, quantity.value(wanted)) for quantity in moving if quantity not in closure.free]
+    return origin, [(quantity, end) for quantity, end in moves if not math.isclose(quantity.value(origin), end)]
+
+
+def _is_worth_retrying(failure: NoTorus, run: Run) -> bool:
+    if run.settings.step or failure.status == "interrupted":
+        return False
+    error = failure.torus.error / units(failure.torus.state).max()
+    return failure.status in ("degenerate", "unverified") or error > (
+        1e-5 if failure.status == "under-resolved" else 1e-10
+    )
+
+
+def _approach(run: Run, grids: Grids, closure: Closure, state: State, legs: list[Leg], failure: NoTorus) -> State:
+    tolerance = Tolerance.relative(max(Tolerance(run.settings.tolerance).strictest(state), ON_THE_WAY))
+    for quantity, end in legs:
+        log.info("one jump is too far; changing %s in steps", quantity)
+        step = abs(end - quantity.value(state)) / 3
+        family = Family(run, grids, closure, Route(quantity, end, step, step, tolerance, hurried=True), [state])
+        try:
+            for solution in family:
+                state = solution.state
+        except NoTorus as ending:
+            if ending.status == "interrupted":
+                raise NoTorus(ending.status, ending.detail, Solution(state, closure, ending.status, math.inf)) from None
+            status = "under-resolved" if ending.status in ("breakup", "budget") else ending.status
+            at = "{:.6g} times the coupling" if quantity == HOMOTOPY else f"{quantity} = {{:.10g}}"
+            detail = f"the torus was followed to {at.format(family.track.values[-1])}, where {ending.detail}"
+            if ending.breakup:
+                detail += f"; it breaks up near {at.format(ending.breakup.value)}, so none may exist here"
+            raise _with_resonance(NoTorus(status, detail, replace(failure.torus, status=status))) from None
+    return state
+
+
+def _reject_resonance(shift: np.ndarray) -> None:
+    if len(shift) <= len(resonance.ORDERS) and (nearest := resonance.strongest(shift)).miss < resonance.EXACT:
+        raise NoTorus("resonant", f"the rotation is rational ({nearest}), and such tori break into periodic orbits")
+
+
+def _with_resonance(failure: NoTorus) -> NoTorus:
+    """The failure, blamed on a resonance if the shift is very near one."""
+    state = failure.torus.state
+    nearest = resonance.strongest(state.shift)
+    near = nearest.miss * nearest.order ** len(nearest.k) < 0.01 / 4 ** (len(nearest.k) - 1)
+    is_unexplained = failure.status in ("diverged", "stalled", "under-resolved", "unverified")
+    if not (near and is_unexplained and blame.is_to_blame(nearest, state)):
+        return failure
+    detail = f"the rotation is within {nearest.miss:.1e} of the resonance {nearest}, and {failure.detail}"
+    return NoTorus("resonant", detail, replace(failure.torus, status="resonant"))
+
+
+def _warn_of_units(shift: np.ndarray, in_turns: bool) -> None:
+    for radians in shift:
+        turns = radians / (2 * np.pi)
+        if in_turns and abs(turns) > 1:
+            log.warning(
+                "torus.rotation = %.10g is over a whole turn; if it is in radians, give it as torus.shift", turns
+            )
+        elif not in_turns and any(abs(abs(radians) - x) < 3e-4 for known in FAVOURITES for x in (known, 1 - known)):
+            log.warning("torus.shift = %.10g looks like turns, not radians; if so, give it as torus.rotation", radians)
+
+
+def _warn_if_rational(shift: np.ndarray) -> None:
+    for turns in shift / (2 * np.pi):
+        fraction = Fraction(turns).limit_denominator(10**5)
+        if abs(fraction - turns) < 1e-15 * max(1, abs(turns)) and 10**5 % fraction.denominator == 0:
+            log.warning(
+                "the rotation %.10g is the rational %s: too short a decimal to be irrational on a grid of %d points "
+                'or more. Give it in full, or as an expression such as "(sqrt(5)-1)/2"',
+                *(turns, fraction, 2 * fraction.denominator),
+            )

@@ -1,0 +1,115 @@
+"""Growing a circle out of a fixed point of the map. Everything here is collective."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from newtori.arrays import wrap
+from newtori.descent.attempt import Attempt
+from newtori.descent.grids import Grids
+from newtori.descent.run import Run
+from newtori.errors import NoTorus
+from newtori.families.family import Family
+from newtori.families.predictor import extrapolate
+from newtori.families.route import Route
+from newtori.guesses.periodic import DEFAULT_AMPLITUDE, centre_pair
+from newtori.invariance.closure import Closure
+from newtori.invariance.problem import Problem
+from newtori.invariance.quantities import AMPLITUDE, ENERGY, HOMOTOPY, Shift
+from newtori.invariance.state import State
+from newtori.invariance.tolerance import Tolerance
+from newtori.log import log
+from newtori.systems.base import System
+from newtori.systems.linearization import Linearization, Spread, Stored, locally
+
+TOLERANCE = 1e-9  # on the way
+_FREE_SHIFT = Closure((Shift(0),), True)
+
+
+def grown(run: Run, grids: Grids, seed: State, amplitude: float | None, problem: Problem) -> State:
+    """An invariant circle, from the tiny one of the linearization.
+
+    A symplectic system has a family of them: this takes the one with the amplitude, or else with the problem's shift,
+    or in the plane with its energy.
+    """
+    system, centre = seed.system, seed.layout.mean(seed.coefficients)
+    if system.symplectic:
+        *_, state = _grow(run, grids, seed, _FREE_SHIFT, amplitude or DEFAULT_AMPLITUDE)
+        if problem.shift is not None and not amplitude:
+            return _reach(run, grids, state, "shift", _shift, seed.shift[0], abs(wrap(problem.shift))[0])
+        if problem.energy is not None and system.has_energy and ENERGY not in seed.held and not amplitude:
+            return _reach(run, grids, state, "energy", _energy, system.energy(centre[:, None])[0], problem.energy)
+        return state
+    if amplitude:
+        log.warning("a dissipative system picks its own amplitude, so guess.amplitude is ignored")
+
+    # Dilated about its fixed point, the map has circles of every small amplitude. Ours has no dilation.
+    multiplier = run.team.lead(lambda: centre_pair(system, centre)[0])
+    state = replace(seed, system=_Dilated(system, centre, 1 / abs(multiplier)))
+    miss = state.system.homotopy - 1
+    for before, after in itertools.pairwise(
+        _grow(run, grids, state, Closure((Shift(0), HOMOTOPY)), 1e3 * system.scale.max())
+    ):
+        low, high = before.system.homotopy - 1, after.system.homotopy - 1
+        if high * miss <= 0:
+            guess = extrapolate([before, after], [low, high], 0.0, [Shift(0)], after.layout)
+            return replace(guess, system=system, held={})
+        if high / miss > 3:
+            break
+    raise NoTorus("degenerate", "no circle grows out of this fixed point here; try across its bifurcation")
+
+
+def _reach(
+    run: Run, grids: Grids, state: State, name: str, quantity: Callable[[State], float], centre: float, goal: float
+) -> State:
+    """The circle on which a quantity is nearly `goal`. It leaves its value at the centre as the amplitude squared."""
+    for _ in range(20):
+        moved = quantity(state) - centre
+        noise = 10 * TOLERANCE * state.system.scale.max() / state.held[AMPLITUDE]
+        ratio = (goal - centre) / moved if abs(moved) > noise else np.inf
+        if ratio <= 0:
+            side = "above" if moved > 0 else "below"
+            raise NoTorus("degenerate", f"the circles round this periodic orbit have their {name} {side} {centre:.10g}")
+        if abs(ratio - 1) < 1e-3:
+            return state
+        *_, state = _grow(run, grids, state, _FREE_SHIFT, state.held[AMPLITUDE] * min(np.sqrt(ratio), 3))
+    raise NoTorus("diverged", f"the circles round this periodic orbit do not reach the {name} {goal:.10g}")
+
+
+def _shift(state: State) -> float:
+    return float(state.shift[0])
+
+
+def _energy(state: State) -> float:
+    return ENERGY.measure(state, state.points(state.transform()))
+
+
+def _grow(run: Run, grids: Grids, state: State, closure: Closure, amplitude: float) -> Iterator[State]:
+    tolerance = Tolerance.relative(TOLERANCE)
+    first = Attempt(run, grids, closure, tolerance, settles=False, is_judged=False).solve(state).state
+    yield first
+    longest = min(amplitude / 2, 0.05 * state.system.scale.max())
+    route = Route(AMPLITUDE, amplitude, 2 * first.held[AMPLITUDE], longest, tolerance, hurried=True, is_judged=False)
+    for count, solution in enumerate(Family(run, grids, closure, route, [first])):
+        yield solution.state
+        if count > 200:
+            raise NoTorus("budget", "the circles round the periodic orbit grow too slowly")
+
+
+class _Dilated(System):
+    """centre + homotopy · (f(x) − centre)."""
+
+    def __init__(self, system: System, centre: np.ndarray, homotopy: float) -> None:
+        self.dimension, self.angles, self.parameters = system.dimension, system.angles, {}
+        self._system, self._centre, self.homotopy = system, centre[:, None], homotopy
+        self.scale, self.noise = system.scale, system.noise
+
+    def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, None]:
+        return self._centre + self.homotopy * self.difference(self._system.image(x, theta)[0], self._centre), None
+
+    def linearize(self, x: np.ndarray, theta: np.ndarray, spread: Spread = locally) -> Linearization:
+        return Stored(self.dimension, self.homotopy * self._system.linearize(x, theta, spread).assembled())

@@ -1,0 +1,50 @@
+"""The next torus of a family, extrapolated from the last few. Everything here is collective."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from newtori.grid.layout import Layout
+from newtori.grid.routing import resample
+from newtori.invariance.closure import Closure
+from newtori.invariance.quantities import Quantity
+from newtori.invariance.state import State
+
+
+def extrapolate(
+    states: Sequence[State], places: Sequence[float], goal: float, moving: Sequence[Quantity], layout: Layout
+) -> State:
+    """The polynomial through the states, at their places along the family, evaluated at `goal`."""
+    weights = [np.prod([(goal - b) / (a - b) for b in np.delete(places, i)]) for i, a in enumerate(places)]
+    result = states[-1]
+    coefficients = layout.zeros(result.system.dimension)
+    for weight, state in zip(weights, states, strict=True):
+        coefficients += weight * resample(state.coefficients, state.layout, layout)
+    for quantity in moving:
+        result = quantity.changed(result, np.dot(weights, [quantity.value(state) for state in states]))
+    return replace(result, layout=layout, coefficients=coefficients)
+
+
+def places_along(states: Sequence[State], closure: Closure) -> list[float]:
+    """The coordinates along the closure's chord of the last states, as far back as the family follows it."""
+    last = states[-1]
+    series, changes = closure.along_chord(last)
+    places = [
+        last.layout.inner(series, last.scaled(resample(state.coefficients, state.layout, last.layout)))
+        + float(changes @ [quantity.value(state) for quantity in closure.free])
+        for state in states
+    ]
+    for i in reversed(range(len(states) - 2)):
+        if places[i + 1] - places[i] < 0.7 * distance(states[i], states[i + 1], closure.free):
+            return places[i + 1 :]
+    return places
+
+
+def distance(a: State, b: State, quantities: Sequence[Quantity] = ()) -> float:
+    """The root mean square between two tori, in the scales of the second, together with these quantities."""
+    apart = b.layout.norm(b.scaled(b.coefficients - resample(a.coefficients, a.layout, b.layout)))
+    return math.hypot(apart, *(quantity.value(b) - quantity.value(a) for quantity in quantities))

@@ -1,0 +1,78 @@
+"""Where a family is to go, and where it has been."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtori.families import predictor
+from newtori.families.trend import Trend
+from newtori.invariance.closure import Closure
+from newtori.invariance.quantities import Quantity
+from newtori.invariance.state import State
+from newtori.invariance.tolerance import Tolerance
+
+POINTS = 4  # tori that the predictor uses
+
+
+@dataclass(frozen=True)
+class Route:
+    """Steps are in units of the quantity. A `hurried` route only leads to a torus: it gives up once the end is past
+    breakup, and takes the verdict only if `is_judged`."""
+
+    quantity: Quantity
+    end: float
+    step: float
+    max_step: float
+    tolerance: Tolerance
+    hurried: bool = False
+    is_judged: bool = True
+
+
+class Track:
+    """The last few tori, and the trend of all. If the shift `drifts`, it passes through resonances. Collective."""
+
+    def __init__(self, route: Route, closure: Closure, known: Sequence[State]) -> None:
+        self.route, self.closure = route, closure
+        self.drifts = any(quantity.moves_shift(known[-1]) for quantity in (route.quantity, *closure.free))
+        self.states: deque[State] = deque(maxlen=POINTS)
+        self.trend = Trend(route.quantity, self.drifts)
+        self.values = self.trend.values
+        self._slopes: list[float] = []  # of the torus against the quantity
+        for state in known:
+            self.add(state)
+
+    @property
+    def remaining(self) -> float:
+        return self.route.end - self.values[-1]
+
+    def add(self, state: State) -> None:
+        if self.states:
+            length = predictor.distance(self.states[-1], state, self.closure.free)
+            self._slopes.append(length / max(abs(self.route.quantity.value(state) - self.values[-1]), 1e-300))
+        self.states.append(state)
+        self.trend.add(state)
+
+    def forget(self) -> None:
+        """After a leap, the earlier tori predict nothing."""
+        self.states.clear()
+        self._slopes = []
+
+    def is_heading_away(self) -> bool:
+        return len(self.values) > 1 and (self.values[-1] - self.values[-2]) * self.remaining < 0
+
+    def is_turning(self) -> bool:
+        if len(self._slopes) < 2:
+            return False
+        # A KAM torus steepens before breakup too, where steps in the quantity serve better.
+        least = min(self._slopes[-20:])
+        steep = 1.5 * least if self.closure.free else max(4 * least, 1.0)
+        return self.is_heading_away() or self._slopes[-1] > max(1.25 * self._slopes[-2], steep)
+
+    def monotonic(self) -> int:
+        """How many of the last tori run in one direction."""
+        signs = np.sign(np.diff(self.values[-len(self.states) :]))[::-1]
+        return 1 + next((i for i, sign in enumerate(signs) if sign != signs[0] or sign == 0), len(signs))

@@ -1,0 +1,79 @@
+"""One step along a family: predict, and correct.
+
+Steps are taken in the quantity while that is a good coordinate. Where the family turns they are taken in Keller's
+pseudo-arclength ("Numerical solution of bifurcation and nonlinear eigenvalue problems", 1977).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from newtori.descent.attempt import HASTY, PATIENT, Attempt
+from newtori.descent.grids import Grids
+from newtori.descent.run import Run, Solution
+from newtori.errors import NoTorus, Undefined
+from newtori.families import predictor
+from newtori.families.route import Track
+from newtori.invariance import sampling
+from newtori.invariance.closure import Closure
+from newtori.invariance.decay import Decay
+from newtori.invariance.state import State
+from newtori.systems.model import NotFinite
+
+GROWTH = 16  # by which one step may enlarge the grid
+
+
+class Stepper:
+    """Each step gives a torus or raises NoTorus. Collective."""
+
+    def __init__(self, run: Run, grids: Grids, track: Track) -> None:
+        self.run, self.grids, self.track = run, grids, track
+        self.miss = 1e-3  # the residual of the last prediction
+
+    def step(self, length: float, failures: int) -> Solution:
+        track, route = self.track, self.track.route
+        quantity, states = route.quantity, list(track.states)
+        # A step from a large residual leaves noise in a 2-torus's high resonant modes, which no later step notices
+        # and each extrapolation magnifies. So modes well below the predictor's error wait for the finer grids.
+        faintest = max(route.tolerance.strictest(states[-1]) / 10, self.miss / 100 * (self.grids.axes > 1))
+        layout = self.grids.fitted(Decay(states[-1]), min(faintest * 100**failures, 1e-5))
+        moving = (*track.closure.free, quantity)
+        if not track.is_turning():
+            value = track.values[-1] + math.copysign(length, track.remaining)
+            is_last = abs(track.remaining) <= 1.2 * length
+            value = route.end if is_last else round(value, 5 - math.floor(math.log10(length)))
+            count = track.monotonic()
+            guess = predictor.extrapolate(states[-count:], track.values[-count:], value, moving, layout)
+            return self._correct(quantity.changed(guess, value), track.closure, HASTY if count > 1 else 1 / 8)
+
+        arc = replace(track.closure, free=moving, chord=(states[-2], states[-1]))
+        places = predictor.places_along(states, arc)
+        stride = min(length / abs(track.values[-1] - track.values[-2]), 1.5)
+        goal = places[-1] + stride * (places[-1] - places[-2])
+        solution = self._correct(predictor.extrapolate(states[-len(places) :], places, goal, moving, layout), arc)
+        value = quantity.value(solution.state)
+        if (route.end - value) * track.remaining > 0:
+            return solution
+        ends, values = [states[-1], solution.state], [track.values[-1], value]
+        guess = predictor.extrapolate(ends, values, route.end, moving, solution.state.layout)
+        return self._correct(quantity.changed(guess, route.end), track.closure)
+
+    def leap(self, length: float) -> Solution:
+        """Across a resonance. The tori nearest it are distorted, so this starts from an older one, on few modes."""
+        track = self.track
+        value = track.values[-1] + math.copysign(length, track.remaining)
+        guess = track.states[0].on(self.grids.first())
+        guess = track.route.quantity.changed(guess, track.route.end if length >= abs(track.remaining) else value)
+        return self._correct(guess, track.closure, PATIENT)
+
+    def _correct(self, guess: State, closure: Closure, shortest: float = HASTY) -> Solution:
+        route = self.track.route
+        growth = math.inf if route.hurried else GROWTH
+        options = shortest, growth, not route.hurried, route.is_judged, self.track.closure
+        self.run.linear.drift += predictor.distance(self.track.states[-1], guess)
+        try:
+            guess = sampling.calibrated(guess, route.tolerance)  # what held at the last parameters may not here
+            return Attempt(self.run, self.grids, closure, route.tolerance, *options).solve(guess)
+        except (Undefined, NotFinite) as reason:
+            raise NoTorus("undefined", str(reason), Solution(guess, closure, "undefined", math.inf)) from None

@@ -1,0 +1,69 @@
+"""Closing the equation of a system that may be conservative, though it is not known to be. Collective."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from newtori.descent import neutral
+from newtori.errors import NoTorus, Undefined
+from newtori.invariance.closure import Closure
+from newtori.invariance.quantities import Member, Quantity, Shift
+from newtori.invariance.residual import Residual
+from newtori.invariance.state import State
+
+ABOVE_ERROR = 30  # times the residual of the guess, up to which a direction may be neutral on the torus itself
+NEUTRAL = 1e-6  # rate that counts as none even on an exact torus. A wrong guess here costs only a failed attempt
+DAMPED = 1e-2  # rate that counts as damping even on a rough guess
+NO_TWIST = 1e-6  # change of the shift across the torus's scale, below which the shift cannot name a torus
+
+
+def survey(state: State) -> neutral.Directions | None:
+    """The directions that are neutral as far as this guess can tell, if there are any."""
+    room = neutral.room(state)
+    if room <= 0 or state.system.name:
+        return None
+    threshold = np.clip(ABOVE_ERROR * Residual(state, state.transform()).norm, NEUTRAL, DAMPED)
+    tried = min(state.internal_angles + 1, room)
+    while True:
+        found = neutral.directions(state, tried, threshold / 30)
+        count = int(np.count_nonzero(found.rates < threshold))
+        if count < tried or tried == room:
+            return _leading(found, count) if count else None
+        tried = min(2 * tried, room)
+
+
+def presumed(state: State, closure: Closure) -> neutral.Directions | None:
+    """The directions that would make up for the unknowns that the closure lacks, unless they are clearly damped."""
+    lacking, room = state.internal_angles - len(closure.free), neutral.room(state)
+    if room < lacking or (state.system.name and not state.system.symplectic):
+        return None
+    found = _leading(neutral.directions(state, min(lacking + 1, room), 1e-6), lacking)
+    return found if found.rates.max() < ABOVE_ERROR * max(Residual(state, state.transform()).norm, NEUTRAL) else None
+
+
+def is_borne_out(failure: NoTorus) -> bool:
+    """Whether the directions are neutral on the last iterate of an attempt that took them to be."""
+    if failure.torus is None or failure.status in ("unfolding", "undefined"):
+        return False
+    state = failure.torus.state
+    try:
+        return bool(neutral.directions(state, len(state.neutral[1]), NEUTRAL / 10).rates.max() < 100 * NEUTRAL)
+    except Undefined:
+        return False
+
+
+def _leading(found: neutral.Directions, count: int) -> neutral.Directions:
+    return neutral.Directions(found.series[:count], found.rates[:count], found.twist[:, :count])
+
+
+def closed(state: State, found: neutral.Directions, free: tuple[Quantity, ...] | None) -> tuple[State, Closure]:
+    """With the shift fixed and these quantities `free`; or if None, through the guess, whatever its shift."""
+    n, count = state.internal_angles, len(found.series)
+    # Those directions come first along which the shift changes most.
+    _, twists, turn = np.linalg.svd(found.twist) if n else (None, np.zeros(1), np.eye(count))
+    state = neutral.holding(state, [np.tensordot(mix, found.series, 1) for mix in turn])
+    is_lagrangian = count == n == neutral.room(state) and twists.min() > NO_TWIST
+    if free is None and not is_lagrangian:
+        return state, Closure(tuple(Shift(axis) for axis in range(n)))
+    free = free or ()
+    return state, Closure((*free, *(Member(i) for i in range(n - len(free)))))

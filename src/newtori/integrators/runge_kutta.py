@@ -1,0 +1,36 @@
+"""Dormand and Prince's method of order 8, with given steps, on many points at once.
+
+The tableau is DOP853 of Hairer, Nørsett and Wanner, "Solving ordinary differential equations I", as SciPy has it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def integrate(
+    field: Callable[[Any, np.ndarray], np.ndarray], x: np.ndarray, time: Any, steps: int | np.ndarray
+) -> np.ndarray:
+    """x (..., n) after `time`, one value or one for each point, starting from t = 0.
+
+    `steps` is a number of equal ones, or else their ends as shares of the time, from 0 to 1.
+    """
+    from scipy.integrate import DOP853 as tableau  # slow to import, and maps never need it
+
+    ends = steps if isinstance(steps, np.ndarray) else np.arange(steps + 1) / max(steps, 1)
+    stages = np.empty((len(tableau.B), x.size))
+    shaped = stages.reshape(len(stages), *x.shape)
+    lost = np.zeros_like(x)
+    for start, share in zip(ends.tolist(), np.diff(ends).tolist(), strict=False):
+        h = time * share
+        for i, (a, c) in enumerate(zip(tableau.A, tableau.C, strict=True)):
+            y = x + (a[:i] @ stages[:i]).reshape(x.shape) if i else x
+            np.multiply(field((start + c * share) * time, y), h, out=shaped[i])
+        # Compensated summation: an unstable orbit multiplies each rounding error.
+        change = (tableau.B @ stages).reshape(x.shape) + lost
+        x, before = x + change, x
+        lost = change - (x - before)
+    return x

@@ -1,0 +1,72 @@
+"""Choosing the closure that a problem calls for. Everything here is collective."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from newtori.errors import InputError
+from newtori.grid.transform import Transform
+from newtori.invariance.closure import Closure
+from newtori.invariance.problem import Problem
+from newtori.invariance.quantities import AMPLITUDE, ENERGY, Action, Held, Member, Quantity, Shift
+from newtori.invariance.state import State
+
+
+def close(state: State, problem: Problem, transform: Transform, symplectic: bool) -> tuple[State, Closure]:
+    """The closure, and the state with all that it must hold. It may lack unknowns: see `require_enough`."""
+    system, n, x = state.system, state.internal_angles, state.points(transform)
+    inherited, state = state.held, replace(state, held={})
+    if problem.energy is not None and not system.has_energy:
+        raise InputError("torus.energy needs a system.energy that is conserved")
+    has_room = not symplectic or system.dimension - bool(system.section) > 2 * n
+    if system.has_energy and (has_room or problem.energy is not None):
+        if not has_room:
+            raise InputError("the shift already fixes this torus, so leave out torus.energy or the shift")
+        level = inherited.get(ENERGY) if problem.energy is None else problem.energy
+        state = replace(state, held={ENERGY: ENERGY.measure(state, x) if level is None else level})
+
+    free: tuple[Quantity, ...] = ()
+    if problem.free is not None:
+        free = tuple(dict.fromkeys(quantity for name in problem.free for quantity in name.quantities(state)))
+    elif problem.shift is None and (AMPLITUDE in inherited or not symplectic):
+        free = tuple(Shift(axis) for axis in range(n))
+    if AMPLITUDE in free:
+        raise InputError("the amplitude is free unless it is held, so leave it out of torus.free")
+    if symplectic and free:
+        held = {pick: inherited.get(pick, pick.measure(state, x)) for pick in _picks(free, n, AMPLITUDE in inherited)}
+        state = replace(state, held=state.held | held)
+    return state, Closure(free, symplectic)
+
+
+def require_enough(state: State, closure: Closure) -> None:
+    """Refuses a closure with too many or too few unknowns for a dissipative system."""
+    n = state.internal_angles
+    if closure.symplectic or len(closure.free) == n:
+        return
+    if not n:
+        raise InputError("the forcing fixes every shift of this torus, so leave out torus.free")
+    options = " or ".join(f'["{name}"]' for name in ["shift", *state.system.parameters][:4])
+    raise InputError(
+        f"a dissipative system picks its own shift, so this torus needs {n} free unknown(s), and torus.free "
+        f"names {len(closure.free)}. Free the shift or as many parameters, as in torus.free = {options}"
+    )
+
+
+def _picks(free: tuple[Quantity, ...], n: int, by_amplitude: bool) -> list[Held]:
+    """What singles out one symplectic torus when these are free."""
+    picks: list[Held] = [AMPLITUDE] if by_amplitude else [Action(axis) for axis in range(n)]
+    if len(free) != n:
+        picks = [Action(next((axis for axis in range(n) if quantity == Shift(axis)), 0)) for quantity in free]
+    if len(set(picks)) != len(free) or len(free) > n:
+        raise InputError(f"torus.free may name at most {n} unknown(s) for this symplectic system")
+    return picks
+
+
+def describe(state: State, closure: Closure) -> str:
+    parts = [] if closure.frees_shift else ["the shift fixed"]
+    parts += [f"{quantity} free" for quantity in closure.free if not isinstance(quantity, Member)]
+    parts += [f"the {held} held at {value:.12g}" for held, value in state.held.items() if not isinstance(held, Member)]
+    members = sum(isinstance(held, Member) for held in state.held)
+    parts += [f"{members} conserved quantit{'y' if members == 1 else 'ies'} found"] if members else []
+    parts += [f"{count} unfolding term(s)"] if (count := closure.unfoldings(state)) else []
+    return ", ".join(parts)

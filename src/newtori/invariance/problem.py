@@ -1,0 +1,67 @@
+"""Which torus the user asks for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from newtori.checks import real, reals, whole
+from newtori.errors import InputError
+from newtori.invariance.names import Name
+from newtori.systems.base import System
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The keys of a case's [torus]. `shift` and `winding` leave out forced angles. None means not given."""
+
+    shift: np.ndarray | None = None
+    free: tuple[Name, ...] | None = None
+    energy: float | None = None
+    winding: np.ndarray | None = None
+    in_turns: bool = False  # whether the shift was given as a rotation
+
+    @classmethod
+    def checked(cls, system: System, rotation: Any, shift: Any, free: Any, energy: Any, winding: Any) -> Problem:
+        if rotation is not None and shift is not None:
+            raise InputError("give torus.rotation or torus.shift, not both")
+        if rotation is not None:
+            shift = 2 * np.pi * reals("torus.rotation", rotation)
+        elif shift is not None:
+            shift = reals("torus.shift", shift)
+        if shift is not None and (len(shift) > system.dimension or abs(shift).max() > 1e6):
+            raise InputError(f"torus.rotation must hold at most {system.dimension} number(s), each below 1e5")
+        if free is not None:
+            free = (free,) if isinstance(free, str) else free
+            if not isinstance(free, Sequence) or not all(isinstance(name, str) for name in free):
+                raise InputError('torus.free must list names, as in ["shift"]')
+            try:
+                free = tuple(Name.read(name, system) for name in free)
+            except InputError as error:
+                raise InputError(f"torus.free: {error}") from None
+        if energy is not None and not system.has_energy:
+            raise InputError("torus.energy needs the function system.energy")
+        if winding is not None:
+            winding = _winding(system, winding, None if shift is None else len(shift))
+        energy = None if energy is None else real("torus.energy", energy)
+        return cls(shift, free, energy, winding, rotation is not None)
+
+    @property
+    def fixes_shift(self) -> bool:
+        """Whether a shift is given, and is more than a first guess."""
+        return self.shift is not None and not any(name.is_shift for name in self.free or ())
+
+
+def _winding(system: System, given: Any, axes: int | None) -> np.ndarray:
+    entries = np.atleast_1d(np.array(given, object))
+    winding = np.array([whole("torus.winding", entry, -1000, 1000) for entry in entries.ravel()], int)
+    if len(entries) != system.dimension or entries.ndim > 2 or (axes and winding.size != system.dimension * axes):
+        raise InputError(f"torus.winding must have {system.dimension} rows, with one entry for each angle of the torus")
+    winding = winding.reshape(system.dimension, -1)
+    for row in np.flatnonzero(winding.any(axis=1)):
+        if row not in system.angles:
+            raise InputError(f"torus.winding winds coordinate {row}, which is not in system.angles")
+    return winding

@@ -1,0 +1,44 @@
+"""Integer relations k·ω ≡ 0 among the components of a shift."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+ORDERS = (256, 32, 8, 4, 2, 2)  # the largest |k_i| searched, for m = 1, 2, …
+EXACT = 1e-12  # turns. A relation that holds this well is no chance: the search would meet one in 10⁷ tries
+
+
+@dataclass(frozen=True)
+class Resonance:
+    k: tuple[int, ...]
+    whole: int  # the integer nearest k·rotation
+    miss: float  # its distance from it
+
+    @property
+    def order(self) -> int:
+        return sum(map(abs, self.k))
+
+    def __str__(self) -> str:
+        if len(self.k) == 1:
+            return f"{self.whole}/{self.k[0]}"
+        return f"k·rotation = {self.whole} with k = {self.k}"
+
+
+@cache
+def lattice(axes: int, limit: int) -> np.ndarray:
+    """One of each pair ±k ≠ 0 with |k_i| ≤ limit, in order of size: (count, axes)."""
+    k = np.indices((2 * limit + 1,) * axes).reshape(axes, -1).T - limit
+    k = k[len(k) // 2 + 1 :]
+    return k[np.argsort(abs(k).sum(axis=1), kind="stable")]
+
+
+def strongest(shift: np.ndarray, limit: int | None = None) -> Resonance:
+    """The relation that the shift comes nearest to, for its order."""
+    k = lattice(len(shift), limit or ORDERS[len(shift) - 1])
+    turns = k @ (shift / (2 * np.pi))
+    miss = abs(turns - np.rint(turns))
+    best = int(np.argmin(np.maximum(miss, EXACT / 10) * abs(k).sum(axis=1) ** (len(shift) + 1.0)))
+    return Resonance(tuple(k[best].tolist()), round(turns[best]), float(miss[best]))

@@ -1,0 +1,50 @@
+"""Trying a state's system out on a sample of that state. Everything here is collective."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from newtori import profiling
+from newtori.grid import series
+from newtori.grid.layout import Layout
+from newtori.grid.routing import resample
+from newtori.invariance.state import State
+from newtori.invariance.tolerance import Tolerance
+from newtori.systems.base import System
+
+SAMPLE = 8  # points
+
+
+def sample(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """A few points of the torus and their forced angles, the same on every rank."""
+    axes = state.layout.axes
+    s = 2 * np.pi * ((np.arange(SAMPLE) + 0.3) * np.sqrt([1 / SAMPLE**2, 2, 3, 5, 7, 11])[:axes, None] % 1)
+    small = Layout(state.layout.team, np.minimum(state.layout.shape, 2 ** (12 // axes)).tolist())
+    x = series.evaluate(small, resample(state.coefficients, state.layout, small), s)
+    return x + state.winding @ s, s[state.internal_angles :]
+
+
+def rescaled(state: State, doubt: np.ndarray | None = None) -> State:
+    """With the scales of its own points. `doubt` is the error of each coordinate, if this is more than a guess."""
+    return _tried(state, lambda x, theta: state.system.rescaled(x, theta, doubt))
+
+
+def checked(state: State) -> State:
+    return _tried(state, state.system.checked)
+
+
+def calibrated(state: State, tolerance: Tolerance) -> State:
+    state = state if state.system.has_scale else rescaled(state)
+    return _tried(state, lambda x, theta: state.system.calibrated(x, theta, tolerance.strictest(state)))
+
+
+def _tried(state: State, trial: Callable[[np.ndarray, np.ndarray], System]) -> State:
+    if state.system.name and not state.system.is_integrated:
+        return state
+    x, theta = sample(state)
+    with profiling.phase("map"), state.layout.team.agreement():
+        system = trial(x, theta)
+    return replace(state, system=system)

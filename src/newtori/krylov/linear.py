@@ -1,0 +1,143 @@
+"""The linear solve of a step: which preconditioner, and when to factor it again."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from newtori import interruption, profiling
+from newtori.errors import InputError
+from newtori.grid.team import Team
+from newtori.invariance.operator import Operator
+from newtori.krylov import backend
+from newtori.log import log
+from newtori.preconditioners import KINDS, frame
+from newtori.preconditioners.base import Preconditioner, Unsuitable
+
+MAX_ITERATIONS = 40  # with a fresh factorization
+BRIEF = 5
+BEFORE_FALLBACK = (12, 20)  # the frame's iterations, where the orbit LU is cheap and where it is not
+ORBIT_IS_CHEAP = 2**14  # points
+ORBIT_IS_DEAR = 2**18  # entries of J
+STALL = 0.5  # a solve that leaves this share of its residual has stalled
+SMALL = 1500  # unknowns for which dense LU is a last resort
+LARGE = 2**21  # unknowns from which the Krylov basis is kept short
+
+
+class LinearSolver:
+    """Keeps a factorization from one operator to the next while that pays. Every method is collective."""
+
+    def __init__(self, team: Team, choice: str, prefers_mean: bool = False) -> None:
+        self.team, self.choice, self.prefers_mean = team, choice, prefers_mean
+        self.krylov = backend.choose(team)
+        self.iterations = self.factorizations = 0
+        self.kind = ""  # of the current factorization
+        self.drift = 0.0  # how far the torus has moved since
+        self._factors: Preconditioner | None = None
+        self._fits: tuple = ()
+        self._fresh = self._wasted = 0.0  # iterations a digit when it was new, and those lost since
+
+    def solve(
+        self, operator: Operator, right: np.ndarray, goal: float, brief: bool = False
+    ) -> tuple[np.ndarray, float]:
+        """A solution whose residual is about `goal` if possible, and the share of the residual that it leaves.
+
+        If `brief`, the frame gets a few iterations and no fallback, because a finer grid is the better cure.
+        """
+        fits = (operator.transform, operator.border.count, operator.dimension)
+        if fits != self._fits:
+            self.close()
+            self._fits = fits
+        start, is_small = self.norm(right), operator.layout.size <= ORBIT_IS_CHEAP
+        if self._factors and self.drift <= self._factors.reach and self._wasted <= self._factors.cost:
+            expected = self._fresh * math.log10(start / goal)
+            solution, count, left = self._iterate(operator, right, goal, math.ceil(expected + self._factors.cost))
+            self._wasted += max(0.0, count - expected - 1)
+            if left <= 2 * goal:
+                return solution, left / start
+        best, least = None, start
+        for kind in self._candidates(operator):
+            if not self._factor(kind, operator):
+                continue
+            is_brief = brief and kind == "frame"
+            has_fallback = kind == "frame" and self.choice == "auto"
+            limit = BRIEF if is_brief else BEFORE_FALLBACK[not is_small] if has_fallback else MAX_ITERATIONS
+            solution, count, left = self._iterate(operator, right, goal, limit)
+            self._fresh = min(count / math.log10(start / np.clip(left, 1e-300, 0.8 * start)), 3.0)
+            if left < least:
+                best, least = solution, left
+            if is_brief or least <= max(2 * goal, (0.1 if is_small else STALL) * start):
+                break
+            if kind == "frame" and operator.layout.size * operator.dimension**2 > ORBIT_IS_DEAR:
+                break
+        return np.zeros_like(right) if best is None else best, least / start
+
+    def rehearse(self, operator: Operator, right: np.ndarray, iterations: int) -> int:
+        """For benchmarks: runs this many iterations, and returns how many ran. The first call factors."""
+        if not (self._factors or any(self._factor(kind, operator) for kind in self._candidates(operator))):
+            raise InputError(f"no preconditioner can serve on {operator.layout} points")
+        return self._iterate(operator, right, 0.0, iterations, checked=False)[1]
+
+    def norm(self, vector: np.ndarray) -> float:
+        return math.sqrt(self.team.sum(vector @ vector))
+
+    def close(self) -> None:
+        self._factors, self._fits = None, ()
+        self.krylov.close()
+
+    def _candidates(self, operator: Operator) -> list[str]:
+        if self.choice != "auto":
+            return [self.choice]
+        first = ["frame"] if frame.applies(operator) else []
+        first += ["mean"] if self.prefers_mean or operator.border.count == 0 else []
+        last = ["dense"] if operator.dimension * operator.layout.size <= SMALL else []
+        return [*first, "orbit", *last]
+
+    def _factor(self, kind: str, operator: Operator) -> bool:
+        self._factors = None  # frees its memory first
+        factors = KINDS[kind]()
+        try:
+            with profiling.phase("preconditioner"), np.errstate(all="ignore"):
+                factors.factor(operator)
+        except Unsuitable as reason:
+            message = f"solver.preconditioner = {kind!r} cannot serve here: {reason}"
+            if self.choice == "frame" and not frame.applies(operator):
+                raise InputError(f"{message}. Use 'auto'") from None
+            log.log(10 if self.choice == "auto" else 30, message)
+            return False
+        self._factors, self.kind = factors, kind
+        self.factorizations += 1
+        self.drift = self._wasted = 0.0
+        return True
+
+    def _iterate(
+        self, operator: Operator, right: np.ndarray, goal: float, limit: int, checked: bool = True
+    ) -> tuple[np.ndarray, int, float]:
+        factors = self._factors
+        assert factors
+
+        def precondition(vector: np.ndarray, result: np.ndarray) -> None:
+            check_interruption(self.team)
+            with profiling.phase("preconditioner"):
+                operator.set_extras(result, factors.apply(*operator.split(vector), operator.split(result)[0]))
+
+        restart = MAX_ITERATIONS if operator.dimension * operator.layout.size < LARGE else 10
+        with profiling.phase("orthogonalisation"), np.errstate(all="ignore"):
+            solution, count, left = self.krylov.solve(operator.apply, precondition, right, goal, limit, restart)
+            # GMRES's own estimate drifts from the truth, and a singular preconditioner makes it vanish.
+            if checked and left < math.inf and (count > 4 or left < 1e-6 * goal):
+                left = self.norm(self._defect(operator, right, solution))
+        self.iterations += count
+        return solution, count, left if left < math.inf else math.inf
+
+    def _defect(self, operator: Operator, right: np.ndarray, solution: np.ndarray) -> np.ndarray:
+        image = np.empty_like(right)
+        operator.apply(solution, image)
+        return np.subtract(right, image, out=image)
+
+
+def check_interruption(team: Team) -> None:
+    """Collective."""
+    if interruption.is_watched() and team.any(interruption.is_requested()):
+        raise interruption.Interrupted

@@ -1,1 +1,0 @@
-"""Newton descent, and what is built on it."""

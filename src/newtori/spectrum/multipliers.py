@@ -1,0 +1,88 @@
+"""Normal Floquet multipliers: J(s) ψ(s) = μ ψ(s + ω).
+
+A dense eigenproblem on a few low modes finds them, and Newton's method on the full grid makes them accurate.
+With ψ, exp(ik·s) ψ is an eigenfunction too, for μ exp(−ik·ω). Of each such class we keep the smoothest.
+See Jorba, "Numerical computation of the normal behaviour of invariant curves of n-dimensional maps", Nonlinearity 14
+(2001).
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from newtori.grid.hartley import Hartley
+from newtori.grid.layout import Layout
+from newtori.grid.routing import gather, resample
+from newtori.grid.transform import Transform
+from newtori.spectrum.bundle import Floquet, refine
+from newtori.spectrum.normal import FAINTEST, NormalDynamics
+
+COARSE_SIZES = (600, 1800)  # of the dense eigenproblem; the second if the first misses some
+ACCEPTED = 1e-5  # error of an eigenfunction
+
+
+def floquet(dynamics: NormalDynamics, count: int) -> list[Floquet]:
+    """Up to `count` multipliers, as far as they resolve, largest modulus first. Collective.
+
+    One that does not exist is passed over without notice, so they tell nothing of the type.
+    """
+    found: list[Floquet] = []
+    for size in COARSE_SIZES:
+        if len(found) < min(count, 3):
+            found = max(found, _leading(dynamics, _coarse(dynamics, size)[:count]), key=len)
+    return sorted(found, key=lambda each: _order(each.multiplier))
+
+
+def _order(multiplier: complex) -> tuple[float, float, float]:
+    return -round(math.log(abs(multiplier)), 7), -round(abs(multiplier.imag), 7), -multiplier.imag
+
+
+def _leading(dynamics: NormalDynamics, rough: list[tuple[complex, np.ndarray]]) -> list[Floquet]:
+    """The rough multipliers refined, as far as the first that will not converge."""
+    found: list[Floquet] = []
+    for index, (multiplier, coefficients) in enumerate(rough):
+        if multiplier.imag < 0 and index and np.isclose(multiplier, rough[index - 1][0].conjugate(), 1e-9, 0):
+            found.append(Floquet(found[-1].multiplier.conjugate(), found[-1].bundle.conj(), found[-1].error))
+        elif (refined := refine(dynamics, multiplier, coefficients)).error <= ACCEPTED:
+            found.append(refined)
+        else:
+            break
+    return found
+
+
+def _coarse(dynamics: NormalDynamics, size: int) -> list[tuple[complex, np.ndarray]]:
+    """Multipliers, largest first, with the coefficients of Re ψ over those of Im ψ on the full grid."""
+    layout, r = dynamics.state.layout, dynamics.rank
+    limit = min(max(2, int(((size / r) ** (1 / layout.axes) + 1) / 2)), size // 15)
+    modes = np.minimum(layout.modes, limit).tolist()
+    small = Layout(layout.team, [4 * each for each in modes], modes)
+    wide = Transform(Layout(layout.team, small.shape), r)
+    rows = [resample(dynamics.transform.to_modes(row), layout, wide.layout) for row in dynamics.matrices]
+    matrices = gather(layout.team, np.array([wide.to_points(row) for row in rows]))
+    basis = Hartley(small)
+    pairs = layout.team.lead(lambda: _smoothest(basis, matrices, dynamics.state.shift, dynamics.count))
+    return [(value, resample(basis.decode(np.vstack([y.real, y.imag])), small, layout)) for value, y in pairs]
+
+
+def _smoothest(basis: Hartley, matrices: np.ndarray, shift: np.ndarray, count: int) -> list[tuple[complex, np.ndarray]]:
+    r, n = len(matrices), basis.count
+    back = np.zeros((n, n))
+    basis.add_shift(back, -shift)
+    values, vectors = np.linalg.eig(np.block([[back @ basis.product(entry) for entry in row] for row in matrices]))
+    vectors = vectors.T.reshape(-1, r, n)
+    reach = abs(basis.wavenumbers).max(axis=1, keepdims=True)
+    power = (abs(vectors * (1 - 1j) + vectors[..., ::-1] * (1 + 1j)) ** 2).sum(axis=1) / 4  # of each mode k
+    # A factor exp(ik·s) moves the centre of the spectrum by k, so the smoothest has it within ½ of zero.
+    # A bundle that is not orientable has two such; the slight bias keeps one.
+    central = (abs(power @ basis.wavenumbers.T - 1e-3) < 0.5).all(axis=1)
+    resolved = power @ (abs(basis.wavenumbers) > 0.7 * reach).any(axis=0) < 0.25  # the cut makes false ones
+    usable = np.flatnonzero(central & resolved & (abs(values) > FAINTEST * abs(matrices).max()))
+    roughness = power[usable] @ (basis.wavenumbers**2).sum(axis=0)
+    chosen = usable[np.argsort(roughness)[:count]].tolist()
+    chosen.sort(key=lambda index: _order(values[index]))
+    # Each class has n members of about one modulus, resolved or not. So this notices if one was passed over.
+    expected = np.sort(abs(values) + 1e-300)[::-1][n // 2 :: n]
+    in_place = [bool(abs(math.log(abs(values[index]) / expected[i])) < 0.7) for i, index in enumerate(chosen)]
+    return [(complex(values[index]), vectors[index]) for index in chosen[: [*in_place, False].index(False)]]

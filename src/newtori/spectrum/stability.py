@@ -1,0 +1,93 @@
+"""The stability of a torus: its exponents, the type that they give, and the multipliers that exist. Collective."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtori.invariance.state import State
+from newtori.spectrum import exponents, multipliers
+from newtori.spectrum.exponents import Cocycle, Estimate
+from newtori.spectrum.normal import NormalDynamics
+
+NEUTRAL = 1e-7  # exponent, an iterate, that counts as zero on an exact torus
+UNDECIDED = 1e-4  # uncertainty above which an exponent near zero is not called zero
+SETTLED = 1e-8  # uncertainty at which longer orbits are not worth their time
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Results of the first release have no `exponents`. `bundles` is (count, d, points) on this rank."""
+
+    type: str | None
+    multipliers: np.ndarray
+    exponents: np.ndarray | None = None
+    bundles: np.ndarray | None = None
+    errors: np.ndarray | None = None  # of the multipliers
+
+
+def analyse(state: State, count: int, error: float) -> Spectrum:
+    """The leading `count` directions of a torus with this invariance error, which has no units."""
+    dynamics = NormalDynamics(state)
+    found = multipliers.floquet(dynamics, min(count, dynamics.count))
+    known = [(math.log(abs(each.multiplier)), each.error) for each in found]
+    values, uncertainties = np.empty(0), np.empty(0)
+    if dynamics.count:
+        values, uncertainties = leading(dynamics.cocycle(), min(count, dynamics.count), dynamics.count, known)
+    bundles = np.zeros((len(found), state.system.dimension, state.layout.points), complex)
+    for bundle, each in zip(bundles, found, strict=True):
+        bundle[: len(each.bundle)] = each.bundle
+        bundle[...] = state.scaled(bundle, 1)
+        bundle /= math.sqrt(state.layout.average((abs(bundle) ** 2).sum(axis=0)))
+    kind = classify(values, uncertainties, max(NEUTRAL, 10 * error))
+    shown = values[:count][(values[:count] > dynamics.faintest) | (np.arange(len(values[:count])) == 0)]
+    return Spectrum(
+        kind,
+        np.array([each.multiplier for each in found], complex),
+        shown,
+        bundles,
+        np.array([each.error for each in found]),
+    )
+
+
+def leading(cocycle: Cocycle, count: int, most: int, known: list[tuple[float, float]]) -> Estimate:
+    """At least `count` exponents, and more, up to `most`, until the last is negative.
+
+    `known` holds exponents that verified bundles give, with their errors. Each is one of these, only sharper.
+    """
+    while True:
+        for estimate in exponents.estimates(cocycle, min(count + 1, most)):
+            values, uncertainties = estimate = _sharpened(estimate, known)
+            # A strong contraction need not be known to many digits.
+            wanted = SETTLED * np.exp(np.clip(-2 * values * cocycle.time, 0, 14)) / cocycle.time
+            is_sharp = np.isin(values, [value for value, _ in known]) | (uncertainties <= wanted)
+            if is_sharp[:count].all():
+                break
+        if len(values) == most or values[-1] < -3 * uncertainties[-1]:
+            return estimate
+        count *= 2
+
+
+def _sharpened(estimate: Estimate, known: list[tuple[float, float]]) -> Estimate:
+    values, uncertainties = estimate.values.copy(), estimate.uncertainties.copy()
+    is_taken = np.zeros(len(values), bool)
+    for value, error in known:
+        misses = np.where(is_taken, np.inf, abs(values - value) - 3 * uncertainties)
+        if misses[nearest := misses.argmin()] <= 10 * error + 1e-9:
+            values[nearest], uncertainties[nearest], is_taken[nearest] = value, error, True
+    order = np.argsort(-values, kind="stable")
+    return Estimate(values[order], uncertainties[order])
+
+
+def classify(values: np.ndarray, uncertainties: np.ndarray, neutral: float) -> str:
+    """From all the exponents that are not clearly negative, and one that is, if there is one."""
+    if len(values) == 0:
+        return "neutral"
+    signs = np.sign(values) * (abs(values) > np.maximum(neutral, 3 * uncertainties))
+    if (uncertainties[signs == 0] > UNDECIDED * neutral / NEUTRAL).any():
+        return "unstable" if signs.max() > 0 else "undetermined"
+    if not signs.all():
+        return "partially hyperbolic" if signs.any() else "elliptic"
+    return "attracting" if signs.max() < 0 else "repelling" if signs.min() > 0 else "hyperbolic"

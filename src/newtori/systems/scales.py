@@ -1,0 +1,61 @@
+"""The scale of each coordinate, against which its errors and sizes are measured.
+
+A coordinate's size alone will not do: the far end of a chain and the high modes of a PDE are tiny without being in
+other units. So sizes that follow one another closely share the scale of the largest, and no scale lies below what
+the model's rounding errors, or the other coordinates, put into that coordinate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+GAP = 10.0  # between neighbouring sizes, beyond which they are taken to be in different units
+ABOVE_NOISE = 1e13  # a scale leaves room for this many times the rounding error, so ten digits can be had
+_NOTHING = 1e-100  # a complex step in a smaller scale would underflow
+_LEVELS = 6  # of size, from the largest down, whose effect on the smaller ones is tried
+_NUDGE = 1e-4
+_TREMOR = 1e-11  # so small that the curvature of a smooth function is lost in its rounding errors
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+def grouped(sizes: np.ndarray, default: float = 1.0) -> np.ndarray:
+    """Powers of two, so that scaling is exact; 1 for sizes near 1. A size of zero takes the largest scale."""
+    sizes = np.where(sizes > _NOTHING, sizes, 0.0)
+    order = np.argsort(-sizes)
+    ranked = sizes[order]
+    starts = np.append(True, (ranked[1:] * GAP < ranked[:-1]) & (ranked[1:] > 0))
+    leaders = np.where(ranked > 0, ranked[starts][starts.cumsum() - 1], ranked[0] or default)
+    result = np.empty(len(sizes))
+    result[order] = np.where((leaders >= 1 / GAP) & (leaders <= GAP), 1.0, 2.0 ** np.rint(np.log2(leaders)))
+    return result
+
+
+def driven(function: Function, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The sizes, raised where larger coordinates would drive one far beyond its own in an iterate."""
+    random, base, level = np.random.default_rng(0), None, np.inf
+    for _ in range(_LEVELS):
+        scale = np.where(sizes > _NOTHING, grouped(sizes), 0.0)
+        level = scale[scale < level].max(initial=0)
+        if not (is_smaller := scale < level).any():
+            break
+        base = function(x) if base is None else base
+        moved = function(x + _NUDGE * (sizes * ~is_smaller)[:, None] * random.uniform(-1, 1, x.shape))
+        response = np.minimum(np.nan_to_num(abs(moved - base)).max(axis=1) / _NUDGE, sizes.max())
+        sizes = np.where(is_smaller & (response > GAP * sizes), response, sizes)
+    return sizes
+
+
+def trembling(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Points (d, 2n) on either side of x (d, n), for `noise`."""
+    step = _TREMOR * scale[:, None] * np.random.default_rng(0).uniform(-1, 1, x.shape)
+    return np.hstack([x + step, x - step])
+
+
+def noise(values: np.ndarray, beside: np.ndarray) -> np.ndarray:
+    """The root-mean-square rounding error of each row, from a function's values at x and at `trembling(x)`."""
+    ahead, behind = np.split(beside, 2, axis=1)
+    squares = np.nan_to_num((ahead - values) + (behind - values), posinf=0, neginf=0) ** 2
+    return np.sqrt(squares.mean(axis=1) / 6)

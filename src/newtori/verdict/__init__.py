@@ -1,0 +1,1 @@
+"""Whether an iterate is a torus, and the evidence. `judge.judge` alone says "converged"."""

@@ -1,0 +1,61 @@
+"""The invariance error, away from the points and the steps that the solver used. Everything here is collective."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from newtori import arrays
+from newtori.grid.transform import Transform
+from newtori.invariance.residual import constraints, defect, in_scale, units
+from newtori.invariance.state import State
+
+# Offsets of the checking grids, in cells. No alias of a low order vanishes on the first of them.
+_OFFSETS = np.array([[0.55, 0.25, 0.37, 0.66], [0.23, 0.52, 0.81, 0.35], [0.79, 0.77, 0.58, 0.12]])
+CLOSE_CALL = 1 / 3  # share of the bound above which one grid may have missed the largest error
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """Of `state`, without units: the `largest` |F| of each coordinate, and the root mean square of F."""
+
+    state: State
+    largest: np.ndarray
+    typical: float
+    constraint: float  # the largest miss of what the state holds
+    values: np.ndarray  # F at this rank's points of the first checking grid
+    offset: np.ndarray  # of that grid
+
+    @property
+    def error(self) -> float:
+        """In the user's units."""
+        return max(float((self.largest * units(self.state)).max()), self.constraint * self._held_unit)
+
+    def excess(self, bounds: np.ndarray) -> float:
+        """At most 1 if it is within the bounds."""
+        return max(float((self.largest / bounds).max()), self.constraint / bounds.min())
+
+    @property
+    def _held_unit(self) -> float:
+        return float(units(self.state).min())
+
+
+def measure(state: State, transform: Transform, bounds: np.ndarray | None) -> Accuracy:
+    """On one shifted grid, and on all three if it is too close to call, or if there are no `bounds`."""
+    layout, tight = state.layout, replace(state, system=state.system.tightened())
+    accuracy = None
+    for cells in _OFFSETS:
+        offset = 2 * np.pi * np.resize(cells, layout.axes) / layout.shape
+        x, values, _ = defect(tight, transform, offset)
+        values = in_scale(state, values)
+        largest = layout.team.max(arrays.largest(values))
+        if accuracy is None:
+            typical = math.sqrt(layout.team.sum(np.vdot(values, values)) / layout.size)
+            accuracy = Accuracy(state, largest, typical, abs(constraints(state, x)).max(initial=0), values, offset)
+        accuracy = replace(accuracy, largest=np.maximum(accuracy.largest, largest))
+        if bounds is not None and not CLOSE_CALL < accuracy.excess(bounds) <= 1:
+            break
+    assert accuracy
+    return accuracy

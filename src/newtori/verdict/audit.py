@@ -1,0 +1,70 @@
+"""Checks of the user's function that do not rely on how the solver has called it. Everything here is collective."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from newtori import profiling
+from newtori.errors import Undefined
+from newtori.grid import series
+from newtori.grid.transform import Transform
+from newtori.invariance import sampling
+from newtori.invariance.state import State
+from newtori.verdict.doubt import Doubt
+
+FORCED_SCAN, INTERNAL_SCAN = 2**14, 2**12  # points along a line; a Gaussian pulse shows at a tenth of their spacing
+_SCAN_VALUES = 2**21  # numbers that a scan may hold
+_BATCH_VALUES = 2**18  # numbers in the batch that is compared with single points
+HARMONICS_A_MODE = 8  # a grid with one mode for this many harmonics has a point within a few widths of any pulse
+_ABOVE_NOISE = 8.0  # times the median harmonic of a scan's upper half, where rounding errors prevail
+
+
+def rechecked(state: State, transform: Transform) -> State:
+    """With all that is assumed of its system tried again, on this torus and at these parameters."""
+    if state.system.name:
+        return state
+    state, team = sampling.checked(state), state.layout.team
+    some = slice(None, None, 1 + state.layout.points * state.system.dimension // _BATCH_VALUES)
+    x, theta = state.points(transform)[:, some], state.forced_angles()[:, some]
+    with profiling.phase("map"), team.agreement():
+        mixes = state.system.mixes_points(x, theta)
+    return sampling.checked(replace(state, system=state.system.one_at_a_time())) if team.any(mixes) else state
+
+
+def hidden_feature(state: State, bounds: np.ndarray) -> Doubt | None:
+    """Scans the function along a line in each angle, for a feature so narrow that every grid may have missed it."""
+    if state.system.name:
+        return None
+    needed = [_harmonics(state, axis, bounds) // HARMONICS_A_MODE for axis in range(state.layout.axes)]
+    axis = int(np.argmax(np.divide(needed, state.layout.modes)))
+    if needed[axis] <= state.layout.modes[axis]:
+        return None
+    detail = f"along angle {axis} the function has a feature too narrow for {state.layout} points"
+    return Doubt("under-resolved", detail, tuple(needed))
+
+
+def _harmonics(state: State, axis: int, bounds: np.ndarray) -> int:
+    """Of the function along this angle, as far as the rest adds up to more than the bounds."""
+    layout, system = state.layout, state.system
+    count = INTERNAL_SCAN if axis < state.internal_angles else FORCED_SCAN
+    count = min(count, 2 ** int(np.log2(_SCAN_VALUES / system.dimension)))
+    if count <= 2 * HARMONICS_A_MODE * layout.modes[axis]:
+        return 0
+    through = 0.7 * np.sqrt(np.arange(2, layout.axes + 2))
+    through[axis] = 0
+    s = through[:, None] + np.outer(np.arange(layout.axes) == axis, 2 * np.pi * np.arange(count) / count)
+    x = series.along_line(layout, state.coefficients, axis, through, count) + state.winding @ s
+    values = None
+    with profiling.phase("map"), layout.team.agreement(), contextlib.suppress(Undefined):
+        values = system.increment(x, s[state.internal_angles :])
+    if values is None:
+        return 0
+    for row in system.angles:
+        values[row] = np.unwrap(values[row])
+    amplitudes = abs(np.fft.rfft(state.scaled(values), norm="forward"))
+    noise = np.minimum(_ABOVE_NOISE * np.median(amplitudes[:, count // 4 :], axis=1), max(system.noise, 1e-15))
+    rest = np.cumsum((amplitudes * (amplitudes > noise[:, None]))[:, ::-1], axis=1)
+    return int(layout.team.max(np.count_nonzero((rest > bounds[:, None]).any(axis=0))))

@@ -1,0 +1,84 @@
+"""Whether Newton's corrections, on a finer grid, are small and contract. Everything here is collective.
+
+All of them use the operator at the iterate itself. Then the ratio of the second to the first estimates half of
+Kantorovich's h, and a solution exists nearby if that is below 1/4. See Deuflhard, "Newton methods for nonlinear
+problems" (2004), section 2.1.
+"""
+
+from __future__ import annotations
+
+from contextlib import closing
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from newtori.errors import Undefined
+from newtori.grid import series
+from newtori.invariance.closure import Closure
+from newtori.invariance.residual import Residual
+from newtori.invariance.state import State
+from newtori.krylov.linear import LinearSolver
+from newtori.verdict import divisors
+from newtori.verdict.doubt import Doubt
+
+SMALL = 0.03  # the largest first correction, in the coordinates' scales
+CONTRACTION = 0.2  # just past a fold, where there is no solution, the ratio is above 1/4
+NEGLIGIBLE = 1e-7  # past a fold a correction is at least the root of the distance, so this leaves 1e-14 of doubt
+UNSOLVED = 1e-12  # residual that no correction removes, such as a flux or a drift, which is put down to rounding
+ACCURACY = 1e-3  # of each linear solve
+ROUNDS = 9  # enough for the slowest contraction allowed to go from SMALL to NEGLIGIBLE
+
+
+class _Round(NamedTuple):
+    length: float  # of the correction
+    unsolved: float  # what GMRES left, or the unfolding terms
+
+
+def failing(state: State, closure: Closure, speed: np.ndarray, noise: float) -> Doubt | None:
+    """`state` is on the finer grid. `noise` is the rounding error of its residual."""
+    transform, team, floor = state.transform(), state.layout.team, max(UNSOLVED * min(speed.min(), 1), 3 * noise)
+    state = replace(state, system=state.system.tightened())
+    residual, before = Residual(state, transform), None
+    if residual.norm <= noise:
+        return None
+    operator, right = closure.linearize(residual, transform)
+    sizes, count = operator.border.sizes(), closure.unfoldings(state)
+    # A parameter is measured against itself, or against the change of it that would move the residual by 1.
+    units = [
+        max(abs(free.value(state)), 1 / max(size, 1)) for free, size in zip(closure.free, sizes[count:], strict=True)
+    ]
+    with closing(LinearSolver(team, "auto")) as linear:
+        for _ in range(ROUNDS):
+            size = residual.norm
+            del residual
+            solution, left = linear.solve(operator, right, min(max(ACCURACY * size, noise), size / 10))
+            change, extras = operator.split(solution)
+            extras = team.broadcast(extras)
+            length = max([state.layout.norm(change), *abs(extras[count:] / units)])
+            now = _Round(length, max([left * size, *abs(extras * sizes)[:count]]))
+            if (mode := divisors.distortion(state.layout, series.power(change), speed)).value > divisors.LIMIT:
+                return divisors.too_strong(mode) if sum(map(abs, mode.k)) > 1 else _doubt("would change its size")
+            if not length <= SMALL:
+                return _doubt(f"is as large as {length:.1e}")
+            if length <= NEGLIGIBLE and now.unsolved <= floor:
+                return None
+            if before and length > max(CONTRACTION * before.length, NEGLIGIBLE):
+                return _doubt(f"goes from {before.length:.1e} to {length:.1e}, and so does not contract")
+            if before and now.unsolved > max(CONTRACTION * before.unsolved, floor):
+                return _doubt(f"cannot remove {now.unsolved:.1e} of the residual")
+            state, before = closure.moved(state, change, extras, 1.0), now
+            del solution, change
+            try:
+                # The integration's error counts as part of the correction, so it must contract as well.
+                residual = Residual(state := replace(state, system=state.system.tightened()), transform)
+            except Undefined as reason:
+                return _doubt(f"leads to where {reason}")
+            if residual.norm <= 3 * noise:
+                return None
+            right = closure.right_side(operator, residual)
+    return _doubt("contracts too slowly")
+
+
+def _doubt(what: str) -> Doubt:
+    return Doubt("unverified", f"Newton's next correction {what}")

@@ -1,0 +1,68 @@
+"""Whether a torus exists near an iterate with a small error. Everything here is collective."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from newtori.grid import series
+from newtori.grid.layout import Layout, ladder
+from newtori.grid.transform import Transform
+from newtori.invariance import footprint
+from newtori.invariance.closure import Closure
+from newtori.invariance.decay import Decay
+from newtori.invariance.state import State
+from newtori.verdict import correction, divisors, lagrangian
+from newtori.verdict.accuracy import Accuracy
+from newtori.verdict.doubt import Doubt
+
+FEWEST_MODES = 16  # that are examined along an axis, however few the torus has
+
+
+def doubt(accuracy: Accuracy, closure: Closure, transform: Transform) -> Doubt | None:
+    state = accuracy.state
+    decay, n = Decay(state), state.internal_angles
+    speed, is_lagrangian = divisors.speeds(state, decay), lagrangian.applies(state, closure)
+    transform.values[:] = accuracy.values
+    modes = transform.forward(len(accuracy.values))
+    modes /= state.layout.size
+    gain = divisors.worst_case(state, series.power(modes))
+    flux = lagrangian.flux(accuracy, transform, modes, speed[:n]) if is_lagrangian else math.inf
+    twist = lagrangian.rough_twist(state) if is_lagrangian else np.array([divisors.TWIST])
+    # The lowest modes give the twist to a small factor. If even the worst case is harmless, no mode needs a look.
+    is_harmless = n and gain * max(3 * twist.max() * speed[:n].max(), 1 / speed[:n].min()) < divisors.LIMIT
+
+    if not is_harmless and (found := divisors.rough_tail(state, decay, speed)):
+        return found
+    doubled = _finer(decay, 2.0)
+    if (
+        is_lagrangian
+        and not is_harmless
+        and (found := _on(doubled, state) or lagrangian.strong_resonance(state.on(doubled)))
+    ):
+        return found
+    noise = max(decay.rounding, state.system.noise)
+    is_settled = flux <= max(correction.UNSOLVED, 3 * noise) and accuracy.typical <= correction.NEGLIGIBLE * twist.min()
+    finer = doubled if is_settled else _finer(decay, _growth(state))
+    if found := divisors.resonance_beyond(state, accuracy.typical, speed, finer):
+        return found
+    return None if is_settled else _on(finer, state) or correction.failing(state.on(finer), closure, speed, noise)
+
+
+def _growth(state: State) -> float:
+    """Of each axis. The points of a circle cost little, and those of a higher torus much."""
+    return (2.0, 4 / 3, 1.25)[min(state.layout.axes, 3) - 1]
+
+
+def _finer(decay: Decay, growth: float) -> Layout:
+    """A grid for `growth` times the modes that rise above the rounding errors."""
+    old, counts = decay.layout, []
+    for limit, rest in zip(old.modes, decay.beyond, strict=True):
+        counts.append(max(int(np.count_nonzero(rest > decay.rounding)), min(limit, FEWEST_MODES)))
+    return Layout(old.team, [ladder(2 * count * growth, fine=old.axes > 1) for count in counts])
+
+
+def _on(layout: Layout, state: State) -> Doubt | None:
+    lack = footprint.shortage(state.system, layout.team, layout.shape, share=0.8)
+    return Doubt("unverified", f"the check on {layout} points does not fit: {lack}", is_final=True) if lack else None

@@ -1,0 +1,52 @@
+"""The one function that says whether an iterate is a torus."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from newtori.grid.transform import Transform
+from newtori.invariance.closure import Closure
+from newtori.invariance.quantities import ENERGY
+from newtori.invariance.state import State
+from newtori.invariance.tolerance import Tolerance
+from newtori.verdict import accuracy, audit, existence, shape
+from newtori.verdict.accuracy import Accuracy
+from newtori.verdict.doubt import Doubt
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    state: State  # with its system as it was found to be here
+    error: float
+    is_accurate: bool
+    doubt: Doubt | None
+
+    @property
+    def status(self) -> str:
+        return self.doubt.status if self.doubt else "converged"
+
+
+def judge(
+    state: State, closure: Closure, tolerance: Tolerance, transform: Transform, known: Accuracy | None = None
+) -> Verdict:
+    """It depends on the iterate alone, and not on the way to it. Collective.
+
+    `known` saves measuring the error again, if the system turns out to be what it was measured with.
+    """
+    bounds, given = tolerance.bounds(state), state.system
+    state = audit.rechecked(state, transform)
+    if known and known.state.coefficients is state.coefficients and state.system.evaluates_as(given):
+        found = replace(known, state=state)
+    else:
+        found = accuracy.measure(state, transform, bounds)
+    if not found.excess(bounds) <= 1:
+        return Verdict(state, found.error, False, Doubt("under-resolved", f"the error is {found.error:.2e}"))
+    if state.system.has_energy and not closure.symplectic and ENERGY not in state.held:  # the torus could slide
+        level = ENERGY.measure(state, state.points(transform))
+        found = replace(found, state=replace(state, held=state.held | {ENERGY: level}))
+    doubt = (
+        shape.flaw(state, float(found.largest.max()))
+        or audit.hidden_feature(state, bounds)
+        or existence.doubt(found, closure, transform)
+    )
+    return Verdict(state, found.error, True, doubt)

@@ -1,0 +1,88 @@
+"""Newton's correction in closed form, for a torus of a symplectic map with d = 2m. Everything here is collective.
+
+With the tangents v, the force η = (Ωv(s + ω))ᵀF and the mean twist T, the correction moves each point along the torus
+by about T η_k / |exp(ik·ω) − 1|² in the mode k. The mean of η is the flux through the torus, which no correction can
+remove. See de la Llave, González, Jorba and Villanueva, "KAM theory without action-angle variables", Nonlinearity 18
+(2005).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from newtori import arrays
+from newtori.grid import series
+from newtori.grid.layout import Layout
+from newtori.grid.transform import Transform
+from newtori.invariance.closure import Closure
+from newtori.invariance.equation import beats
+from newtori.invariance.residual import Residual
+from newtori.invariance.state import State
+from newtori.verdict import divisors
+from newtori.verdict.accuracy import Accuracy
+from newtori.verdict.doubt import Doubt
+
+_COARSE = (64, 12, 6, 4)  # points along each axis on which the twist is averaged, for m = 1, 2, 3 and more
+_NOISE = 2e-15  # times 1/√points: a few standard deviations of the rounding error in one mode
+
+
+def applies(state: State, closure: Closure) -> bool:
+    system = state.system
+    is_symplectic = closure.symplectic and system.symplectic and system.keeps_form
+    return bool(is_symplectic and not system.section and system.dimension == 2 * state.internal_angles)
+
+
+def rough_twist(state: State) -> np.ndarray:
+    """The singular values of T, from the lowest modes."""
+    side = _COARSE[min(state.layout.axes, len(_COARSE)) - 1]
+    small = state.on(Layout(state.layout.team, np.minimum(state.layout.shape, side).tolist()))
+    transform = small.transform()
+    twist = _twist(small, small.points(transform), *_tangents(small, transform))
+    return np.linalg.svd(twist, compute_uv=False) if np.isfinite(twist).all() else np.array([np.inf, 0.0])
+
+
+def flux(accuracy: Accuracy, transform: Transform, modes: np.ndarray, speed: np.ndarray) -> float:
+    """As a displacement, from the modes of F on the checking grid."""
+    state = accuracy.state
+    phases = transform.phases(state.shift + accuracy.offset)
+    means = [state.layout.inner(state.turned(state.tangent(axis)) * phases, modes) for axis in range(len(speed))]
+    return float(abs(means / speed).max())
+
+
+def strong_resonance(state: State) -> Doubt | None:
+    """Among all the modes of the state's grid, which should be finer than the one that it was solved on."""
+    layout, transform = state.layout, state.transform()
+    here, ahead = _tangents(state, transform)
+    # Beside a strong resonance a curve lingers so long near a periodic orbit that v sinks into the noise.
+    if layout.axes == 1 and layout.team.any(bool(np.any((here * np.roll(here, 1, axis=-1)).sum(axis=0) <= 0))):
+        return Doubt("under-resolved", "its tangent reverses, so that it cannot be told from a chaotic layer")
+    residual = Residual(state, transform)
+    turned = np.tensordot(state.form()[0], ahead, 1)
+    force = transform.to_modes(np.einsum("ian,in->an", turned, transform.to_points(residual.coefficients)))
+    noise = max(_NOISE, 2 * state.system.noise) * np.sqrt(layout.average((turned**2).sum(axis=0)) / layout.size)
+    force *= np.maximum(1 - noise[:, None, None] / np.maximum(abs(force), 1e-300), 0)
+    squares = np.maximum(state.equation.divisors(beats(layout, state.shift), state.shift) ** 2, 1e-30)
+    slides = np.tensordot(_twist(state, residual.points, here, ahead), force, 1) / squares
+    mode = divisors.distortion(layout, series.power(np.ascontiguousarray(slides)), np.ones(layout.axes))
+    return None if mode.value < divisors.LIMIT else divisors.too_strong(mode)
+
+
+def _tangents(state: State, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
+    """v(s) and v(s + ω): (d, m, points)."""
+    tangents = [state.tangent(axis) for axis in range(state.internal_angles)]
+    here, ahead = ([transform.to_points(v, by) for v in tangents] for by in (1.0, transform.phases(state.shift)))
+    return np.stack(here, axis=1), np.stack(ahead, axis=1)
+
+
+def _twist(state: State, x: np.ndarray, here: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+    """The mean of the shear that J gives to the directions conjugate to v."""
+    jacobian, n = state.linearize(x), here.shape[1]
+    normal = _dual(np.tensordot(state.form()[0], here, 1))
+    images = np.stack([jacobian.times(np.ascontiguousarray(normal[:, a])) for a in range(n)], axis=1)
+    return state.layout.average(np.einsum("ian,ibn->abn", _dual(ahead), images))
+
+
+def _dual(vectors: np.ndarray) -> np.ndarray:
+    """v (vᵀv)⁻¹ at each point."""
+    with np.errstate(all="ignore"):
+        return np.einsum("ian,abn->ibn", vectors, arrays.inverses(np.einsum("ian,ibn->abn", vectors, vectors)))
