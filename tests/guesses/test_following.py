@@ -16,7 +16,7 @@ def coarse():
 
 
 def found():
-    fit = search(Team.of(), KuramotoSivashinsky(40.95, 16), None, None)
+    fit = search(Team.of(), *KuramotoSivashinsky(40.95, 16).random_starts(16), None, None)
     return [*fit.shift, *fit.terms.real.ravel()]
 
 

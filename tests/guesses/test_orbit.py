@@ -155,7 +155,7 @@ def test_a_symplectic_two_torus_has_the_mean_momenta_of_its_orbit_as_shift():
         (Map(logistic, 2, parameters={"a": 2.4}), {"start": [0.4, 0.3]}, "undefined", "guess.start.*logistic"),
         (StandardMap(0.5), {"orbit": GOLDEN_ORBIT[:10]}, "too-short", "10 iterates"),
         (Map(standard, 2), {"orbit": GOLDEN_ORBIT}, "undefined", r"x\[0\] drifts.*system.angles"),
-        (Map(standard, 2), {"orbit": GOLDEN_ORBIT % TURN}, "chaotic", r"unless x\[0\] is a wrapped angle"),
+        (Map(standard, 2), {"orbit": GOLDEN_ORBIT % TURN}, "no-fit", r"unless x\[0\] is a wrapped angle"),
     ],
 )
 def test_an_orbit_on_no_torus_is_named(system, guess, status, words):

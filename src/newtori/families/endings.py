@@ -21,6 +21,11 @@ def check(track: Track) -> None:
     check_collapse(track, has_failed=False)
     if escape := _escape(track, ESCAPED):
         raise escape
+    start, end = track.values[0], track.route.end
+    if track.route.hurried and track.is_heading_away() and abs(track.remaining) > 1.5 * abs(end - start):
+        raise NoTorus(
+            "diverged", f"it has folded back from {min(track.values, key=lambda value: abs(end - value)):.8g}"
+        )
     if track.route.hurried and (critical := track.trend.critical()):
         beyond = (track.route.end - critical.value) * math.copysign(1, track.remaining)
         if beyond > 3 * critical.uncertainty and beyond > abs(critical.value - track.values[-1]):

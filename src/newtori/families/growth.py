@@ -27,6 +27,7 @@ from newtori.systems.base import System
 from newtori.systems.linearization import Linearization, Spread, Stored, locally
 
 TOLERANCE = 1e-9  # on the way
+FARTHEST = 1e6  # amplitude, in the scale of the fixed point, up to which a dissipative circle is sought
 _FREE_SHIFT = Closure((Shift(0),), True)
 
 
@@ -52,7 +53,7 @@ def grown(run: Run, grids: Grids, seed: State, amplitude: float | None, problem:
     state = replace(seed, system=_Dilated(system, centre, 1 / abs(multiplier)))
     miss = state.system.homotopy - 1
     for before, after in itertools.pairwise(
-        _grow(run, grids, state, Closure((Shift(0), HOMOTOPY)), 1e3 * system.scale.max())
+        _grow(run, grids, state, Closure((Shift(0), HOMOTOPY)), FARTHEST * system.scale.max())
     ):
         low, high = before.system.homotopy - 1, after.system.homotopy - 1
         if high * miss <= 0:
@@ -92,8 +93,9 @@ def _grow(run: Run, grids: Grids, state: State, closure: Closure, amplitude: flo
     tolerance = Tolerance.relative(TOLERANCE)
     first = Attempt(run, grids, closure, tolerance, settles=False, is_judged=False).solve(state).state
     yield first
-    longest = min(amplitude / 2, 0.05 * state.system.scale.max())
-    route = Route(AMPLITUDE, amplitude, 2 * first.held[AMPLITUDE], longest, tolerance, hurried=True, is_judged=False)
+    route = Route(
+        AMPLITUDE, amplitude, 2 * first.held[AMPLITUDE], amplitude / 2, tolerance, hurried=True, is_judged=False
+    )
     for count, solution in enumerate(Family(run, grids, closure, route, [first])):
         yield solution.state
         if count > 200:

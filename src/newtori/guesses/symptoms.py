@@ -8,7 +8,7 @@ from newtori.errors import Undefined
 from newtori.systems.base import System
 
 STRETCHED = 25.0  # logarithm of the growth of a tangent vector that no shear reaches: n² is e^17 for the longest orbit
-_LONGEST = 4000  # iterates
+_LONGEST = 16_000  # iterates
 _MOST_VALUES = 2**24  # numbers in the Jacobians along an orbit
 _RETURNS = 1e-9  # in the coordinates' scales
 

@@ -17,6 +17,7 @@ from newtori.invariance.operator import Operator
 from newtori.invariance.quantities import Quantity, Shift
 from newtori.invariance.residual import Residual
 from newtori.invariance.state import State
+from newtori.systems.linearization import Linearization
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,10 @@ class Closure:
     def unfoldings(self, state: State) -> int:
         return state.internal_angles * self.symplectic + sum(held.unfolds for held in state.held)
 
-    def linearize(self, residual: Residual, transform: Transform) -> tuple[Operator, np.ndarray]:
-        """The operator and the right-hand side of Newton's step. Collective."""
+    def linearize(
+        self, residual: Residual, transform: Transform, jacobian: Linearization | None = None
+    ) -> tuple[Operator, np.ndarray]:
+        """The operator and the right-hand side of Newton's step, with J as given, if it is. Collective."""
         state, x = residual.state, residual.points
         system, transport = state.system, state.equation.transport(transform, state.shift)
         rows = [state.tangent(axis) for axis in range(state.internal_angles)]
@@ -61,7 +64,7 @@ class Closure:
         border = Border(state.layout, system.dimension, columns, rows, corner)
         del columns, rows, gradients
         symplectic = (state, residual.roughness()) if self.symplectic else ()
-        operator = Operator(transform, state.linearize(x), state.equation, state.shift, border, *symplectic)
+        operator = Operator(transform, jacobian or state.linearize(x), state.equation, state.shift, border, *symplectic)
         return operator, self.right_side(operator, residual)
 
     def right_side(self, operator: Operator, residual: Residual) -> np.ndarray:

@@ -15,10 +15,14 @@ import numpy as np
 
 from newtori.errors import Undefined
 from newtori.grid import series
+from newtori.grid.layout import Layout
+from newtori.grid.routing import resample
+from newtori.grid.transform import Transform
 from newtori.invariance.closure import Closure
 from newtori.invariance.residual import Residual
 from newtori.invariance.state import State
 from newtori.krylov.linear import LinearSolver
+from newtori.systems.linearization import Linearization, Stored
 from newtori.verdict import divisors
 from newtori.verdict.doubt import Doubt
 
@@ -35,14 +39,16 @@ class _Round(NamedTuple):
     unsolved: float  # what GMRES left, or the unfolding terms
 
 
-def failing(state: State, closure: Closure, speed: np.ndarray, noise: float) -> Doubt | None:
-    """`state` is on the finer grid. `noise` is the rounding error of its residual."""
-    transform, team, floor = state.transform(), state.layout.team, max(UNSOLVED * min(speed.min(), 1), 3 * noise)
-    state = replace(state, system=state.system.tightened())
+def failing(iterate: State, finer: Layout, closure: Closure, speed: np.ndarray, noise: float) -> Doubt | None:
+    """`noise` is the rounding error of the residual."""
+    team, floor = finer.team, max(UNSOLVED * min(speed.min(), 1), 3 * noise)
+    state = replace(iterate.on(finer), system=iterate.system.tightened())
+    transform = state.transform()
     residual, before = Residual(state, transform), None
     if residual.norm <= noise:
         return None
-    operator, right = closure.linearize(residual, transform)
+    jacobian = _interpolated(iterate, transform) if state.system.is_integrated else None
+    operator, right = closure.linearize(residual, transform, jacobian)
     sizes, count = operator.border.sizes(), closure.unfoldings(state)
     # A parameter is measured against itself, or against the change of it that would move the residual by 1.
     units = [
@@ -78,6 +84,16 @@ def failing(state: State, closure: Closure, speed: np.ndarray, noise: float) -> 
                 return None
             right = closure.right_side(operator, residual)
     return _doubt("contracts too slowly")
+
+
+def _interpolated(state: State, finer: Transform) -> Linearization:
+    """J on the finer grid from its modes on the state's. Integrating for it again would cost more than the solve."""
+    if state.layout.size > finer.layout.size:
+        state = state.on(finer.layout)
+    transform = state.transform()
+    rows = (transform.to_modes(row) for row in state.linearize(state.points(transform)).assembled())
+    matrices = [finer.to_points(resample(row, state.layout, finer.layout)) for row in rows]
+    return Stored(state.system.dimension, np.array(matrices))
 
 
 def _doubt(what: str) -> Doubt:

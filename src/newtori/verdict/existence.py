@@ -47,12 +47,12 @@ def doubt(accuracy: Accuracy, closure: Closure, transform: Transform) -> Doubt |
     finer = doubled if is_settled else _finer(decay, _growth(state))
     if found := divisors.resonance_beyond(state, accuracy.typical, speed, finer):
         return found
-    return None if is_settled else _on(finer, state) or correction.failing(state.on(finer), closure, speed, noise)
+    return None if is_settled else _on(finer, state) or correction.failing(state, finer, closure, speed, noise)
 
 
 def _growth(state: State) -> float:
     """Of each axis. The points of a circle cost little, and those of a higher torus much."""
-    return (2.0, 4 / 3, 1.25)[min(state.layout.axes, 3) - 1]
+    return (1.5 if state.system.is_integrated else 2.0, 4 / 3, 1.25)[min(state.layout.axes, 3) - 1]
 
 
 def _finer(decay: Decay, growth: float) -> Layout:
