@@ -59,6 +59,7 @@ def wavy(team, system, shape, held=(), seed=0):
     else:
         u[0] += np.cos(angles(shape)[0])
         u[d // 2] -= np.sin(angles(shape)[0])
+    system = system.replaced(has_scale=True)  # of 1, so that the tests can work in the user's units
     state = State(system, layout, my_modes(layout, u), winding, SHIFTS[:m], dict.fromkeys(held, 0.5))
     return calibrated(state, Tolerance()), u
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from newtori.checks import real, whole
+from newtori import checks
+from newtori.checks import real
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run, Solution, Step, load_code
 from newtori.descent.settings import Settings
@@ -22,10 +22,10 @@ from newtori.families import varied
 from newtori.families.family import Family
 from newtori.families.finding import find
 from newtori.families.route import Route
-from newtori.files import result
-from newtori.files.table import read_orbit
+from newtori.files import arrays, result
 from newtori.grid.team import Team
 from newtori.guesses.guess import Guess
+from newtori.guesses.points import transferred
 from newtori.interruption import Interrupted
 from newtori.invariance.names import Name
 from newtori.invariance.problem import Problem
@@ -44,6 +44,9 @@ def solve(
     free: str | Sequence[str] | None = None,
     energy: float | None = None,
     winding: Any = None,
+    whole: bool | None = None,
+    dimension: int | None = None,
+    frequencies: Any = None,
     grid: int | Sequence[int] | None = None,
     modes: int | Sequence[int] | None = None,
     mean: Any = None,
@@ -51,6 +54,10 @@ def solve(
     periodic: Any = None,
     orbit: Any = None,
     torus: Torus | PathLike | None = None,
+    transfer: Callable[[np.ndarray], np.ndarray] | None = None,
+    points: Any = None,
+    guess_frequencies: Any = None,
+    period: float | None = None,
     amplitude: float | None = None,
     transient: int | None = None,
     iterates: int | None = None,
@@ -65,20 +72,36 @@ def solve(
 ) -> Torus:
     """Finds an invariant torus, or raises NoTorus with the cause, advice and the best iterate.
 
-    The keywords are the keys of a case file's [torus], [guess] and [solver]. `orbit` may also be an array of
-    iterates, and `torus` a Torus. `comm` is an mpi4py communicator, by default the world's. The leading rank
-    calls `progress` with each row of the history.
+    The keywords are the keys of a case file's [torus], [guess] and [solver]; `guess_frequencies` is
+    guess.frequencies. `orbit` and `points` may also be arrays, and `torus` a Torus. `transfer` takes
+    states (d, n) of that torus to those of this system, as from a coarser mesh in space. `comm` is an mpi4py
+    communicator, by default the world's. The leading rank calls `progress` with each row of the history.
     """
     if not isinstance(system, System):
         raise InputError("solve needs a system; wrap a function as in newtori.systems.Map(function, dimension)")
+    if whole is not None and not isinstance(whole, bool | np.bool_):
+        raise InputError("torus.whole must be true or false")
+    if whole is False and not system.has_map:
+        raise InputError("a field needs system.period or system.section to have a map; or else leave out torus.whole")
     team = torus._state.layout.team if isinstance(torus, Torus) and comm is None else Team.of(comm)
     settings = Settings(tolerance, preconditioner, grid, modes, max_points, max_steps, step, stopping)  # type: ignore[arg-type]
-    problem = Problem.checked(system, rotation, shift, free, energy, winding)
     earlier = None if torus is None else (torus if isinstance(torus, Torus) else _guess_torus(torus, team))._state
     if earlier and earlier.layout.team.size != team.size:
         raise InputError("the torus lives on another communicator; save it, and pass its path")
-    points = None if orbit is None else team.lead(lambda: _iterates(orbit, system.dimension))
-    guess = Guess(mean, start, periodic, points, earlier, transient, iterates, amplitude).checked(system)
+    system = (system.whole() if whole or not system.has_map else system).replaced(memo={})
+    team, d = team.spreading(system.is_large), system.dimension
+    if transfer is not None:
+        if earlier is None or not callable(transfer):
+            raise InputError("transfer must be a function, and needs a torus to carry over")
+        earlier = transferred(earlier, system, transfer, team)
+    problem = Problem.checked(system, rotation, shift, free, energy, winding, frequencies, dimension)
+    given = {"mean": mean, "start": start, "periodic": periodic}
+    with team.agreement():
+        given = {key: arrays.point(key, value, d) for key, value in given.items()}
+        given["points"] = None if points is None else arrays.grid(points, d)
+    given["orbit"] = None if orbit is None else team.lead(lambda: arrays.table("orbit", orbit, d))
+    counts = {"transient": transient, "iterates": iterates, "amplitude": amplitude, "period": period}
+    guess = Guess(**given, **counts, torus=earlier, frequencies=guess_frequencies).checked(system)  # type: ignore[arg-type]
     listener = _Listener(team, progress)
     load_code(team, system)
     with closing(Run(team, settings, listener)) as run:
@@ -119,7 +142,7 @@ def continuation(
     record, team = last._record, last._state.layout.team
     settings = replace(record.settings, max_points=max_points or record.settings.max_points, step=None)
     states = [each._state for each in known[:-1]] + [last._ready]
-    name = Name.read(parameter, last.system)
+    name = Name.read(parameter, last._state.system)
     prepared = [varied.prepared(state, record.solution.closure, name) for state in states]
     (state, closure, quantity), states, unit = prepared[-1], [each[0] for each in prepared], name.unit
     end = unit * real("continuation.to", to)
@@ -133,7 +156,10 @@ def continuation(
     span = abs(end - quantity.value(states[0]))
     longest = unit * max_step if max_step else max(span / 10, unit * (step or 0))
     route = Route(quantity, end, unit * step if step else longest / 2, longest, record.tolerance)
-    count, grids = (whole("continuation.max_tori", max_tori), Grids(team, state.system, len(state.shift), settings))
+    count, grids = (
+        checks.whole("continuation.max_tori", max_tori),
+        Grids(team, state.system, len(state.shift), settings),
+    )
 
     def follow() -> Iterator[Torus]:
         latest, listener = last, _Listener(team, progress)
@@ -168,6 +194,7 @@ def load(path: PathLike, *, system: System | None = None, comm: Any = None) -> T
 def with_system(record: result.Record, system: System) -> result.Record:
     state = record.solution.state
     system = system.with_parameters(state.system.parameters)
+    system = system.whole().replaced(rate=state.system.rate) if state.system.is_whole else system
     old, new = outline(state.system), outline(system)
     for key in ("dimension", "section", "period", "forcing"):
         if old[key] != new[key]:
@@ -227,19 +254,3 @@ def _guess_torus(path: Any, team: Team) -> Torus:
         return Torus(result.read(Path(path), team))
     except InputError as error:
         raise InputError(f"guess.torus: {error}") from None
-
-
-def _iterates(orbit: Any, dimension: int) -> np.ndarray:
-    if isinstance(orbit, str | os.PathLike):
-        try:
-            return read_orbit(Path(orbit), dimension)
-        except InputError as error:
-            raise InputError(f"guess.orbit: {error}") from None
-    try:
-        points = np.atleast_2d(np.array(orbit, float))
-    except (TypeError, ValueError):
-        points = np.full((1, 1), math.nan)
-    points = points if len(points) == dimension else points.T
-    if points.ndim != 2 or len(points) != dimension or not np.isfinite(points).all():
-        raise InputError(f"guess.orbit must be finite numbers, of shape ({dimension}, n) or (n, {dimension})")
-    return points

@@ -26,7 +26,7 @@ def in_blocks(work: Callable[..., np.ndarray], size: int, *arrays: np.ndarray) -
 
 def largest(values: np.ndarray) -> np.ndarray:
     """The largest modulus in each row, without a temporary of the array's size."""
-    return np.maximum(values.max(axis=-1, initial=0), -values.min(axis=-1, initial=0))
+    return abs(np.maximum(values.max(axis=-1, initial=0), -values.min(axis=-1, initial=0)))
 
 
 def birkhoff_weights(n: int) -> np.ndarray:
@@ -50,3 +50,14 @@ def inverses(matrices: np.ndarray) -> np.ndarray:
                 factor, result[j, i] = result[j, i].copy(), 0.0
                 result[j] -= factor * result[i]
     return result
+
+
+def compressed(rows: np.ndarray, most: int = 32) -> np.ndarray:
+    """Up to `most` combinations of the rows (d, n) that hold the greater part of how they vary along n.
+
+    By the randomized range finder of Halko, Martinsson and Tropp, SIAM Review 53 (2011).
+    """
+    if len(rows) <= 2 * most:
+        return rows
+    tests = np.random.default_rng(0).standard_normal((rows.shape[1], most))
+    return np.linalg.qr(rows @ (tests - tests.mean(axis=0)))[0].T @ rows

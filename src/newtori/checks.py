@@ -26,6 +26,8 @@ def reals(name: str, values: Any) -> np.ndarray:
         values = [values]
     if len(values) == 0:
         raise InputError(f"{name} must hold at least one number")
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "iuf" and np.isfinite(values).all():
+        return values.astype(float)
     return np.array([real(name, value) for value in values])
 
 

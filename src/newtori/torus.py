@@ -50,11 +50,13 @@ class Stability:
     @property
     def bundles(self) -> np.ndarray:
         """ψ with J(s) ψ(s) = μ ψ(s + shift), for each multiplier μ: (count, d, *grid). Collective."""
-        return self._torus._whole(self._bundles)
+        return self._torus._gathered(self._bundles)
 
 
 class Torus:
-    """x(s) = winding · s + u(s), with f(x(s)) = x(s + shift). Get one from `solve`, `continuation` or `load`.
+    """x(s) = winding · s + u(s), with f(x(s)) = x(s + shift). A `whole` torus of a flow has the orbits
+    x(s + frequencies · t), and its `shift` is that over one turn of the last angle. Get one from `solve`,
+    `continuation` or `load`.
 
     Its data stay split across the ranks, so every rank must make the calls marked collective.
     """
@@ -63,10 +65,13 @@ class Torus:
         self._record = record
         solution, effort = record.solution, record.solution.effort
         self._state = state = solution.state
-        self.system: System = state.system
+        self.system: System = state.system.given
+        self.whole: bool = state.system.is_whole
         self.parameters: dict[str, Any] = dict(state.system.parameters)
-        self.shift: np.ndarray = state.shift.copy()
-        self.rotation: np.ndarray = state.shift / (2 * np.pi)
+        self.shift: np.ndarray = (
+            2 * np.pi * (state.shift[:-1] / state.shift[-1] % 1) if self.whole else state.shift.copy()
+        )
+        self.rotation: np.ndarray = self.shift / (2 * np.pi)
         self.winding: np.ndarray = state.winding.copy()
         self.grid: tuple[int, ...] = state.layout.shape
         self.energy: float | None = state.held.get(ENERGY)
@@ -82,9 +87,8 @@ class Torus:
         self.seconds: float = effort.seconds
 
     def __repr__(self) -> str:
-        return (
-            f"<Torus {self.status}: shift {self.shift.tolist()}, {self._state.layout} points, error {self.error:.1e}>"
-        )
+        motion = f"{'frequencies' if self.whole else 'shift'} {self._state.shift.tolist()}"
+        return f"<Torus {self.status}: {motion}, {self._state.layout} points, error {self.error:.1e}>"
 
     def __call__(self, s: Any) -> np.ndarray:
         """x at the angles s (m, ...), the same on every rank: (d, ...). A circle takes s of any shape. Collective."""
@@ -100,17 +104,19 @@ class Torus:
     @property
     def points(self) -> np.ndarray:
         """x at s = 2πj/N, whole on every rank: (d, *grid). Collective."""
-        return self._whole(self._state.points(self._state.transform()))
+        return self._gathered(self._state.points(self._state.transform()))
 
     @property
     def return_time(self) -> np.ndarray | None:
         """Of shape `grid`, for a return map. Collective."""
         times = self._record.solution.times
-        return None if times is None else self._whole(times)
+        return None if times is None else self._gathered(times)
 
     @property
     def frequencies(self) -> np.ndarray:
-        """In radians a unit of time: those of s, then that of the iterates themselves. Collective."""
+        """In radians a unit of time: those of s, then for a map that of the iterates themselves. Collective."""
+        if self.whole:
+            return self._state.shift.copy()
         return np.append(self.shift, 2 * np.pi) / suspension.mean_time(self._state, self._record.solution.times)
 
     def coefficient(self, k: int | Sequence[int]) -> np.ndarray:
@@ -121,8 +127,10 @@ class Torus:
 
     def flow(self, samples: int = 32) -> np.ndarray:
         """The (m + 1)-torus of a flow, (d, *grid, samples), whose angles advance at `frequencies`. Collective."""
+        if self.whole:
+            raise InputError("this is the whole torus of the flow already: take its points")
         points = suspension.suspension(self._ready, self._record.solution.times, whole("samples", samples))
-        return np.moveaxis(self._whole(points), 1, -1)
+        return np.moveaxis(self._gathered(points), 1, -1)
 
     def verify(self) -> float:
         """The invariance error, measured afresh on three shifted grids, and any miss of the energy. Collective.
@@ -152,7 +160,7 @@ class Torus:
     @cached_property
     def _ready(self) -> State:
         """The state, with a system that can be evaluated to its tolerance."""
-        load_code(self._state.layout.team, self.system)
+        load_code(self._state.layout.team, self._state.system)
         state = self._state
         if not state.system.has_scale:
             state = sampling.rescaled(state, np.full(state.system.dimension, min(self.error, self.tolerance)))
@@ -171,5 +179,5 @@ class Torus:
     def _working(self) -> AbstractContextManager[None]:
         return quiet_threads(self._state.layout.team)
 
-    def _whole(self, values: np.ndarray) -> np.ndarray:
+    def _gathered(self, values: np.ndarray) -> np.ndarray:
         return gather(self._state.layout.team, values).reshape(*values.shape[:-1], *self.grid)

@@ -11,7 +11,9 @@ from newtori.files.case import read_case
 from newtori.files.model import build_system
 
 DATA = ROOT / "tests" / "data"
-ATTRIBUTES = "format_version status error case ranks backend newton_steps gmres_iterations factorizations seconds"
+ATTRIBUTES = (
+    "tolerance format_version status error case ranks backend newton_steps gmres_iterations factorizations seconds"
+)
 
 
 def everything(path):
@@ -65,7 +67,8 @@ def test_one_torus_gives_the_same_file_on_any_number_of_ranks(files, tmp_path, r
 def test_loading_and_saving_changes_nothing(tmp_path, name):
     newtori.load(DATA / name).save(tmp_path / name)
     (old, *old_attributes), (new, *new_attributes) = everything(DATA / name), everything(tmp_path / name)
-    assert new_attributes == old_attributes and new.keys() == old.keys() - {"bundles"}
+    assert new_attributes[0].pop("tolerance") == 1e-10
+    assert new_attributes == old_attributes and new.keys() == old.keys()
     assert abs(new.pop("points") - old["points"]).max() < 1e-14
     assert all(np.array_equal(new[key], old[key]) for key in new.keys() - {"details"})
 

@@ -65,7 +65,7 @@ def resamplings(layout, u):
 
 def cycles(layout, u):
     shift = SHIFT[: layout.axes]
-    cycle = Cycle(layout, shift)
+    cycle = Cycle.following(layout, shift)
     n, values = cycle.length, cycle.to_cycle(my_modes(layout, u))
     s = 2 * np.pi / n * (np.outer(np.rint(n * shift / (2 * np.pi)), np.arange(n)) % n)
     yield "cycle", gather(layout.team, values.T), spectral.summed(u, s)
@@ -81,7 +81,7 @@ def hartley(layout, u):
     yield "hartley", basis.decode(coordinates), my_modes(layout, u)
     yield "hartley matrices", basis.product(flat[0]), cas * flat[0] @ cas.T / layout.size
     matrix = np.zeros((basis.count,) * 2)
-    basis.add_shift(matrix, shift)
+    basis.add_symbol(matrix, np.exp(1j * shift @ basis.wavenumbers))
     yield (
         "hartley matrices",
         coordinates @ matrix.T,

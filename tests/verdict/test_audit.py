@@ -59,9 +59,7 @@ def test_a_square_pulse_of_a_field_that_takes_one_time_is_integrated_exactly():
 
 @pytest.mark.parametrize("width", [1e-3, 3e-4])
 def test_a_narrow_feature_in_a_forced_angle_gets_a_grid_that_sees_it(width):
-    torus = newtori.solve(
-        forced(lambda x, theta: x / 2 + width * bump(theta[0] - 1.23, width)), mean=0, max_points=2**17
-    )
+    torus = newtori.solve(forced(lambda x, theta: x / 2 + width * bump(theta[0] - 1.23, width)), mean=0, tolerance=1e-8)
     assert torus.coefficient(0)[0] == pytest.approx(2 * ive(0, width**-2) / np.sqrt(2 * np.pi), abs=1e-10)
 
 

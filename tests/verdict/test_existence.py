@@ -46,7 +46,7 @@ def test_a_two_torus_with_one_broken_factor_is_refused():
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
 def test_a_resonance_beyond_the_first_grid_is_not_overlooked(tolerance):
     with pytest.raises(NoTorus):
-        newtori.solve(StandardMap(0.9), rotation=144 / 233 + 1e-11, tolerance=tolerance, max_points=2**12)
+        newtori.solve(StandardMap(0.9), rotation=55 / 89 + 1e-9, tolerance=tolerance, max_points=2**12)
 
 
 def test_the_ghost_of_a_fold_is_unverified_and_its_iterate_is_kept():

@@ -81,7 +81,7 @@ class _Bench:
             yield from ({"study": "model"} | row for row in model.predict(rows))
 
     def baseline(self) -> Iterator[Row]:
-        if self.system.is_stiff:
+        if self.system.is_stiff and not self.source.tables["torus"].get("whole"):
             rows = self._on(1, lambda team: baselines.return_map(self._solve(team), self.repeat))
         else:
             rows = [self._on(1, lambda team, kind=kind: self._compared(team, kind)) for kind in ("auto", "dense")]

@@ -43,7 +43,8 @@ def solve_case(
 ) -> Torus:
     """Solves from the case's own guess, or from an `earlier` iterate of the same case."""
     tables = source.tables
-    guess = tables["guess"] if earlier is None else {"torus": earlier}
+    guess = {"guess_frequencies" if key == "frequencies" else key: value for key, value in tables["guess"].items()}
+    guess = guess if earlier is None else {"torus": earlier}
     try:
         torus = api.solve(system, **tables["torus"], **guess, **tables["solver"], comm=team.comm, progress=progress)
     except NoTorus as failure:
@@ -74,8 +75,8 @@ def _essentials(source: Source, section: str) -> dict[str, Any]:
     table = {
         key: value for key, value in source.tables.get(section, {}).items() if key not in _BUDGETS.get(section, ())
     }
-    paths = {"system": ("file",), "guess": ("orbit", "torus")}.get(section, ())
-    return table | {key: Path(table[key]).name for key in paths if key in table}
+    paths = {"system": ("file",), "guess": ("orbit", "torus", "points", "mean", "start", "periodic")}.get(section, ())
+    return table | {key: Path(table[key]).name for key in paths if isinstance(table.get(key), str)}
 
 
 def open_result(path: Path, team: Team, model: Path | None = None, needs_model: bool = False) -> Torus:

@@ -31,7 +31,11 @@ def _export(arguments: argparse.Namespace) -> None:
     torus = outputs.open_alone(arguments)
     if form == "vtk" and len(torus.grid) + (arguments.flow is not None) > 3:
         raise InputError("a VTK mesh has three axes at most, and this torus has more. Export it as NPZ or CSV")
-    mesh = mesh_of(torus) if arguments.flow is None else _flow_mesh(torus, whole("--flow", arguments.flow, 4))
+    mesh = (
+        mesh_of(torus)
+        if arguments.flow is None or torus.whole
+        else _flow_mesh(torus, whole("--flow", arguments.flow, 4))
+    )
     if form == "csv":
         export.write_csv(output, mesh.values)
     elif form == "npz":
@@ -61,7 +65,7 @@ def _arrays(torus: Torus, mesh: Mesh) -> dict[str, Any]:
         "names": mesh.state,
         "shift": torus.shift,
         "winding": np.array([mesh.turns[name] for name in mesh.state]),
-        "frequencies": torus.frequencies if torus.system.section or torus.system.period else None,
+        "frequencies": torus.frequencies if torus.whole or torus.system.section or torus.system.period else None,
         "return_time": mesh.values.get(RETURN_TIME),
         "energy": torus.energy,
         "exponents": torus.exponents,

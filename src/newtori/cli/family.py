@@ -20,7 +20,7 @@ from newtori.files import family, result
 from newtori.files.result import Source
 from newtori.grid.team import Team
 from newtori.invariance.names import Name
-from newtori.invariance.quantities import AMPLITUDE, Member
+from newtori.invariance.quantities import AMPLITUDE, Member, Pace
 from newtori.log import log
 from newtori.systems.base import System
 from newtori.torus import Torus
@@ -178,8 +178,11 @@ class _Keeper:
         value = amplitude if quantity == AMPLITUDE else quantity.value(state) / self.name.unit
         row: dict[str, Any] = {"index": len(self.rows), self.parameter: value}
         facts: dict[str, Any] = {f"shift[{i}]": shift for i, shift in enumerate(torus.shift.tolist())}
+        facts |= {f"frequencies[{i}]": rate for i, rate in enumerate(state.shift.tolist()) if torus.whole}
         facts |= {
-            str(free): free.value(state) for free in torus._record.solution.closure.free if not isinstance(free, Member)
+            free.label(state): free.value(state)
+            for free in torus._record.solution.closure.free
+            if not isinstance(free, Member | Pace)
         }
         norm = breakup.sobolev_norms(state.layout, state.coefficients)[-1]
         facts |= {"amplitude": amplitude, "sobolev_norm": float(norm)}

@@ -33,7 +33,7 @@ def _plot(arguments: argparse.Namespace) -> None:
     is_default = not (arguments.kind or choices.coordinates)
     if is_default and isinstance(source, Torus) and not has_equations(source):
         better = kinds.best_kind(source)
-        if better != "projection" and "file" in source._record.source.tables.get("system", {}):
+        if better not in ("projection", "field") and "file" in source._record.source.tables.get("system", {}):
             log.info("drawing the torus alone. --run-model runs its model file, and gives the %s picture", better)
 
     from matplotlib.figure import Figure  # without pyplot, no backend is chosen and no screen is sought

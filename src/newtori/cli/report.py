@@ -15,6 +15,7 @@ from newtori.grid.team import Team
 from newtori.invariance.closing import describe
 from newtori.torus import Torus
 
+_LONGEST = 64  # entries of a list that are shown in full
 _FORMATS = {"error": ".2e", "tolerance": "g", "seconds": ".3f", "errors": ".0e", "uncertainty": ".1e"}
 
 
@@ -24,15 +25,16 @@ def summary(torus: Torus) -> dict[str, Any]:
     facts = result.attributes(torus._record) | {
         "shift": torus.shift,
         "rotation": torus.rotation,
+        "dimension": torus.system.dimension,
         "grid": torus.grid,
         "winding": torus.winding,
         "parameters": torus.parameters,
         "closure": describe(solution.state, solution.closure),
         "energy": torus.energy,
         "mean_return_time": None if solution.times is None else 2 * np.pi / torus.frequencies[-1],
-        "frequencies": torus.frequencies if torus.system.section or torus.system.period else None,
+        "frequencies": torus.frequencies if torus.whole or torus.system.section or torus.system.period else None,
         "exponents": torus.exponents,
-        "multipliers": torus.multipliers,
+        "multipliers": None if torus.whole else torus.multipliers,
         "stability": torus._record.spectrum and torus._record.spectrum.type,
     }
     return {name: value for name, value in facts.items() if value is not None}
@@ -72,7 +74,8 @@ def _text(value: Any, style: str, nested: bool = False) -> str:
             ", ".join(f"{key} = {_text(item, _FORMATS.get(key, style), True)}" for key, item in value.items()) or "none"
         )
     if isinstance(value, list | tuple):
-        items = ", ".join(_text(item, style, True) for item in value)
+        shown = value if len(value) <= _LONGEST else [*value[:3], f"… {len(value) - 4} more …", value[-1]]
+        items = ", ".join(_text(item, style, True) for item in shown)
         return f"[{items}]" if nested else items or "none"
     if isinstance(value, complex):
         return f"{value.real:.13g}" + (f"{value.imag:+.13g}i" if value.imag else "")

@@ -19,6 +19,6 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
     assert torus._record.spectrum
     result.add_spectrum(arguments.result, torus._state.layout, torus._record.spectrum)
     facts = {"type": found.type, "exponents": found.exponents}
-    facts |= {"multipliers": found.multipliers, "moduli": abs(found.multipliers)}
-    report.show(team, facts | {"errors": found.errors}, arguments.json)
+    facts |= {"multipliers": found.multipliers, "moduli": abs(found.multipliers), "errors": found.errors}
+    report.show(team, facts, arguments.json)
     return 0

@@ -18,12 +18,13 @@ from newtori.invariance import sampling
 from newtori.invariance.closure import Closure
 from newtori.invariance.residual import units
 from newtori.invariance.state import State
-from newtori.invariance.tolerance import Tolerance
+from newtori.invariance.tolerance import Tolerance, floor_note
 from newtori.verdict import accuracy, shape
 from newtori.verdict.judge import Verdict, judge
 
 PATIENT, HASTY = 2**-8, 2**-1  # the shortest δτ from a rough guess, and from a prediction
 PROGRESS = 10  # by which the error must fall before a doubt is put to the verdict again
+OUT_OF_REACH = 1.5  # times the root-mean-square rounding error, which the largest on any grid exceeds
 ROUNDS = 20  # of that; enough to go from any tolerance to the rounding errors
 
 
@@ -55,6 +56,12 @@ class Attempt:
             return self._judged(refinement)
         except Stuck as stuck:
             status, detail = stuck.args
+            if (
+                status == "stalled"
+                and "floor" not in detail
+                and self.tolerance.strictest(state) < 30 * state.system.floor
+            ):
+                detail += floor_note(refinement.state)
         except Undefined as reason:
             status, detail = "undefined", str(reason)
         except Interrupted:
@@ -68,6 +75,7 @@ class Attempt:
 
     def _judged(self, refinement: Refinement) -> Solution:
         aim = self.tolerance
+        self._require_above_floor(refinement)
         self._reach(refinement, refinement.state, aim)
         if not self.is_judged:
             return self._solution(refinement, "unverified")
@@ -97,6 +105,13 @@ class Attempt:
         assert doubt
         reason = f"; going further, {stuck.args[1]}" if stuck else ""
         raise Stuck(doubt.status, f"the error is {verdict.error:.1e}, but {doubt.detail}{reason}")
+
+    def _require_above_floor(self, refinement: Refinement) -> None:
+        """Below the rounding errors of a stiff field, goes as far as they allow, and says so."""
+        state = refinement.state
+        if self.tolerance.strictest(state) < OUT_OF_REACH * state.system.floor:
+            refinement.reach(state, Tolerance())
+            raise Stuck("stalled", f"the tolerance {self.tolerance.in_use(state):g} is out of reach{floor_note(state)}")
 
     def _answer(self, verdict: Verdict, refinement: Refinement, aim: Tolerance) -> tuple[State, Tolerance]:
         """From where to go on, and how far, to lift a doubt."""

@@ -16,6 +16,7 @@ from newtori.invariance.decay import Decay
 from newtori.systems.base import System
 
 FIRST_SIZES = (32, 32, 16, 8)  # along each axis, for m = 1, 2, 3 and more
+FEWER_SIZES = (16, 16, 8, 6)  # the same for a large system
 CHEAP_SIZE = 128  # for a circle of a planar map, where fewer points save nothing
 MAX_AXES = 6
 
@@ -25,7 +26,7 @@ class Grids:
 
     def __init__(self, team: Team, system: System, axes: int, settings: Settings) -> None:
         self.team, self.system, self.axes = team, system, axes
-        self._is_cheap = axes == 1 and system.dimension == 2 and not system.is_integrated
+        self._is_cheap = axes == 1 and system.dimension == 2 and not (system.is_integrated or system.is_whole)
         if not 1 <= axes <= MAX_AXES:
             raise InputError(f"a torus must have 1 to {MAX_AXES} angles, not {axes}")
         self.modes = self._each_axis("torus.modes", settings.modes)
@@ -43,7 +44,8 @@ class Grids:
         return Layout(self.team, shape, modes or None)
 
     def first(self) -> Layout:
-        size = CHEAP_SIZE if self._is_cheap else FIRST_SIZES[min(self.axes, len(FIRST_SIZES)) - 1]
+        sizes = FEWER_SIZES if self.system.is_large else FIRST_SIZES
+        size = CHEAP_SIZE if self._is_cheap else sizes[min(self.axes, len(sizes)) - 1]
         while size**self.axes > self.max_points and size > 4:
             size //= 2
         return self.layout([size] * self.axes)
@@ -58,10 +60,10 @@ class Grids:
         wanted = list(shape)
         for axis in worst:
             if axis == worst[0] or decay.tails[axis] > max(goal, decay.tail**1.5, 1e-3 * decay.tail):
-                wanted[axis] = ladder(np.clip(2.3 * decay.needs(axis, goal), shape[axis] + 1, 2 * shape[axis]))
+                wanted[axis] = self._ladder(np.clip(2.3 * decay.needs(axis, goal), shape[axis] + 1, 2 * shape[axis]))
         if self._is_cheap and shape[0] < 16 * CHEAP_SIZE:  # a change of grid costs more than the points
             wanted = [2 * shape[0] if 2.3 * decay.needs(0, goal) < 1.5 * shape[0] else 4 * shape[0]]
-        modest = [ladder(n + 1) if axis == worst[0] else n for axis, n in enumerate(shape)]
+        modest = [self._ladder(n + 1) if axis == worst[0] else n for axis, n in enumerate(shape)]
         reason = f"solver.max_points is {self.max_points}"
         for option in (wanted, modest):
             if self.fixed or math.prod(option) <= self.max_points:
@@ -72,7 +74,7 @@ class Grids:
 
     def holding(self, old: Layout, modes: Sequence[int]) -> Layout | str:
         """A grid no coarser than the old one with room for these modes, or why there is none."""
-        layout = self.layout([max(n, ladder(2 * count)) for n, count in zip(old.shape, modes, strict=True)])
+        layout = self.layout([max(n, self._ladder(2 * count)) for n, count in zip(old.shape, modes, strict=True)])
         if any(np.less(layout.modes, modes)):
             return "torus.grid is fixed"
         if not self.fixed and layout.size > self.max_points:
@@ -82,8 +84,11 @@ class Grids:
     def fitted(self, decay: Decay, goal: float) -> Layout:
         """The coarsest grid, no finer than the present one, that holds the modes above `goal` with room to spare."""
         least, shape = self.first().shape, decay.layout.shape
-        wanted = [ladder(min(2.6 * decay.needs(axis, goal), n)) for axis, n in enumerate(shape)]
+        wanted = [self._ladder(min(2.6 * decay.needs(axis, goal), n)) for axis, n in enumerate(shape)]
         return self.layout([max(low, min(size, n)) for low, size, n in zip(least, wanted, shape, strict=True)])
+
+    def _ladder(self, points: float) -> int:
+        return ladder(points, fine=self.system.is_large)
 
     def _each_axis(self, key: str, sizes: tuple[int, ...] | None) -> tuple[int, ...] | None:
         if sizes is not None and len(sizes) not in (1, self.axes):

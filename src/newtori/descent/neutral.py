@@ -57,7 +57,7 @@ def directions(state: State, count: int, accuracy: float) -> Directions:
     orthonormal = vectors / np.sqrt(np.maximum(values, 1e-14 * values.max() + 1e-300))
     _, rates, turn = np.linalg.svd(misses @ orthonormal)
     mixes = layout.team.broadcast(orthonormal @ turn[::-1].T)
-    twist = amounts[first + count : -1] @ mixes / state.equation.rate(state.shift)
+    twist = amounts[first + count : -1] @ mixes / state.system.rate
     return Directions([np.tensordot(mix, found, 1) for mix in mixes.T], layout.team.broadcast(rates[::-1]), twist)
 
 

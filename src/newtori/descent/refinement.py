@@ -52,11 +52,15 @@ class Refinement:
             if self._decay.tail < error / 300 and (refined := self._better_integrated(error)):
                 self.state = refined
                 continue
-            if self._decay.tail < error / NOT_THE_GRID or error < 5 * self._rounding():
+            if (
+                self._decay.tail < error / NOT_THE_GRID / self._stiffness()
+                or self.accuracy.typical < 2 * self._rounding()
+            ):
                 raise Stuck("stalled", f"{short}, from noise in the map rather than from the grid")
             if len(errors) > FRUITLESS and min(errors[-FRUITLESS:]) > errors[-FRUITLESS - 1] / FRUITLESS:
                 raise Stuck("under-resolved", f"{short}, and finer grids do not lower it")
-            finer = self.grids.finer(self._decay, self._goal / 5)
+            # The tail sums over all coordinates, of which the error takes the largest.
+            finer = self.grids.finer(self._decay, self._goal / 5 * max(1, self.accuracy.typical / error))
             if isinstance(finer, str):
                 raise Stuck("under-resolved", f"{short}, and {finer}")
             if finer.size > self.most_points:
@@ -72,7 +76,9 @@ class Refinement:
                     return False
                 tail, bounds = self._decay.tail, self._bounds
                 excess = max((residual.largest / bounds).max(), *abs(residual.constraints) / self._goal, 1e-300)
-                is_cramped = residual.norm < min(10 * tail, 1e-3)  # the modes at the cut matter
+                is_cramped = residual.norm < min(
+                    10 * tail, 1e-3 * max(1, self._decay.size / 10)
+                )  # the modes at the cut matter
                 control.floor = max(0.15 * residual.norm / excess, tail / 100, 0.01 * self._decay.rounding)
                 control.brief = is_cramped and isinstance(self.grids.finer(self._decay, self._goal), Layout)
                 is_slow = control.brief and control.left > 0.3
@@ -110,6 +116,15 @@ class Refinement:
     def _measure(self, residual: Residual) -> Accuracy:
         self.accuracy = accuracy.measure(self.state, self.run.transform(self.state), self._bounds)
         return self.accuracy
+
+    def _stiffness(self) -> float:
+        """How many times its own size a mode at the cut may put into the residual."""
+        state = self.state
+        return (
+            max(1.0, state.system.noise / self._decay.rounding, max(state.layout.modes))
+            if state.system.is_whole
+            else 1.0
+        )
 
     def _rounding(self) -> float:
         return max(self._decay.rounding, self.state.system.noise)

@@ -7,9 +7,9 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -83,6 +83,15 @@ class Run:
             self._transform = old = None
             self._transform = old = Transform(layout, capacity)
         return old
+
+    @contextmanager
+    def under(self, **changes: Any) -> Iterator[None]:
+        """With other settings, for a problem on the way."""
+        before, self.settings = self.settings, replace(self.settings, stopping="off-grid", step=None, **changes)
+        try:
+            yield
+        finally:
+            self.settings = before
 
     def make_room(self, state: State) -> None:
         """Frees the factors and the Krylov basis of a large problem, for the verdict to have their memory."""

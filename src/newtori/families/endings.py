@@ -34,7 +34,11 @@ def check(track: Track) -> None:
 
 def check_collapse(track: Track, has_failed: bool) -> None:
     share, where = track.trend.shrinkage(), track.trend.vanishing_point()
-    if where is not None and share < (VANISHING if has_failed else VANISHED) and _is_on_the_way(track, where):
+    if (
+        where is not None
+        and share < (VANISHING if has_failed else VANISHED)
+        and _is_on_the_way(track, where, has_failed)
+    ):
         radius = track.trend.radius
         raise NoTorus("collapse", f"the torus has shrunk to a radius of {radius:.1e}, and vanishes near {where:.8g}")
 
@@ -54,19 +58,20 @@ def explain(track: Track, failure: NoTorus, is_costly: bool) -> NoTorus:
 
 
 def near_resonance(track: Track) -> resonance.Resonance | None:
-    shift = track.states[-1].shift
-    nearest = resonance.strongest(shift, 32 if len(shift) == 1 else None)
-    return nearest if nearest.miss * nearest.order ** len(shift) < NEAR else None
+    nearest = track.states[-1].equation.resonance(track.states[-1].shift, 32)
+    return nearest if nearest.nearness < NEAR else None
 
 
 def _escape(track: Track, growth: float) -> NoTorus | None:
     where = track.trend.escape_point()
-    if where is None or track.trend.growth() < growth or not _is_on_the_way(track, where):
+    if where is None or track.trend.growth() < growth or not _is_on_the_way(track, where, growth < ESCAPED):
         return None
     detail = f"the torus has grown {track.trend.growth():.0e} times, and runs off to infinity near {where:.8g}"
     return NoTorus("unbounded", detail)
 
 
-def _is_on_the_way(track: Track, where: float) -> bool:
+def _is_on_the_way(track: Track, where: float, has_failed: bool) -> bool:
     """Whether the family gets there no later than to its end, as far as the place is known."""
-    return track.is_heading_away() or 0.9 * abs(where - track.values[-1]) <= abs(track.remaining)
+    return track.is_heading_away() or (0.9 if has_failed else 0.9999) * abs(where - track.values[-1]) <= abs(
+        track.remaining
+    )

@@ -18,11 +18,13 @@ from newtori.errors import NoTorus, Undefined
 from newtori.families import growth
 from newtori.families.family import Family
 from newtori.families.route import Route
+from newtori.families.whole_guess import first_whole
 from newtori.guesses import continuum, level
 from newtori.guesses.guess import Guess, first_state, fitted_to
 from newtori.invariance import resonance
 from newtori.invariance.closing import close, describe, require_enough
 from newtori.invariance.closure import Closure
+from newtori.invariance.equation import FlowEquation
 from newtori.invariance.names import parameters_of
 from newtori.invariance.problem import Problem
 from newtori.invariance.quantities import HOMOTOPY, Quantity, Shift
@@ -41,13 +43,16 @@ Leg = tuple[Quantity, float]
 
 def find(run: Run, system: System, problem: Problem, guess: Guess) -> Solution:
     """Collective."""
-    if problem.shift is not None:
+    if system.is_whole and problem.frequencies is not None and system.symplectic:
+        _reject_resonance(FlowEquation(1).resonance(np.concatenate([problem.frequencies, system.forcing])))
+    if problem.shift is not None and not system.is_whole:
         _warn_of_units(problem.shift, problem.in_turns)
         if problem.fixes_shift:
-            _reject_resonance(np.concatenate([problem.shift, system.forcing]))
+            shift = np.concatenate([problem.shift, system.forcing])
+            _reject_resonance(resonance.strongest(shift) if len(shift) <= len(resonance.ORDERS) else None)
             _warn_if_rational(problem.shift)
     try:
-        origin, grids, closure, problem = _prepared(run, system, problem, guess)
+        asked, (origin, grids, closure, problem) = problem, _prepared(run, system, problem, guess)
         is_open = not closure.symplectic and len(closure.free) <= origin.internal_angles
         lacks_unknowns = is_open and len(closure.free) < origin.internal_angles
         # A flat guess is too rough to show a neutral direction, unless nothing else can close the equation.
@@ -55,7 +60,7 @@ def find(run: Run, system: System, problem: Problem, guess: Guess) -> Solution:
         if lacks_unknowns and (not found or len(found.series) + len(closure.free) < origin.internal_angles):
             found = continuum.presumed(origin, closure)
         if found and guess.start is not None:
-            origin, grids, closure, _ = _prepared(run, origin.system, problem, replace(guess, is_conservative=True))
+            origin, grids, closure, _ = _prepared(run, origin.system, asked, replace(guess, is_conservative=True))
             found = neutral.directions(origin, len(found.series), 1e-8)
     except Undefined as reason:
         raise NoTorus("undefined", str(reason)) from None
@@ -63,7 +68,11 @@ def find(run: Run, system: System, problem: Problem, guess: Guess) -> Solution:
         raise NoTorus(failure.status, failure.detail) from None
 
     def conservative(state: State, found: neutral.Directions) -> Solution:
-        state, other = continuum.closed(state, found, closure.free if problem.shift is not None else None)
+        # The frequencies of a whole torus are free by default, which gives way to those given.
+        free = None if problem.shift is None else closure.free if problem.free or not state.system.is_whole else ()
+        state, other = continuum.closed(
+            state, found, free if len(found.series) >= state.internal_angles - len(free or ()) else None
+        )
         return _solved(run, grids, state, other, problem, guess)
 
     first = None
@@ -89,8 +98,15 @@ def find(run: Run, system: System, problem: Problem, guess: Guess) -> Solution:
 
 
 def _prepared(run: Run, system: System, problem: Problem, guess: Guess) -> tuple[State, Grids, Closure, Problem]:
-    origin, grids = first_state(run, system, problem, guess)
-    if guess.periodic is not None:
+    if system.is_whole:
+        origin, grids = first_whole(run, system, problem, guess, find)
+        found = origin.shift[: origin.internal_angles]
+        is_fixed = problem.fixes_shift and not origin.system.symplectic  # so the map's torus had a free parameter
+        problem = replace(problem, shift=found if is_fixed else problem.frequencies, winding=None)
+        origin = fitted_to(origin, problem, Tolerance(run.settings.tolerance))
+    else:
+        origin, grids = first_state(run, system, problem, guess)
+    if guess.periodic is not None and not system.is_whole:
         origin = growth.grown(run, grids, origin, guess.amplitude, problem)
         origin = fitted_to(origin, problem, Tolerance(run.settings.tolerance))
     system = origin.system
@@ -108,7 +124,10 @@ def _solved(run: Run, grids: Grids, origin: State, closure: Closure, problem: Pr
     wanted = origin
     if problem.shift is not None:
         wanted = replace(origin, shift=np.concatenate([problem.shift, origin.system.forcing]))
-        origin = replace(origin, shift=wanted.shift + wrap(origin.shift - wanted.shift))
+        if not origin.system.is_whole:
+            origin = replace(origin, shift=wanted.shift + wrap(origin.shift - wanted.shift))
+        elif closure.frees_shift and guess.points is None and not guess.is_flat:  # those measured are the better guess
+            wanted = origin
     final = Attempt(run, grids, closure, Tolerance(run.settings.tolerance))
     try:
         return final.solve(wanted)
@@ -124,7 +143,7 @@ def _way(origin: State, wanted: State, closure: Closure, guess: Guess) -> tuple[
     if guess.is_flat:
         return HOMOTOPY.changed(origin, 0.0), [(HOMOTOPY, 1.0)] if origin.system.integrable_limit else []
     moving: list[Quantity] = [Shift(axis) for axis in range(origin.internal_angles)]
-    if guess.torus:
+    if guess.torus and guess.torus.system.is_whole == wanted.system.is_whole:
         shared: list[Quantity] = [
             each for each in parameters_of(wanted.system) if each in parameters_of(guess.torus.system)
         ]
@@ -166,16 +185,16 @@ def _approach(run: Run, grids: Grids, closure: Closure, state: State, legs: list
     return state
 
 
-def _reject_resonance(shift: np.ndarray) -> None:
-    if len(shift) <= len(resonance.ORDERS) and (nearest := resonance.strongest(shift)).miss < resonance.EXACT:
+def _reject_resonance(nearest: resonance.Resonance | None) -> None:
+    if nearest and nearest.miss < resonance.EXACT:
         raise NoTorus("resonant", f"the rotation is rational ({nearest}), and such tori break into periodic orbits")
 
 
 def _with_resonance(failure: NoTorus) -> NoTorus:
     """The failure, blamed on a resonance if the shift is very near one."""
     state = failure.torus.state
-    nearest = resonance.strongest(state.shift)
-    near = nearest.miss * nearest.order ** len(nearest.k) < 0.01 / 4 ** (len(nearest.k) - 1)
+    nearest = state.equation.resonance(state.shift)
+    near = nearest.nearness < 0.01 / 4 ** (nearest.rotations - 1)
     is_unexplained = failure.status in ("diverged", "stalled", "under-resolved", "unverified")
     if not (near and is_unexplained and blame.is_to_blame(nearest, state)):
         return failure

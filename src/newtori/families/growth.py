@@ -64,8 +64,31 @@ def grown(run: Run, grids: Grids, seed: State, amplitude: float | None, problem:
     raise NoTorus("degenerate", "no circle grows out of this fixed point here; try across its bifurcation")
 
 
+def thickened(run: Run, grids: Grids, seed: State, amplitude: float | None, frequencies: np.ndarray | None) -> State:
+    """The whole torus of a Hamiltonian flow with this amplitude, or else with these frequencies, from a thin one."""
+    closure = Closure((Shift(0), *[Shift(1)] * (ENERGY in seed.held)), True)
+    *_, state = _grow(run, grids, seed, closure, amplitude or max(DEFAULT_AMPLITUDE, seed.held[AMPLITUDE]))
+    if frequencies is None or amplitude:
+        return state
+    if len(frequencies) == 1:
+        return _reach(run, grids, state, "frequency", _shift, seed.shift[0], abs(frequencies[0]), closure)
+    ratios = _ratio(seed), abs(frequencies[0] / frequencies[1])
+    return _reach(run, grids, state, "ratio of frequencies", _ratio, *ratios, closure)
+
+
+def _ratio(state: State) -> float:
+    return float(state.shift[0] / state.shift[1])
+
+
 def _reach(
-    run: Run, grids: Grids, state: State, name: str, quantity: Callable[[State], float], centre: float, goal: float
+    run: Run,
+    grids: Grids,
+    state: State,
+    name: str,
+    quantity: Callable[[State], float],
+    centre: float,
+    goal: float,
+    closure: Closure = _FREE_SHIFT,
 ) -> State:
     """The circle on which a quantity is nearly `goal`. It leaves its value at the centre as the amplitude squared."""
     for _ in range(20):
@@ -77,7 +100,7 @@ def _reach(
             raise NoTorus("degenerate", f"the circles round this periodic orbit have their {name} {side} {centre:.10g}")
         if abs(ratio - 1) < 1e-3:
             return state
-        *_, state = _grow(run, grids, state, _FREE_SHIFT, state.held[AMPLITUDE] * min(np.sqrt(ratio), 3))
+        *_, state = _grow(run, grids, state, closure, state.held[AMPLITUDE] * min(np.sqrt(ratio), 3))
     raise NoTorus("diverged", f"the circles round this periodic orbit do not reach the {name} {goal:.10g}")
 
 

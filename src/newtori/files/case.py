@@ -18,19 +18,25 @@ from newtori.files.text import read_text
 # What each key holds. "numbers" is a flat list, and "array" a rectangular one of any depth.
 KEYS = {
     "system": {
-        **dict.fromkeys(("name", "map", "field", "jacobian", "energy"), "word"),
+        **dict.fromkeys(("name", "map", "field", "jacobian", "tangent", "sparsity", "energy"), "word"),
         **dict.fromkeys(("angles", "frequencies"), "numbers"),
         **{"dimension": "count", "period": "positive", "file": "path", "symplectic": "flag", "section": "section"},
     },
     "parameters": {},
     "torus": {
-        **dict.fromkeys(("rotation", "shift", "grid", "modes"), "numbers"),
-        **{"energy": "number", "winding": "array", "free": "words"},
+        **dict.fromkeys(("rotation", "shift", "frequencies", "grid", "modes"), "numbers"),
+        **{"energy": "number", "winding": "array", "free": "words", "whole": "flag", "dimension": "number"},
     },
     "guess": {
-        **dict.fromkeys(("mean", "start", "periodic"), "numbers"),
-        **dict.fromkeys(("orbit", "torus"), "path"),
-        **{"amplitude": "positive", "transient": "number", "iterates": "count"},
+        **dict.fromkeys(("mean", "start", "periodic"), "point"),
+        **dict.fromkeys(("orbit", "torus", "points"), "path"),
+        **{
+            "amplitude": "positive",
+            "transient": "number",
+            "iterates": "count",
+            "frequencies": "numbers",
+            "period": "positive",
+        },
     },
     "solver": {
         **dict.fromkeys(("tolerance", "step"), "positive"),
@@ -56,7 +62,11 @@ _WANTED = {
 }
 _MAY_NAME_PARAMETERS = ("system.period", "system.frequencies")
 # An override of one of these displaces the others.
-_RIVALS = {"torus": {"rotation", "shift"}, "guess": {"mean", "start", "periodic", "orbit", "torus"}}
+_RIVALS = {
+    "torus": {"rotation", "shift", "frequencies"},
+    "guess": {"mean", "start", "periodic", "orbit", "torus", "points"},
+}
+_GO_WITH = {"guess": {"amplitude": "periodic", "period": "periodic", "frequencies": "points"}}
 _OVERRIDE = re.compile(r"\s*(\w+)\.([^\s=.\[]+)(?:\[(\d{1,9})\]|\.(\w{1,20}))?\s*=(.*)", re.S | re.ASCII)
 
 
@@ -124,7 +134,7 @@ def _override(tables: dict[str, dict[str, Any]], text: str, folders: list[Path],
     elif part is not None:
         value = {**(table[key] if isinstance(table.get(key), dict) else {}), part.lower(): value}
     if key in _RIVALS.get(section, ()):
-        for rival in _RIVALS[section] | ({"amplitude"} if key != "periodic" else set()):
+        for rival in _RIVALS[section] | {other for other, owner in _GO_WITH.get(section, {}).items() if owner != key}:
             table.pop(rival, None)
     table[key] = _converted(section, key, value, folders)
 
@@ -132,6 +142,8 @@ def _override(tables: dict[str, dict[str, Any]], text: str, folders: list[Path],
 def _converted(section: str, key: str, value: Any, folders: list[Path]) -> Any:
     name, kind = f"{section}.{key}", KEYS[section].get(key, "array")
     result: Any = None
+    if kind == "point":
+        kind = "path" if isinstance(value, str) and _names_file(value, folders) else "numbers"
     if kind in ("word", "words", "path"):
         result = _text(kind, value, folders)
     elif kind == "flag":
@@ -146,6 +158,15 @@ def _converted(section: str, key: str, value: Any, folders: list[Path]) -> Any:
     if result is None:
         raise InputError(f"{name} must be {_WANTED[kind]}, not {value!r:.60}")
     return result
+
+
+def _names_file(text: str, folders: list[Path]) -> bool:
+    """As against a number written as an expression."""
+    try:
+        evaluate(text)
+    except InputError:
+        return bool(re.search(r"\.[A-Za-z]\w{1,3}\s*$", text)) or os.path.exists(_text("path", text, folders) or "")
+    return False
 
 
 def _section_entry(name: str, value: Any) -> Any:

@@ -40,7 +40,7 @@ class Blueprint:
         for key in options.keys() & {"period", "section"} if role == "map" else ():
             raise InputError(f"system.{key} applies to a field, not to a map")
         module = _execute(Path(options.pop("file")))
-        for key in options.keys() & {role, "jacobian", "energy"}:
+        for key in options.keys() & {role, "jacobian", "tangent", "sparsity", "energy"}:
             options[key] = _function(module, key, options[key])
             leading = (
                 0 if key == "sparsity" else 1 if key == "energy" else (role == "field") + 1 + ("frequencies" in options)

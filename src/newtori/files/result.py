@@ -27,8 +27,10 @@ from newtori.invariance.state import State
 from newtori.invariance.tolerance import Tolerance
 from newtori.spectrum.stability import Spectrum
 from newtori.systems import catalogue
+from newtori.systems.linearization import STORED_UP_TO
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest. Only a whole torus needs it
+_BATCH = 2**20  # numbers that a rank sends at once
 COUNTS = ("newton_steps", "gmres_iterations", "factorizations", "seconds", "ranks", "backend")
 _HISTORY = np.dtype([(name, int if name in ("iterations", "points") else float) for name in Step._fields])
 
@@ -60,7 +62,7 @@ class Record:
 
 def attributes(record: Record) -> dict[str, Any]:
     solution = record.solution
-    head = {"format_version": FORMAT_VERSION, "status": solution.status, "error": solution.error}
+    head = {"format_version": 1 + solution.state.system.is_whole, "status": solution.status, "error": solution.error}
     head["tolerance"] = record.tolerance.in_use(solution.state)
     return head | {"case": record.source.text} | {name: getattr(solution.effort, name) for name in COUNTS}
 
@@ -97,7 +99,7 @@ def _set_spectrum(file: Any, spectrum: Spectrum) -> None:
 def _editing(
     layout: Layout, path: Path, arrays: Mapping[str, np.ndarray], copy: bool = False, keep_as: Path | None = None
 ) -> Iterator[Any]:
-    """Yields the file on the leader, and then adds the arrays (..., points), one slab of one row at a time."""
+    """Yields the file on the leader, and then adds the arrays (..., points), one slab of a few rows at a time."""
     import h5py
 
     team = layout.team
@@ -117,12 +119,13 @@ def _editing(
                 if file is not None:
                     file.pop(name, None)
                     stored = file.create_dataset(name, (*array.shape[:-1], *layout.shape), array.dtype)
-            for row in np.ndindex(array.shape[:-1]):
-                for rank, part in enumerate(team.in_turn(array[row])):
-                    place = (*row, slice(*layout.slab_bounds[rank : rank + 2]))
+            height = max(1, _BATCH * team.size // layout.size)
+            for rows in _stretches(array.shape[:-1], height):
+                for rank, part in enumerate(team.in_turn(array[rows])):
+                    place = (*rows, slice(*layout.slab_bounds[rank : rank + 2]))
                     try:
                         if part.size:
-                            stored[place] = part.reshape(-1, *layout.shape[1:])
+                            stored[place] = part.reshape(*part.shape[:-1], -1, *layout.shape[1:])
                     except Exception as error:  # the other ranks are still sending
                         failure = error
         with team.agreement(), stack:
@@ -130,10 +133,19 @@ def _editing(
                 raise failure
 
 
+def _stretches(shape: tuple[int, ...], height: int) -> list[tuple]:
+    """Indices that cover an array's leading axes, the last of them in slices."""
+    if not shape:
+        return [()]
+    return [
+        (*index, slice(top, top + height)) for index in np.ndindex(shape[:-1]) for top in range(0, shape[-1], height)
+    ]
+
+
 def _describe(file: Any, record: Record, path: Path) -> None:
     solution, state, source = record.solution, record.solution.state, record.source
     file.attrs.update(attributes(record))
-    file["shift"], file["winding"] = state.shift, state.winding
+    file["frequencies" if state.system.is_whole else "shift"], file["winding"] = state.shift, state.winding
     file["history"] = np.array(list(solution.effort.history), _HISTORY)
     if record.spectrum:
         _set_spectrum(file, record.spectrum)
@@ -162,7 +174,9 @@ def read(path: Path, team: Team) -> Record:
     with profiling.phase("io"):
         with team.agreement(), _opened(path) as file:
             shape, bundles = file["points"].shape, len(file.get("bundles", ()))
-        if lack := shortage(team, (48 + 16 * bundles) * float(np.prod(shape, dtype=float)), len(shape) == 2):
+        if lack := shortage(
+            team, (40 + 16 * bundles) * float(np.prod(shape, dtype=float)), len(shape) == 2 and shape[0] <= STORED_UP_TO
+        ):
             raise InputError(f"{path} is too large to open: {lack}")
         with team.agreement(), _opened(path) as file:
             record, values = _parse(file, path, team)
@@ -210,8 +224,8 @@ def _parse(file: Any, path: Path, team: Team) -> tuple[Record, np.ndarray]:
     details, points = json.loads(file["details"][()]), file["points"]
     parameters = {name: _plain(value) for name, value in file["parameters"].attrs.items()}
     system = catalogue.from_outline(details["system"], parameters).replaced(homotopy=float(details["strength"]))
-    layout = Layout(team, points.shape[1:], details["modes"])
-    winding, shift = file["winding"][()], file["shift"][()]
+    layout = Layout(team.spreading(system.is_large), points.shape[1:], details["modes"])
+    winding, shift = file["winding"][()], file["frequencies" if system.is_whole else "shift"][()]
     if not winding.shape == (len(points), layout.axes) == (system.dimension, len(shift)):
         raise ValueError("points, shift and winding disagree in shape")
     held: Any = {from_key(key): value for key, value in details["held"].items()}

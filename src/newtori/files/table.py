@@ -84,6 +84,25 @@ def read_orbit(path: Path, dimension: int) -> np.ndarray:
     return np.ascontiguousarray(np.delete(series, _clocks(table, transposed, dimension), axis=0))
 
 
+def read_point(path: Path, dimension: int) -> np.ndarray:
+    """Read one state, from a row, a column, or a field of any shape in the order of its rows."""
+    if _is_npy(path):
+        values = _read_npy(path, any_shape=True).values
+    else:
+        try:
+            values = _read_lines(path, dimension).values
+        except InputError:
+            values = np.empty(0)
+        if values.size != dimension:  # what looks like a short row may be a number with a decimal comma
+            values = _read_lines(path, 1).values
+    if values.shape in ((dimension, 2), (2, dimension)) and dimension > 2:  # beside an index
+        index, others = values.T if len(values) == dimension else values
+        values = others if (np.diff(index) == 1).all() else values
+    if values.size != dimension or not np.isfinite(values).all():
+        raise InputError(f"{path} holds {values.size} number(s), but a point needs {dimension} finite ones")
+    return values.ravel()
+
+
 def _clocks(table: _Table, transposed: bool, dimension: int) -> list[int]:
     """The columns (rows, if transposed) that hold an index or a time instead of a coordinate."""
     series = table.values if transposed else table.values.T
@@ -149,7 +168,7 @@ def _is_npy(path: Path) -> bool:
         return False  # read_text explains why.
 
 
-def _read_npy(path: Path) -> _Table:
+def _read_npy(path: Path, any_shape: bool = False) -> _Table:
     try:
         # Mapped, so that a damaged header cannot ask for more memory than the file holds.
         array = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -157,7 +176,7 @@ def _read_npy(path: Path) -> _Table:
         raise InputError(
             f"{path} is damaged or holds Python objects. Save an array of floats with numpy.save."
         ) from None
-    if array.dtype.kind not in "fiu" or array.ndim not in (1, 2) or array.size == 0:
+    if array.dtype.kind not in "fiu" or not (array.ndim in (1, 2) or (any_shape and array.ndim)) or array.size == 0:
         raise InputError(
             f"{path} holds an array of shape {array.shape} and type {excerpt(str(array.dtype))}. "
             "Save real numbers, with shape (iterates, coordinates)."

@@ -29,7 +29,8 @@ def parse(text: str, name: str) -> dict[str, Any]:
     repaired: set[int] = set()
     while True:
         try:
-            return tomllib.loads("\n".join(lines) + "\n")
+            tables = tomllib.loads("\n".join(lines) + "\n")
+            break
         except (RecursionError, OverflowError):
             raise InputError(f"{name} is nested too deeply") from None
         except ValueError as error:
@@ -41,10 +42,12 @@ def parse(text: str, name: str) -> dict[str, Any]:
             if better is None:
                 shown = excerpt(text.split("\n")[at].strip(), 60)
                 raise InputError(f"{name}, line {at + 1}: {str(error).split(' (at ')[0][:200]} in {shown}") from None
-            if not better and not _FENCE.fullmatch(lines[at]):
-                log.warning("%s, line %d is no setting, and is taken for a title: %s", name, at + 1, excerpt(lines[at]))
             lines[at] = better
             repaired.add(at)
+    for at, line in enumerate(text.split("\n")):
+        if at in repaired and not lines[at] and not _FENCE.fullmatch(line):
+            log.warning("%s, line %d is no setting, and is taken for a title: %s", name, at + 1, excerpt(line))
+    return tables
 
 
 def _repair(lines: list[str], at: int) -> str | None:

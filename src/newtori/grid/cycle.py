@@ -6,6 +6,7 @@ On the points s_j = 2π j p / n, a shift by 2πp/n is j → j + 1, and mode k is
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.fft
@@ -37,11 +38,16 @@ def is_one_to_one(p: np.ndarray, n: int, modes: tuple[int, ...]) -> bool:
     return not np.any(np.minimum(last, period - last) <= reach)
 
 
-def choose_cycle(shift: np.ndarray, modes: tuple[int, ...], multiple: int) -> tuple[np.ndarray, int]:
-    """The (p, n), with n a multiple of `multiple`, whose rotation p/n is nearest the shift's."""
+def choose_cycle(
+    shift: np.ndarray, modes: tuple[int, ...], multiple: int, spans: Sequence[int] = (4, 8, 32)
+) -> tuple[np.ndarray, int]:
+    """The (p, n), with n a multiple of `multiple`, whose rotation p/n is nearest the shift's.
+
+    n is at most the first of `spans` that will do, times the number of modes.
+    """
     turns = shift / (2 * np.pi) % 1
     count = math.prod(2 * limit - 1 for limit in modes)
-    for longest in (4, 8, 32):
+    for longest in spans:
         lengths = multiple * np.arange(-(-count // multiple), longest * count // multiple + 2)
         miss = sum((lengths * turn - np.rint(lengths * turn)) ** 2 for turn in turns)
         for n in lengths[np.argsort(miss, kind="stable")[:500]].tolist():
@@ -51,6 +57,11 @@ def choose_cycle(shift: np.ndarray, modes: tuple[int, ...], multiple: int) -> tu
     raise NoCycle
 
 
+def stride_of(layout: Layout) -> int:
+    """The factor of a cycle's length along which it is split."""
+    return 1 if layout.axes == 1 else 2 ** (layout.size.bit_length() // 3)
+
+
 class Cycle:
     """Takes coefficients to values on the cycle, and back. Each rank owns one stretch of it. Collective.
 
@@ -58,11 +69,14 @@ class Cycle:
     on the grid alone, which makes the cycle the same on any number of ranks.
     """
 
-    def __init__(self, layout: Layout, shift: np.ndarray) -> None:
+    @classmethod
+    def following(cls, layout: Layout, shift: np.ndarray) -> Cycle:
+        return cls(layout, *choose_cycle(shift, layout.modes, stride_of(layout)))
+
+    def __init__(self, layout: Layout, p: np.ndarray, length: int, carried: np.ndarray | bool = True) -> None:
+        """Only the modes that are `carried` go onto the cycle, which must tell them apart."""
         team = layout.team
-        self.layout = layout
-        a = 1 if layout.axes == 1 else 2 ** (layout.size.bit_length() // 3)
-        p, self.length = choose_cycle(shift, layout.modes, a)
+        self.layout, self.length, a = layout, length, stride_of(layout)
         b = self.length // a
         row_bounds, column_bounds = split(a, team.size), split(b, team.size)
         rows = np.arange(*row_bounds[team.rank : team.rank + 2])
@@ -72,7 +86,7 @@ class Cycle:
         self._transpose = Transpose(team, row_bounds, column_bounds)
         self._twiddle = np.exp(2j * np.pi / self.length * np.outer(rows, np.arange(b)))
 
-        self._kept = np.flatnonzero(layout.kept)
+        self._kept = np.flatnonzero(layout.kept & carried)
         self._weights = np.broadcast_to(layout.weights, layout.spectral_shape).ravel()[self._kept]
         frequency = sum(k * step for k, step in zip(layout.wavenumbers, p, strict=True)) % self.length
         frequency = np.broadcast_to(frequency, layout.spectral_shape).ravel()[self._kept]

@@ -42,11 +42,11 @@ class Hartley:
         spectrum = np.fft.fftn(values.reshape(self.layout.shape), norm="forward").ravel()
         return spectrum.real[self._differences] - spectrum.imag[self._differences[:, ::-1]]
 
-    def add_shift(self, matrix: np.ndarray, shift: np.ndarray) -> None:
-        """Adds the matrix that takes u(s) to u(s + shift)."""
-        angle, index = shift @ self.wavenumbers, np.arange(self.count)
-        matrix[index, index] += np.cos(angle)
-        matrix[index, index[::-1]] -= np.sin(angle)
+    def add_symbol(self, matrix: np.ndarray, symbol: np.ndarray) -> None:
+        """Adds the matrix that multiplies each mode by its entry of the symbol."""
+        index = np.arange(self.count)
+        matrix[index, index] += symbol.real
+        matrix[index, index[::-1]] -= symbol.imag
 
     @cached_property
     def _differences(self) -> np.ndarray:

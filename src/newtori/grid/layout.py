@@ -38,7 +38,7 @@ class Layout:
     share of the flattened (k_2, …, k_m ≥ 0). Modes that are not kept hold zero.
 
     A circle has one row, its columns run over k_1 ≥ 0, and the leader owns it whole: its FFT is too
-    small to split. The leader always owns the mean, at [0, 0].
+    small to split. That of a large system `is_spread` like any torus. The leader always owns the mean, at [0, 0].
     """
 
     def __init__(self, team: Team, shape: Sequence[int], modes: Sequence[int] | None = None) -> None:
@@ -49,7 +49,8 @@ class Layout:
         self.size = math.prod(self.shape)
         self.column_shape = (*self.shape[1:-1], self.shape[-1] // 2 + 1)
         all_columns = math.prod(self.column_shape)
-        if self.axes == 1:
+        self.is_spread = self.axes > 1 or team.spreads_circles
+        if not self.is_spread:
             leader_only = np.minimum(np.arange(team.size + 1), 1)
             self.slab_bounds, self.column_bounds = leader_only * self.size, leader_only * all_columns
         else:
@@ -91,7 +92,7 @@ class Layout:
     def phases(self, shift: np.ndarray) -> np.ndarray:
         """exp(i k·shift), which takes the coefficients of u(s) to those of u(s + shift)."""
         turns = np.asarray(shift) / (2 * np.pi)
-        if self.axes == 1:  # two short tables, since an exponential for each mode would cost as much as an FFT
+        if not self.is_spread:  # two short tables, since an exponential for each mode would cost as much as an FFT
             count = self.spectral_shape[1]
             coarse, fine = _waves(np.arange(0, count, 64), turns[0]), _waves(np.arange(64), turns[0])
             return np.outer(coarse, fine).reshape(1, -1)[:, :count]
@@ -100,10 +101,12 @@ class Layout:
     def add_linear(self, values: np.ndarray, matrix: np.ndarray, offset: np.ndarray | float = 0.0) -> np.ndarray:
         """Adds matrix · (s + offset) to values (count, points), in place."""
         slabs, offsets = values.reshape(len(values), *self.slab_shape), np.zeros(self.axes) + offset
-        for row, axis in zip(*np.nonzero(matrix), strict=True):
+        for axis in np.flatnonzero(matrix.any(axis=0)):
             index = np.arange(self.slab.start, self.slab.stop) if axis == 0 else np.arange(self.shape[axis])
             s = index * (2 * np.pi / self.shape[axis]) + offsets[axis]
-            slabs[row] += (matrix[row, axis] * s).reshape(-1, *[1] * (self.axes - 1 - axis))
+            s = s.reshape(-1, *[1] * (self.axes - 1 - axis))
+            for row in np.flatnonzero(matrix[:, axis]):
+                slabs[row] += matrix[row, axis] * s
         return values
 
     def angles(self, offset: np.ndarray | float = 0.0, first: int = 0) -> np.ndarray:
@@ -126,7 +129,9 @@ class Layout:
 
     def inner(self, a: np.ndarray, b: np.ndarray) -> float:
         """The mean over the torus of a·b, from coefficients. Collective."""
-        return float(self.team.sum(np.vdot(a * self.weights, b).real))
+        # Twice everything, less the columns that count once, needs no temporary of the size of a series.
+        once = self.weights[0] == 1
+        return float(self.team.sum(2 * np.vdot(a, b).real - np.vdot(a[..., once], b[..., once]).real))
 
     def norm(self, coefficients: np.ndarray) -> float:
         """The root mean square over the torus. Collective."""

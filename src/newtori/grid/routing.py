@@ -53,7 +53,7 @@ def owners_of(index: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 def resample(coefficients: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
     """The same series on another grid, padded with zeros or cut. Collective."""
-    if (old.shape, old.modes) == (new.shape, new.modes):
+    if (old.shape, old.modes, old.is_spread) == (new.shape, new.modes, new.is_spread):
         return coefficients
     trailing = [k[0] for k in old.wavenumbers[-len(old.column_shape) :]]
     limits = np.minimum(old.modes, new.modes)
@@ -79,7 +79,7 @@ def share_out(layout: Layout, work: Callable[..., tuple], *arrays: np.ndarray) -
     """
     team = layout.team
     route = None
-    if layout.axes == 1 and team.size > 1:
+    if not layout.is_spread and team.size > 1:
         route = Route(team, owners_of(np.arange(layout.points), split(layout.size, team.size)))
         arrays = tuple(np.ascontiguousarray(route.forward(array)) for array in arrays)
     with profiling.phase("map"), team.agreement():

@@ -14,15 +14,17 @@ def evaluate(layout: Layout, coefficients: np.ndarray, s: np.ndarray) -> np.ndar
     count, rows, columns = coefficients.shape
     k = layout.wavenumbers
     result = np.empty((count, s.shape[1]))
-    width = max(1, _WORKSPACE // (count * rows + columns))
+    width = max(min(32, s.shape[1]), _WORKSPACE // (count * rows + columns), 1)
+    height = max(1, _WORKSPACE // (rows * width))
     trailing = 0 if layout.axes == 1 else 1
     for start in range(0, s.shape[1], width):
         part = s[:, start : start + width] % (2 * np.pi)
         waves = layout.weights.T * np.exp(1j * np.concatenate(k[trailing:]).T @ part[trailing:])
-        summed = coefficients @ waves
-        if trailing:
-            summed *= np.exp(1j * k[0] * part[0])
-        result[:, start : start + width] = summed.real.sum(axis=1)
+        first = np.exp(1j * k[0] * part[0]) if trailing else np.ones((1, part.shape[1]))
+        for top in range(0, count, height):
+            some = coefficients[top : top + height]
+            summed = (some.reshape(len(some) * rows, columns) @ waves).reshape(len(some), rows, -1)
+            result[top : top + height, start : start + width] = np.einsum("irn,rn->in", summed, first).real
     return layout.team.sum(result)
 
 

@@ -92,10 +92,10 @@ def split(total: int, parts: int) -> np.ndarray:
 
 
 class Team:
-    """Every method is collective."""
+    """Every method is collective. If it `spreads_circles`, its ranks share a circle, and not only a higher torus."""
 
-    def __init__(self, comm: Any) -> None:
-        self.comm = comm
+    def __init__(self, comm: Any, spreads_circles: bool = False) -> None:
+        self.comm, self.spreads_circles = comm, spreads_circles
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
         self.leads = self.rank == 0
@@ -105,6 +105,9 @@ class Team:
         """The ranks of a user's communicator, by default the world's, on a duplicate of it."""
         comm = world() if comm is None else comm
         return cls(comm if comm is None or comm.size == 1 else _duplicate(comm))
+
+    def spreading(self, circles: bool) -> Team:
+        return self if circles == self.spreads_circles else Team(self.comm, circles)
 
     def _reduce(self, values: Any, operation: str) -> Any:
         if self.size == 1:

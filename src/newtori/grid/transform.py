@@ -10,11 +10,13 @@ import numpy as np
 import pyfftw
 
 from newtori import profiling
+from newtori.grid.circle import SpreadCircle
 from newtori.grid.layout import Layout
 from newtori.grid.plans import MEASURE_FROM, plan
 from newtori.grid.transpose import Transpose
 
 BLOCK = 2**13  # points that stay in the cache between two transforms
+BLOCK_VALUES = 2**18  # the same as a count of numbers, for many components
 
 Pointwise = Callable[[np.ndarray, np.ndarray, slice], None]
 
@@ -30,17 +32,18 @@ class Transform:
         self.layout = layout
         self.capacity = capacity
         self.scale = layout.kept / layout.size  # normalises the result of a forward transform and cuts it
-        self.spectrum = pyfftw.zeros_aligned((capacity, *layout.spectral_shape), complex)
-        self.values = pyfftw.zeros_aligned((capacity, layout.points), float)
+        self.spectrum = pyfftw.empty_aligned((capacity, *layout.spectral_shape), complex)
+        self.values = pyfftw.empty_aligned((capacity, layout.points), float)
         self._measures = layout.axes > 1 and layout.size >= MEASURE_FROM
         self._transpose, self._rows = None, self.spectrum
+        self._circle = SpreadCircle(layout) if layout.axes == 1 and layout.is_spread and layout.team.size > 1 else None
         if layout.axes > 1 and layout.team.size > 1:
             self._transpose = Transpose(layout.team, layout.slab_bounds, layout.column_bounds)
             self._rows = pyfftw.zeros_aligned((capacity, layout.slab_shape[0], math.prod(layout.column_shape)), complex)
         # What one row of the slab is: a circle's is the whole of it.
         self._row_shape = layout.shape[-len(layout.column_shape) :]
-        self._height = layout.points // math.prod(self._row_shape)
-        self._halves = self._rows.reshape(capacity, self._height, *layout.column_shape)
+        self._height = 0 if self._circle else layout.points // math.prod(self._row_shape)
+        self._halves = self._rows if self._circle else self._rows.reshape(capacity, self._height, *layout.column_shape)
         self._plans: dict[tuple, pyfftw.FFTW] = {}
         self._phases: dict[bytes, np.ndarray] = {}
 
@@ -71,6 +74,9 @@ class Transform:
         `work(values, results, at)` fills the results from the values, for the points `at` of this rank. It gets
         a few rows at a time, so the values never leave the cache.
         """
+        if self._circle:
+            work(self.inverse(given).copy(), self.values[:wanted], slice(None))
+            return self.forward(wanted)
         with profiling.phase("fft"):
             self._along_columns(given, True)
         for rows, at, values, results in self._blocks:
@@ -98,7 +104,7 @@ class Transform:
     def _blocks(self) -> list[tuple[slice, slice, np.ndarray, np.ndarray]]:
         width = math.prod(self._row_shape)
         aligned = 4 // math.gcd(4, math.prod(self.layout.column_shape))  # rows that fill whole cache lines
-        height = aligned * max(1, BLOCK // (aligned * width))
+        height = aligned * max(1, min(BLOCK, BLOCK_VALUES // self.capacity) // (aligned * width))
         bounds = [(start, min(start + height, self._height)) for start in range(0, self._height, height)]
         buffers = {
             rows: [pyfftw.zeros_aligned((self.capacity, rows * width), float) for _ in range(2)]
@@ -107,7 +113,9 @@ class Transform:
         return [(slice(a, b), slice(a * width, b * width), buffers[b - a][0], buffers[b - a][1]) for a, b in bounds]
 
     def _along_rows(self, halves: np.ndarray, values: np.ndarray, inverse: bool) -> None:
-        if values.size:
+        if self._circle:
+            self._circle.inverse(halves, values) if inverse else self._circle.forward(values, halves)
+        elif values.size:
             values = values.reshape(*halves.shape[:2], *self._row_shape)
             source, target = (halves, values) if inverse else (values, halves)
             self._execute(source, target, tuple(range(2, values.ndim)), inverse)

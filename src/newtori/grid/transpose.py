@@ -12,7 +12,7 @@ from newtori.grid.team import Team
 
 
 class Transpose:
-    """Moves complex arrays between (count, my rows, all columns) and (count, all rows, my columns).
+    """Moves real or complex arrays between (count, my rows, all columns) and (count, all rows, my columns).
 
     A rank copies its own block itself, because MPI would pack and unpack it. Subarray datatypes describe
     the other blocks, so no count can overflow 32 bits.
@@ -39,17 +39,18 @@ class Transpose:
         if self.team.size == 1:
             return
         origin = [0] * self.team.size
-        sent, sent_types = self._describe(source.shape, cut)
-        received, received_types = self._describe(target.shape, joined)
+        sent, sent_types = self._describe(source, cut)
+        received, received_types = self._describe(target, joined)
         self.team.comm.Alltoallw([source, (sent, origin), sent_types], [target, (received, origin), received_types])
         profiling.traffic["exchanges"] += 1
         profiling.traffic["messages"] += sum(sent)
         profiling.traffic["bytes"] += sum(n * kind.size for n, kind in zip(sent, sent_types, strict=True))
 
-    def _describe(self, shape: tuple[int, ...], axis: int) -> tuple[list[int], list[Any]]:
+    def _describe(self, array: np.ndarray, axis: int) -> tuple[list[int], list[Any]]:
         """For each rank, the count (0 or 1) and the datatype of its block along `axis`."""
         from mpi4py import MPI
 
+        shape = array.shape  # one instance moves one type of number
         if (shape, axis) not in self._blocks:
             counts, kinds = [], []
             for rank in range(self.team.size):
@@ -57,7 +58,7 @@ class Transpose:
                 start[axis], stop = map(int, self._bounds[axis][rank : rank + 2])
                 size[axis] = stop - start[axis]
                 counts.append(int(rank != self.team.rank and min(size) > 0))
-                item = MPI.C_DOUBLE_COMPLEX
+                item = MPI.C_DOUBLE_COMPLEX if np.iscomplexobj(array) else MPI.DOUBLE
                 kinds.append(item.Create_subarray(shape, size, start).Commit() if counts[-1] else item)
             self._blocks[shape, axis] = counts, kinds
         return self._blocks[shape, axis]

@@ -12,6 +12,7 @@ from newtori.guesses.orbit import analyse
 from newtori.log import log
 from newtori.systems.base import System
 
+_MOST_VALUES = 2**26  # numbers in an orbit
 STARTS = 16  # random ones, for a system that needs no guess
 
 
@@ -24,7 +25,8 @@ def follow(
     is_conservative: bool,
 ) -> Fit:
     """The torus that the orbit of `start` lies on. Unless told how long, the orbit grows until it fits well."""
-    lengths = (200, 400, 800, 1600) if system.is_integrated else (1000, 4000, 16_000)
+    lengths: tuple[int, ...] = (200, 400, 800, 1600) if system.is_integrated else (1000, 4000, 16_000)
+    lengths = tuple(n for n in lengths if n == lengths[0] or n * system.dimension <= _MOST_VALUES)
     if transient is None:
         transient = 0 if is_conservative else lengths[0]
     points, count = np.empty((system.dimension, 0)), 0  # the iterates kept, and how many have been made

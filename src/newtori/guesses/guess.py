@@ -14,20 +14,25 @@ from newtori.descent.run import Run
 from newtori.errors import InputError
 from newtori.grid import series
 from newtori.grid.layout import Layout, ladder
-from newtori.guesses import following, periodic
+from newtori.grid.routing import gather
+from newtori.grid.team import Team
+from newtori.guesses import curve, following, periodic, points
 from newtori.guesses.frequencies import Fit
 from newtori.guesses.orbit import analyse
 from newtori.invariance import sampling
 from newtori.invariance.decay import Decay
 from newtori.invariance.problem import Problem
 from newtori.invariance.quantities import Member
+from newtori.invariance.residual import Residual
 from newtori.invariance.sampling import SAMPLE
 from newtori.invariance.state import State
 from newtori.invariance.tolerance import DEFAULT, Tolerance
 from newtori.log import log
+from newtori.systems import scales
 from newtori.systems.base import System
 
 MAX_ITERATES = 10**7
+EVEN = 1e-4  # residual below which the points of a curve are taken to be at even angles
 
 
 @dataclass(frozen=True)
@@ -37,13 +42,18 @@ class Guess:
     periodic: np.ndarray | None = None
     orbit: np.ndarray | None = None  # (d, n)
     torus: State | None = None
+    points: np.ndarray | None = None  # (d, *grid), perhaps mapped from a file
+    frequencies: np.ndarray | None = None  # of those points
+    period: float | None = None  # of the periodic orbit
     transient: int | None = None
     iterates: int | None = None
     amplitude: float | None = None
     is_conservative: bool = False  # whether the system has turned out so, though it is not symplectic
 
     def checked(self, system: System) -> Guess:
-        given = [key for key in ("mean", "start", "periodic", "orbit", "torus") if getattr(self, key) is not None]
+        given = [
+            key for key in ("mean", "start", "periodic", "orbit", "torus", "points") if getattr(self, key) is not None
+        ]
         if len(given) > 1:
             raise InputError(f"give guess.{given[0]} or guess.{given[1]}, not both")
         changes: dict = {}
@@ -57,11 +67,19 @@ class Guess:
             changes["amplitude"] = real("guess.amplitude", self.amplitude)
             if changes["amplitude"] <= 0 or self.periodic is None:
                 raise InputError("guess.amplitude must be positive, and needs guess.periodic")
+        if self.period is not None:
+            changes["period"] = real("guess.period", self.period)
+            if changes["period"] <= 0 or self.periodic is None:
+                raise InputError("guess.period must be positive, and needs guess.periodic")
+        if self.frequencies is not None:
+            changes["frequencies"] = reals("guess.frequencies", self.frequencies)
+            if self.points is None:
+                raise InputError("guess.frequencies are those of guess.points; otherwise give torus.frequencies")
         return replace(self, **changes)
 
     @property
     def is_flat(self) -> bool:
-        return all(part is None for part in (self.start, self.periodic, self.orbit, self.torus))
+        return all(part is None for part in (self.start, self.periodic, self.orbit, self.torus, self.points))
 
 
 def first_state(run: Run, system: System, problem: Problem, guess: Guess) -> tuple[State, Grids]:
@@ -70,28 +88,25 @@ def first_state(run: Run, system: System, problem: Problem, guess: Guess) -> tup
     From a periodic orbit it is only a seed, which has yet to grow.
     """
     team, settings, tolerance = run.team, run.settings, Tolerance(run.settings.tolerance)
-    axes = len(problem.shift) if problem.shift is not None else None
-    axes = axes if problem.winding is None else problem.winding.shape[1]
+    axes = problem.axes
 
     def grids_for(internal_angles: int) -> Grids:
         return Grids(team, system, internal_angles + len(system.forcing), settings)
-
-    def near(point: np.ndarray, accuracy: float) -> System:
-        x, theta = point[:, None] * (1 + 1e-8 * np.arange(SAMPLE)), np.zeros((len(system.forcing), SAMPLE))
-        theta += np.arange(SAMPLE)
-        with team.agreement():
-            return system.calibrated(x, theta, accuracy)
 
     # Made first, so that bad sizes are refused before any orbit is followed.
     grids = grids_for(axes or int(not len(system.forcing))) if axes or guess.is_flat else None
     if guess.torus:
         grids = grids_for(guess.torus.internal_angles)
         state = _reused(system, guess.torus, grids, tolerance)
+    elif guess.points is not None:
+        state = _from_points(team, system, problem, guess)
+        grids = grids_for(state.internal_angles)
+        state = state.on(grids.fitted(Decay(state), 1e-7))
     elif guess.periodic is not None:
         if len(system.forcing) or (axes or 1) != 1:
             raise InputError("guess.periodic gives circles of unforced systems only")
         grids = grids_for(1)
-        system = near(guess.periodic, DEFAULT)
+        system = near(team, system, guess.periodic, DEFAULT)
         point = team.lead(partial(system.arrival, guess.periodic))
         return periodic.seed(run, grids, system, point, guess.amplitude, problem), grids
     elif guess.is_flat and (guess.mean is not None or not system.random_starts(following.STARTS)):
@@ -99,31 +114,54 @@ def first_state(run: Run, system: System, problem: Problem, guess: Guess) -> tup
         state = _flat(system, problem, guess.mean, grids)
     else:
         if (start := guess.start) is not None:
-            system = near(start, 1e-6)
+            system = near(team, system, start, 1e-6)
             # The shift of a conservative orbit is kept, so it must not drift. Any other is only a first guess.
             keeps = bool(system.symplectic or guess.is_conservative)
-            tracer = near(start, 1e-12) if keeps else system
+            tracer = near(team, system, start, 1e-12) if keeps else system
             fit = team.lead(lambda: following.follow(tracer, start, guess.transient, guess.iterates, axes, keeps))
-        elif (points := guess.orbit) is not None:
+        elif (table := guess.orbit) is not None:
             first = guess.transient or 0
-            points = points[:, first:][:, : guess.iterates]
-            if points.shape[1] > 1:
-                system = near(points[:, -1], 1e-6)
-                team.lead(lambda: _warn_if_no_orbit(system, points, first))
-            fit = team.lead(lambda: analyse(system, points, axes, first))
+            table = table[:, first:][:, : guess.iterates]
+            if table.shape[1] > 1:
+                system = near(team, system, table[:, -1], 1e-6)
+                team.lead(lambda: _warn_if_no_orbit(system, table, first))
+            fit = team.lead(lambda: analyse(system, table, axes, first))
         else:
             search = system.random_starts(following.STARTS)
             assert search
             fit = following.search(team, *search, guess.transient, guess.iterates)
         log.info("the orbit has the shift %s, and fits a torus to %.0e", fit.shift.round(12).tolist(), fit.misfit)
-        grids = grids_for(len(fit.shift) - len(system.forcing))
-        state = _fitted(system, _reordered(fit, problem), grids)
+        state, grids = _on_grid(run, system, _reordered(fit, problem))
     return fitted_to(state, problem, tolerance), grids
+
+
+def near(team: Team, system: System, point: np.ndarray, accuracy: float = DEFAULT) -> System:
+    """The system, tried out at one point. Collective."""
+    x = point[:, None] * (1 + 1e-8 * np.arange(SAMPLE))
+    with team.agreement():
+        return system.calibrated(x, np.tile(np.arange(float(SAMPLE)), (len(system.forcing), 1)), accuracy)
+
+
+def paced(system: System, frequencies: np.ndarray) -> System:
+    """A whole flow with these frequencies for its scale of time."""
+    if not (system.is_whole and frequencies.any()):
+        return system
+    return system.replaced(rate=float(scales.grouped(abs(frequencies).max(keepdims=True))[0]))
+
+
+def from_fit(run: Run, system: System, fit: Fit) -> tuple[State, Grids]:
+    """Collective."""
+    state, grids = _on_grid(run, system, fit)
+    return fitted_to(state, Problem(), Tolerance(run.settings.tolerance)), grids
 
 
 def fitted_to(state: State, problem: Problem, tolerance: Tolerance) -> State:
     """Oriented as the problem asks, with its own scales and a calibrated system. Collective."""
-    state = _oriented(state, problem)
+    if problem.dimension not in (None, state.internal_angles):
+        raise InputError(
+            f"torus.dimension is {problem.dimension}, but the guess has {state.internal_angles} own angle(s)"
+        )
+    state = _oriented(replace(state, system=paced(state.system, state.shift)), problem)
     if state.system.has_scale:  # from a start, which may have lain far from the torus
         state = sampling.rescaled(state, 1e-13 * state.system.scale)
     return sampling.calibrated(state, tolerance)
@@ -143,7 +181,8 @@ def _flat(system: System, problem: Problem, mean: np.ndarray | None, grids: Grid
     if mean is None and not system.integrable_limit:
         raise InputError("this system needs one of guess.start, guess.mean, guess.orbit, guess.periodic, guess.torus")
     if problem.shift is None and not len(system.forcing):
-        raise InputError("give torus.rotation or torus.shift, or an orbit to measure it from, as in guess.start")
+        keys = "torus.frequencies" if system.is_whole else "torus.rotation or torus.shift"
+        raise InputError(f"give {keys}, or an orbit to measure it from, as in guess.start")
     own = np.empty(0) if problem.shift is None else problem.shift
     winding = np.zeros((system.dimension, grids.axes), int)
     if problem.winding is not None:
@@ -175,14 +214,40 @@ def _reordered(fit: Fit, problem: Problem) -> Fit:
     return replace(fit, shift=fit.shift @ best % (2 * np.pi), k=fit.k @ best)
 
 
-def _fitted(system: System, fit: Fit, grids: Grids) -> State:
-    layout = Layout(grids.team, [ladder(2 * k + 2) for k in np.maximum(abs(fit.k).max(axis=0), 15)])
-    terms = system.adopted(fit.terms, "the orbit")
-    state = State(system, layout, series.from_terms(layout, fit.k, terms), system.adopted(fit.winding, ""), fit.shift)
-    return state.on(grids.fitted(Decay(state), max(3 * fit.misfit, 1e-6)))
+def _on_grid(run: Run, system: System, fit: Fit) -> tuple[State, Grids]:
+    grids = Grids(run.team, system, len(fit.shift), run.settings)
+    least = np.array(grids.first().modes) - 1
+    layout = Layout(grids.team, [ladder(2 * k + 2) for k in np.maximum(abs(fit.k).max(axis=0), least)])
+    terms, winding = system.adopted(fit.terms, "the orbit"), system.adopted(fit.winding, "")
+    state = State(system, layout, series.from_terms(layout, fit.k, terms), winding, fit.shift)
+    return state.on(grids.fitted(Decay(state), max(3 * fit.misfit, 1e-6))), grids
+
+
+def _from_points(team: Team, system: System, problem: Problem, guess: Guess) -> State:
+    assert guess.points is not None
+    state = points.gridded(team, system, guess.points)
+    n, given = state.internal_angles, problem.shift if guess.frequencies is None else guess.frequencies
+    if given is not None and len(given) != n:
+        raise InputError(
+            f"guess.points has {n} angle(s) that are not forced, but {len(given)} frequencies or shifts are given"
+        )
+    if given is not None:
+        state = replace(state, shift=np.concatenate([given, system.forcing]))
+    state = sampling.calibrated(replace(state, system=paced(system, state.shift)), Tolerance.relative(1e-7))
+    if system.is_whole or state.layout.axes > 1 or not n:
+        return points.with_likely_shift(state) if n and given is None else state
+    if given is not None and Residual(state, state.transform()).norm < EVEN:
+        return state
+    fit = team.lead(lambda: analyse(state.system, curve.iterates(state.system, np.array(guess.points, float)), 1))
+    layout = Layout(team, [ladder(2 * abs(fit.k).max() + 2)])
+    state = State(state.system, layout, series.from_terms(layout, fit.k, fit.terms), fit.winding, fit.shift)
+    return state.on(Layout(team, [max(32, ladder(2 * Decay(state).needs(0, max(10 * fit.misfit, 1e-5))))]))
 
 
 def _reused(system: System, old: State, grids: Grids, tolerance: Tolerance) -> State:
+    if old.system.is_whole != system.is_whole:
+        raise InputError("guess.torus is the whole torus of a flow: set torus.whole = true")
+    old = old.on(Layout(grids.team, old.layout.shape, old.layout.modes))
     if len(old.system.forcing) != len(system.forcing):
         raise InputError("guess.torus has another number of forced angles than this system")
     if old.system.has_scale and not system.name and old.system.dimension == system.dimension:
@@ -202,6 +267,16 @@ def _reused(system: System, old: State, grids: Grids, tolerance: Tolerance) -> S
     return state.on(grids.fitted(Decay(state), tolerance.strictest(state) / 100 if same else 1e-5))
 
 
+def _mirrored(state: State, signs: np.ndarray) -> State:
+    """With the angles reversed whose sign is negative."""
+    layout, transform = state.layout, state.transform()
+    values = gather(layout.team, transform.to_points(state.coefficients)).reshape(-1, *layout.shape)
+    for axis in np.flatnonzero(signs < 0):
+        values = np.roll(np.flip(values, axis + 1), 1, axis + 1)
+    coefficients = transform.to_modes(values[:, layout.slab].reshape(len(values), layout.points))
+    return replace(state, coefficients=coefficients, winding=state.winding * signs, shift=state.shift * signs)
+
+
 def _oriented(state: State, problem: Problem) -> State:
     """The guess traced in the direction that the problem's winding or shift implies."""
     n = state.internal_angles
@@ -209,6 +284,10 @@ def _oriented(state: State, problem: Problem) -> State:
     if given is not None and len(given) != n:
         raise InputError(f"the guess has {n} angle(s), but torus.rotation or torus.winding is for {len(given)}")
     turned = False
+    if state.system.is_whole:
+        signs = np.ones(len(state.shift), int)
+        signs[:n] = 1 if problem.shift is None else np.sign(problem.shift * state.shift[:n])
+        return state if (signs > 0).all() else _mirrored(state, signs)
     if problem.winding is not None and (problem.winding.any() or state.winding[:, :n].any()):
         turned = np.array_equal(problem.winding, -state.winding[:, :n])
         if not turned and not np.array_equal(problem.winding, state.winding[:, :n]):

@@ -22,7 +22,7 @@ from newtori.systems.base import System
 
 
 def applies(system: System, problem: Problem) -> bool:
-    is_planar = bool(system.symplectic) and system.dimension == 2 and not system.section
+    is_planar = bool(system.symplectic) and system.dimension == 2 and not (system.section or system.is_whole)
     return is_planar and system.has_energy and problem.energy is not None and not problem.fixes_shift
 
 

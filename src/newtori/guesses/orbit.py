@@ -26,6 +26,7 @@ HARMONICS = (128, 12, 4)  # the largest |k_i| fitted, for m = 1, 2 and more
 ACCEPTED = 2e-2  # misfit, relative to the size of the orbit
 SETTLED = 1e-4  # misfit below which a transient does no harm
 LONGEST_PERIOD = 256
+TELLING = 16  # coordinates of a large system in which the frequencies are sought
 
 
 def analyse(
@@ -89,6 +90,11 @@ class _Orbit:
         self.turning = abs(self.rates) * self.n > 2 * np.pi
         self.rates[~self.turning] = 0
         self.signals = self.points - np.outer(self.rates, np.arange(self.n))
+        self.rows = _telling_rows(self.signals, self.turning)
+        self.everything, self.all_rates = self.points, self.rates
+        self.points, self.signals, self.rates, self.turning = (
+            each[self.rows] for each in (self.points, self.signals, self.rates, self.turning)
+        )
         self.size = float(np.linalg.norm(self.signals.std(axis=1))) + float(self.turning.any())
 
     def torus(self, axes: int | None) -> Fit:
@@ -112,6 +118,7 @@ class _Orbit:
         if best and best.misfit <= ACCEPTED:
             if not forced:
                 self._reject_islands()
+            best = self._for_all(best) if len(self.points) < len(self.everything) else best
             return _oriented(replace(best, terms=best.terms * self.scale[:, None]), len(best.shift) - forced)
         if forced:
             raise NoTorus("no-fit", "the orbit fits no torus over the forced angles")
@@ -175,14 +182,9 @@ class _Orbit:
             limit = min(limit, int(0.8 * np.pi / np.diff(phases, append=2 * np.pi).max()))
         if limit < 2:
             return None
-        winding, points = np.zeros((len(self.points), m), int), self.points.copy()
-        rows = np.vstack([lattice(m, 4), -lattice(m, 4)])
-        for i in np.flatnonzero(self.turning):
-            misses = abs(wrap(rows @ shift - self.rates[i]))
-            if misses.min() * self.n > 2:
-                return None
-            winding[i] = rows[misses.argmin()]
-            points[i] += 2 * np.pi * np.rint((winding[i] @ shift - self.rates[i]) / (2 * np.pi)) * np.arange(self.n)
+        if not (wound := self._wound(self.points, self.rates, shift)):
+            return None
+        winding, points = wound
         k, own = lattice(m, limit), m - len(self.system.forcing)
         if rounds and m == 2 and own == 1:  # a sharp forcing gives many harmonics of its own angle alone
             further = np.arange(limit + 1, min(HARMONICS[0], self.n // 16))
@@ -190,17 +192,39 @@ class _Orbit:
         fit = frequencies.fit(points, shift, winding, k, rounds, own)
         return replace(fit, misfit=fit.misfit / self.size)
 
+    def _wound(self, points: np.ndarray, rates: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The winding, and the points unwrapped to match it. None if the angles do not turn with these frequencies."""
+        winding, points = np.zeros((len(points), len(shift)), int), points.copy()
+        rows = np.vstack([lattice(len(shift), 4), -lattice(len(shift), 4)])
+        for i in np.flatnonzero(rates):
+            misses = abs(wrap(rows @ shift - rates[i]))
+            if misses.min() * self.n > 2:
+                return None
+            winding[i] = rows[misses.argmin()]
+            points[i] += 2 * np.pi * np.rint((winding[i] @ shift - rates[i]) / (2 * np.pi)) * np.arange(self.n)
+        return winding, points
+
+    def _for_all(self, fit: Fit) -> Fit:
+        """The fit of the telling rows, carried over to all."""
+        if not (wound := self._wound(self.everything, self.all_rates, fit.shift)):
+            raise NoTorus("no-fit", "the angles of the orbit do not all turn with the same few frequencies")
+        power = (abs(fit.terms[:, 1:]) ** 2).sum(axis=0)
+        k = fit.k[1:][power > min(1e-12, fit.misfit**2 / 100) * power.max()]
+        return replace(frequencies.fit(wound[1], fit.shift, wound[0], k, 0, 0), misfit=fit.misfit)
+
     def _reject_drift(self) -> None:
         """A coordinate that runs away at a steady rate, which a long enough Fourier series could mimic."""
         quarters = np.array([part.mean(axis=1) for part in np.array_split(self.signals, 4, axis=1)])
         for i, moves in enumerate(np.diff(quarters, axis=0).T):
             if abs(moves.mean()) > max(
-                2 * np.pi / self.scale[i], 5 * np.ptp(moves), 2 * abs(np.diff(self.signals[i])).max()
+                2 * np.pi / self.scale[self.rows[i]], 5 * np.ptp(moves), 2 * abs(np.diff(self.signals[i])).max()
             ):
-                raise NoTorus("undefined", f"x[{i}] drifts without end; if it is an angle, list it in system.angles")
+                raise NoTorus(
+                    "undefined", f"x[{self.rows[i]}] drifts without end; if it is an angle, list it in system.angles"
+                )
 
     def _hint(self) -> str:
-        for i, row in enumerate(self.points):
+        for i, row in zip(self.rows, self.points, strict=True):
             if i not in self.system.angles and 0.97 < np.ptp(row) * self.scale[i] / (2 * np.pi) <= 1:
                 return f", unless x[{i}] is a wrapped angle, which belongs in system.angles"
         has_room = self.system.dimension - bool(self.system.section) >= (6 if self.system.symplectic else 3)
@@ -216,7 +240,7 @@ class _Orbit:
             gaps = np.array([self._gap(at * last // 3, period, span) for at in ((0, 1, 2, 3) if settling else (0, 3))])
             is_nearing = settling and (gaps[1:] < 0.7 * gaps[:-1]).all() and gaps[-1] < 0.05 * self.size
             is_nearing = is_nearing and symptoms.attracts(
-                self.system, self.points[:, -1] * self.scale, period, self._reach()
+                self.system, self.everything[:, -1] * self.scale, period, self._reach()
             )
             if gaps[-1] <= 1e-7 * self.size + noise or is_nearing:
                 what = "a fixed point" if period == 1 else f"a periodic orbit of period {period}"
@@ -229,7 +253,9 @@ class _Orbit:
 
     def _gap(self, at: int, period: int, span: int) -> float:
         later, earlier = self.points[:, at + period :][:, :span], self.points[:, at:][:, :span]
-        return float(abs(self.system.difference(later, earlier)).max())
+        return float(
+            abs(np.where(np.isin(self.rows, self.system.angles)[:, None], wrap(later - earlier), later - earlier)).max()
+        )
 
     def _reject_islands(self) -> None:
         leading = self.rates[self.turning][0] if self.turning.any() else next(iter(self.lines), 1.0)
@@ -237,6 +263,18 @@ class _Orbit:
         locked = abs(wrap(periods * leading)) < 1e-7 * periods
         if locked.any():
             raise NoTorus("periodic", f"the orbit circles a periodic orbit of period {periods[locked][0]}, in islands")
+
+
+def _telling_rows(signals: np.ndarray, turning: np.ndarray) -> np.ndarray:
+    """All of a small system. Of a large one, a few from which the rest follow, and some of its turning angles."""
+    if len(signals) <= 2 * TELLING:
+        return np.arange(len(signals))
+    from scipy.linalg import qr
+
+    tests = np.random.default_rng(0).standard_normal((signals.shape[1], TELLING))
+    pivots = qr((signals @ (tests - tests.mean(axis=0))).T, mode="r", pivoting=True)[1][:TELLING]
+    angles = np.flatnonzero(turning)
+    return np.union1d(pivots, angles[:: len(angles) // TELLING + 1])
 
 
 def _oriented(fit: Fit, own: int) -> Fit:

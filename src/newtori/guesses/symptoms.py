@@ -15,7 +15,7 @@ _RETURNS = 1e-9  # in the coordinates' scales
 
 def exponent(system: System, points: np.ndarray, first: int) -> float | None:
     """The Lyapunov exponent along the iterates, if it is clearly positive. The first is iterate number `first`."""
-    n = min(points.shape[1], _LONGEST, max(_MOST_VALUES // system.dimension**2, 64))
+    n = min(points.shape[1], _LONGEST, max(_MOST_VALUES // system.dimension ** (2 - system.is_large), 64))
     numbers = first + np.arange(points.shape[1])[-n:]
     try:
         jacobian = system.linearize(points[:, -n:], np.outer(system.forcing, numbers) % (2 * np.pi))

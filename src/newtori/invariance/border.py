@@ -6,9 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from newtori import arrays
 from newtori.grid.layout import Layout
 
 _SPARSE_FROM = 2**16  # numbers in one series
+_CHUNK = 2**15
 _NEGLIGIBLE = 1e-10  # relative; dropping such entries slows Newton's method by no more than this factor
 
 
@@ -32,26 +34,38 @@ class Border:
         self.corner = corner
         self._shape = (dimension, *layout.spectral_shape)
         size = 2 * int(np.prod(self._shape))
-        flat = [series.view(float).reshape(size) for series in columns]
-        flat += [(series * layout.weights).view(float).reshape(size) for series in rows]
+        flat = [series.view(float).reshape(size) for series in (*columns, *rows)]
         self.support: slice | np.ndarray = slice(None)
         if dimension * layout.size >= _SPARSE_FROM and layout.axes > 1:
             needed = np.zeros(size, bool)
             for series in flat:
-                moduli = abs(series)
-                needed |= moduli > _NEGLIGIBLE * layout.team.max(moduli.max(initial=0))
+                least = _NEGLIGIBLE * layout.team.max(arrays.largest(series))
+                needed |= series > least
+                needed |= series < -least
             if 4 * np.count_nonzero(needed) < size:
                 self.support = np.flatnonzero(needed)
         stored = np.array([series[self.support] for series in flat]) if flat else np.empty((0, size))
-        weights = np.repeat(layout.weights, 2, axis=1)
-        self._weights = np.broadcast_to(weights, (*self._shape[:2], weights.shape[1])).reshape(size)[self.support]
-        self._scratch = np.empty(stored.shape[1])
         self._columns, self._rows = stored[: self.count], stored[self.count :]
+        self._weights = np.repeat(layout.weights[0], 2)  # which repeat along a whole series
+        if isinstance(self.support, np.ndarray) and len(self._weights):
+            self._weights = self._weights[self.support % len(self._weights)]
+        self._by_weights(self._rows)[...] *= self._weights
+        self._scratch = np.empty(min(stored.shape[1], _CHUNK))
+
+    def _by_weights(self, stored: np.ndarray) -> np.ndarray:
+        return stored.reshape(-1 if stored.size else 0, len(self._weights))
 
     def add_columns(self, amounts: np.ndarray, series: np.ndarray) -> None:
         """series += B · amounts."""
-        if self.count:
-            series.view(float).reshape(-1)[self.support] += np.matmul(amounts, self._columns, out=self._scratch)
+        flat = series.view(float).reshape(-1)
+        for start in range(0, self._columns.shape[1] * bool(self.count), _CHUNK):
+            some = self._columns[:, start : start + _CHUNK]
+            at = (
+                self.support[start : start + _CHUNK]
+                if isinstance(self.support, np.ndarray)
+                else slice(start, start + _CHUNK)
+            )
+            flat[at] += np.matmul(amounts, some, out=self._scratch[: some.shape[1]])
 
     def conditions(self, series: np.ndarray, amounts: np.ndarray) -> np.ndarray:
         """C · series + D · amounts."""
@@ -63,8 +77,9 @@ class Border:
         """Adds to a series the mix of the first rows with which their conditions take these values."""
         flat, count = series.view(float).reshape(-1), len(goals)
         missing = goals - self.layout.team.sum(self._rows[:count] @ flat[self.support])
-        np.matmul(inverse_gram @ missing, self._rows[:count], out=self._scratch)
-        flat[self.support] += np.divide(self._scratch, self._weights, out=self._scratch)
+        change = inverse_gram @ missing @ self._rows[:count]
+        self._by_weights(change)[...] /= self._weights
+        flat[self.support] += change
 
     def sizes(self) -> np.ndarray:
         """Roughly the root mean square of each column."""

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from newtori.errors import InputError
 from newtori.grid.transform import Transform
 from newtori.invariance.closure import Closure
 from newtori.invariance.problem import Problem
-from newtori.invariance.quantities import AMPLITUDE, ENERGY, Action, Held, Member, Quantity, Shift
+from newtori.invariance.quantities import AMPLITUDE, ENERGY, PACE, Action, Held, Member, Pace, Quantity, Shift
 from newtori.invariance.state import State
 
 
@@ -18,8 +20,10 @@ def close(state: State, problem: Problem, transform: Transform, symplectic: bool
     inherited, state = state.held, replace(state, held={})
     if problem.energy is not None and not system.has_energy:
         raise InputError("torus.energy needs a system.energy that is conserved")
+    if system.is_whole and symplectic and not len(system.forcing):
+        return _hamiltonian(replace(state, held=inherited), problem, x)
     has_room = not symplectic or system.dimension - bool(system.section) > 2 * n
-    if system.has_energy and (has_room or problem.energy is not None):
+    if system.has_energy and not (symplectic and system.is_whole) and (has_room or problem.energy is not None):
         if not has_room:
             raise InputError("the shift already fixes this torus, so leave out torus.energy or the shift")
         level = inherited.get(ENERGY) if problem.energy is None else problem.energy
@@ -28,7 +32,9 @@ def close(state: State, problem: Problem, transform: Transform, symplectic: bool
     free: tuple[Quantity, ...] = ()
     if problem.free is not None:
         free = tuple(dict.fromkeys(quantity for name in problem.free for quantity in name.quantities(state)))
-    elif problem.shift is None and (AMPLITUDE in inherited or not symplectic):
+    elif (problem.shift is None and AMPLITUDE in inherited) or (
+        (problem.shift is None or system.is_whole) and not symplectic
+    ):
         free = tuple(Shift(axis) for axis in range(n))
     if AMPLITUDE in free:
         raise InputError("the amplitude is free unless it is held, so leave it out of torus.free")
@@ -36,6 +42,29 @@ def close(state: State, problem: Problem, transform: Transform, symplectic: bool
         held = {pick: inherited.get(pick, pick.measure(state, x)) for pick in _picks(free, n, AMPLITUDE in inherited)}
         state = replace(state, held=state.held | held)
     return state, Closure(free, symplectic)
+
+
+def _hamiltonian(state: State, problem: Problem, x: np.ndarray) -> tuple[State, Closure]:
+    """The whole tori of an autonomous Hamiltonian flow with n angles form a family of n parameters.
+
+    Given frequencies fix one. An energy takes the place of their common factor, and an amplitude that of their ratio.
+    """
+    n, inherited = state.internal_angles, state.held
+    held: dict[Held, float] = {}
+    if state.system.has_energy and (problem.energy is not None or problem.shift is None):
+        held[ENERGY] = inherited.get(ENERGY, ENERGY.measure(state, x)) if problem.energy is None else problem.energy
+    free: tuple[Quantity, ...] = (PACE,) * len(held)
+    if problem.free:
+        free = tuple(
+            dict.fromkeys(quantity for name in problem.free for quantity in name.quantities(replace(state, held=held)))
+        )
+    elif problem.shift is None and AMPLITUDE in inherited and problem.free is None:
+        free = (Shift(0), *[Shift(n - 1)] * len(held))
+    picks: list[Held] = [*[AMPLITUDE] * (AMPLITUDE in inherited), *(Action(axis) for axis in range(n))]
+    if not len(held) <= len(free) <= n or AMPLITUDE in free or ENERGY in free:
+        raise InputError(f"torus.free may name {len(held)} to {n} frequencies or parameters for this Hamiltonian flow")
+    held |= {pick: inherited.get(pick, pick.measure(state, x)) for pick in picks[: len(free) - len(held)]}
+    return replace(state, held=held), Closure(free, True)
 
 
 def require_enough(state: State, closure: Closure) -> None:
@@ -63,8 +92,10 @@ def _picks(free: tuple[Quantity, ...], n: int, by_amplitude: bool) -> list[Held]
 
 
 def describe(state: State, closure: Closure) -> str:
-    parts = [] if closure.frees_shift else ["the shift fixed"]
-    parts += [f"{quantity} free" for quantity in closure.free if not isinstance(quantity, Member)]
+    parts = [] if closure.frees_shift else [f"the {'frequencies' if state.system.is_whole else 'shift'} fixed"]
+    if PACE in closure.free:
+        parts = ["the ratios of the frequencies fixed"]
+    parts += [f"{quantity.label(state)} free" for quantity in closure.free if not isinstance(quantity, Member | Pace)]
     parts += [f"the {held} held at {value:.12g}" for held, value in state.held.items() if not isinstance(held, Member)]
     members = sum(isinstance(held, Member) for held in state.held)
     parts += [f"{members} conserved quantit{'y' if members == 1 else 'ies'} found"] if members else []

@@ -14,7 +14,7 @@ from newtori.grid.routing import resample
 from newtori.grid.transform import Transform
 from newtori.invariance.border import Border
 from newtori.invariance.operator import Operator
-from newtori.invariance.quantities import Quantity, Shift
+from newtori.invariance.quantities import Held, Quantity, Shift
 from newtori.invariance.residual import Residual
 from newtori.invariance.state import State
 from newtori.systems.linearization import Linearization
@@ -38,7 +38,7 @@ class Closure:
         return any(isinstance(quantity, Shift) for quantity in self.free)
 
     def unfoldings(self, state: State) -> int:
-        return state.internal_angles * self.symplectic + sum(held.unfolds for held in state.held)
+        return state.internal_angles * self.symplectic + len(self._conserved(state))
 
     def linearize(
         self, residual: Residual, transform: Transform, jacobian: Linearization | None = None
@@ -49,7 +49,7 @@ class Closure:
         rows = [state.tangent(axis) for axis in range(state.internal_angles)]
         gradients = {held: held.gradient(state, x, transform) for held in state.held}
         columns = [state.turned(tangent) * transport for tangent in rows] if self.symplectic else []
-        columns += [gradient * transport for held, gradient in gradients.items() if held.unfolds]
+        columns += [gradients[held] * transport for held in self._conserved(state)]
         for column in columns if system.section else ():
             column[system.section.coordinate] = 0  # type: ignore[union-attr]
         rows += gradients.values()
@@ -63,9 +63,15 @@ class Closure:
             rows.append(normal)
         border = Border(state.layout, system.dimension, columns, rows, corner)
         del columns, rows, gradients
-        symplectic = (state, residual.roughness()) if self.symplectic else ()
-        operator = Operator(transform, jacobian or state.linearize(x), state.equation, state.shift, border, *symplectic)
+        roughness = residual.roughness() if self.symplectic else None
+        operator = Operator(
+            transform, jacobian or state.linearize(x), state.equation, state.shift, border, state, roughness
+        )
         return operator, self.right_side(operator, residual)
+
+    def _conserved(self, state: State) -> list[Held]:
+        """On the whole torus of a Hamiltonian flow, the energy's unfolding term is a sum of the others."""
+        return [] if self.symplectic and state.system.is_whole else [held for held in state.held if held.unfolds]
 
     def right_side(self, operator: Operator, residual: Residual) -> np.ndarray:
         misses = [*[0.0] * residual.state.internal_angles, *residual.constraints, *[0.0] * bool(self.chord)]
@@ -83,7 +89,9 @@ class Closure:
 
     def moved(self, state: State, series: np.ndarray, extras: np.ndarray, step: float) -> State:
         """The state after `step` times a solution of the linear system."""
-        result = replace(state, coefficients=state.coefficients + step * state.scaled(series, 1))
-        for quantity, change in zip(self.free, extras[self.unfoldings(state) :], strict=True):
-            result = quantity.changed(result, quantity.value(state) + step * change)
+        result = replace(
+            state, coefficients=np.add(state.coefficients, change := step * state.scaled(series, 1), out=change)
+        )
+        for quantity, amount in zip(self.free, extras[self.unfoldings(state) :], strict=True):
+            result = quantity.changed(result, quantity.value(state) + step * amount)
         return result if self.chord else result.anchored_to(state)

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from newtori.arrays import wrap
 from newtori.grid.layout import Layout
 from newtori.grid.transform import Transform
+from newtori.invariance.resonance import Resonance, strongest
 
 if TYPE_CHECKING:
     from newtori.invariance.state import State
@@ -16,8 +18,19 @@ if TYPE_CHECKING:
 class Equation:
     """`shift` is ω for a map, and the frequencies ν for a flow."""
 
+    is_flow = False
+    rate = 1.0  # the unit of F is that of x times this
+
     def symbol(self, transform: Transform, shift: np.ndarray) -> np.ndarray:
-        """By which the left side multiplies each mode."""
+        """By which the left side multiplies each mode, without units."""
+        raise NotImplementedError
+
+    def symbol_at(self, places: np.ndarray) -> np.ndarray:
+        """The same for these values of k·shift / rate."""
+        raise NotImplementedError
+
+    def folded(self, beats: np.ndarray) -> np.ndarray:
+        """The places nearest zero that have the symbols of these values of k·shift."""
         raise NotImplementedError
 
     def transport(self, transform: Transform, shift: np.ndarray) -> np.ndarray | float:
@@ -32,8 +45,8 @@ class Equation:
         """The small divisors for these values of k·shift. They have no units."""
         raise NotImplementedError
 
-    def rate(self, shift: np.ndarray) -> float:
-        """The unit of F is that of x times this."""
+    def resonance(self, shift: np.ndarray, limit: int | None = None) -> Resonance:
+        """The strongest, with `limit` as the largest order if there is just one rotation."""
         raise NotImplementedError
 
 
@@ -53,8 +66,55 @@ class MapEquation(Equation):
     def divisors(self, beats: np.ndarray, shift: np.ndarray) -> np.ndarray:
         return abs(2 * np.sin(beats / 2))
 
-    def rate(self, shift: np.ndarray) -> float:
+    def symbol_at(self, places: np.ndarray) -> np.ndarray:
+        return np.exp(1j * places)
+
+    def folded(self, beats: np.ndarray) -> np.ndarray:
+        return wrap(beats)
+
+    def resonance(self, shift: np.ndarray, limit: int | None = None) -> Resonance:
+        return strongest(shift, limit if len(shift) == 1 else None)
+
+
+class FlowEquation(Equation):
+    """ν·∂X/∂θ = f(X). See Schilder, Osinga and Vogt, "Continuation of quasi-periodic invariant tori", SIAM J. Appl.
+    Dyn. Syst. 4 (2005)."""
+
+    is_flow = True
+
+    def __init__(self, rate: float) -> None:
+        self.rate = rate
+
+    def symbol(self, transform: Transform, shift: np.ndarray) -> np.ndarray:
+        return self.symbol_at(self.folded(beats(transform.layout, shift)))
+
+    def symbol_at(self, places: np.ndarray) -> np.ndarray:
+        return 1j * places
+
+    def folded(self, beats: np.ndarray) -> np.ndarray:
+        return beats / self.rate
+
+    def transport(self, transform: Transform, shift: np.ndarray) -> float:
         return 1.0
+
+    def defect(self, state: State, transform: Transform, offset: np.ndarray | None, image: np.ndarray) -> np.ndarray:
+        factor = 1j * beats(state.layout, state.shift) * (1.0 if offset is None else transform.phases(offset))
+        np.multiply(state.coefficients, factor, out=transform.spectrum[: len(image)])
+        np.subtract(transform.inverse(len(image)), image, out=image)
+        if state.winding.any():
+            image += (state.winding @ state.shift)[:, None]
+        return image
+
+    def divisors(self, beats: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        return abs(beats) / abs(shift).max()
+
+    def resonance(self, shift: np.ndarray, limit: int | None = None) -> Resonance:
+        """That of the map over one turn of the fastest angle."""
+        base = int(abs(shift).argmax())
+        if len(shift) == 1:
+            return Resonance((1,), 0, 1.0, True)
+        found = MAP.resonance(2 * np.pi * np.delete(shift, base) / shift[base], limit)
+        return Resonance((*found.k[:base], -found.whole, *found.k[base:]), 0, found.miss, True)
 
 
 def beats(layout: Layout, shift: np.ndarray) -> np.ndarray:

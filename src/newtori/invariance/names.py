@@ -14,7 +14,7 @@ from newtori.invariance.state import State
 from newtori.systems.base import System
 
 _NAME = re.compile(r"(.+?)(?:\[(\d{1,9})\]|\.(\d{1,9}))?", re.S)
-_SHIFTS = {"shift": 1.0, "rotation": 2 * np.pi}  # each with its unit, in radians
+_SHIFTS = {"shift": 1.0, "rotation": 2 * np.pi, "frequencies": 1.0}  # each with its unit, in radians
 _HELD = {"energy": ENERGY, "amplitude": AMPLITUDE}
 
 
@@ -57,6 +57,8 @@ class Name:
             return list(self._entries(state.system))
         if self.is_shift:
             n = state.internal_angles
+            if self.stem == "frequencies" and not state.system.is_whole:
+                raise InputError("only a whole torus has frequencies; that of a map has a shift")
             if (self.index or 0) >= n:
                 raise InputError(f"there is no {self}: the torus has {n} angle(s) that are not forced")
             return [Shift(axis) for axis in (range(n) if self.index is None else [self.index])]

@@ -18,8 +18,8 @@ class Operator:
     """Acts on flat real vectors: this rank's coefficients, then the extra unknowns.
 
     Every rank holds the extra unknowns, divided by √ranks, so that inner products count them once and no
-    application has to broadcast them. `jacobian` is J at this rank's points. `torus` is set if the first borders
-    are those of a symplectic torus, and `roughness` is then the size of ∂F/∂s.
+    application has to broadcast them. `jacobian` is J at this rank's points. `state` is where it was taken, if that is
+    a torus. `roughness` is the size of ∂F/∂s, and is set only if the first borders are those of a symplectic torus.
     """
 
     def __init__(
@@ -29,8 +29,8 @@ class Operator:
         equation: Equation,
         shift: np.ndarray,
         border: Border,
-        torus: State | None = None,
-        roughness: float = 0.0,
+        state: State | None = None,
+        roughness: float | None = None,
     ) -> None:
         self.transform = transform
         self.layout = transform.layout
@@ -40,7 +40,7 @@ class Operator:
         self.shift = shift
         self.symbol = equation.symbol(transform, shift)
         self.border = border
-        self.torus = torus
+        self.state = state
         self.roughness = roughness
         self._shape = (dimension, *self.layout.spectral_shape)
         self._series = 2 * math.prod(self._shape)
@@ -49,7 +49,9 @@ class Operator:
         self._dropped = np.nonzero(~self.layout.kept)
         rows, columns = self.layout.spectral_shape
         step = 4096 // max(columns, 1) + 1
-        self._stripes = [slice(start, start + step) for start in range(0, rows, step)]
+        height = 2**16 // max(min(step, rows) * columns, 1) + 1
+        components = [slice(start, start + height) for start in range(0, dimension, height)]
+        self._stripes = [(some, slice(start, start + step)) for some in components for start in range(0, rows, step)]
 
     def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A view of the coefficients, and a copy of the extra entries."""
@@ -63,14 +65,19 @@ class Operator:
 
     def apply(self, vector: np.ndarray, result: np.ndarray) -> None:
         """Collective."""
+        series, extras = self.split(vector)
+        self.apply_to(series, extras, self.split(result)[0])
+        with profiling.phase("operator"):
+            self.set_extras(result, self.border.conditions(series, extras))
+
+    def apply_to(self, series: np.ndarray, extras: np.ndarray, image: np.ndarray) -> None:
+        """Without the conditions. Collective."""
         with profiling.phase("operator"):
             transform, d = self.transform, self.dimension
-            (series, extras), image = self.split(vector), self.split(result)[0]
             np.multiply(series.view(float), 1 / self.layout.size, out=transform.spectrum[:d].view(float))
             product = transform.through_points(d, d, self.jacobian.apply)
             product[:, *self._dropped] = 0
-            for at in self._stripes:
-                np.multiply(series[:, at], self.symbol[at], out=image[:, at])
-                image[:, at] -= product[:, at]
+            for rows, at in self._stripes:
+                np.multiply(series[rows, at], self.symbol[at], out=image[rows, at])
+                image[rows, at] -= product[rows, at]
             self.border.add_columns(extras, image)
-            self.set_extras(result, self.border.conditions(series, extras))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,21 @@ class Problem:
     energy: float | None = None
     winding: np.ndarray | None = None
     in_turns: bool = False  # whether the shift was given as a rotation
+    frequencies: np.ndarray | None = None  # of a whole torus
+    dimension: int | None = None
 
     @classmethod
-    def checked(cls, system: System, rotation: Any, shift: Any, free: Any, energy: Any, winding: Any) -> Problem:
+    def checked(
+        cls,
+        system: System,
+        rotation: Any,
+        shift: Any,
+        free: Any,
+        energy: Any,
+        winding: Any,
+        frequencies: Any = None,
+        dimension: Any = None,
+    ) -> Problem:
         if rotation is not None and shift is not None:
             raise InputError("give torus.rotation or torus.shift, not both")
         if rotation is not None:
@@ -34,6 +46,20 @@ class Problem:
             shift = reals("torus.shift", shift)
         if shift is not None and (len(shift) > system.dimension or abs(shift).max() > 1e6):
             raise InputError(f"torus.rotation must hold at most {system.dimension} number(s), each below 1e5")
+        if frequencies is not None:
+            if not system.is_whole or shift is not None:
+                raise InputError("torus.frequencies needs torus.whole = true, and takes the place of torus.rotation")
+            frequencies = reals("torus.frequencies", frequencies)
+            if not frequencies.all():
+                raise InputError("torus.frequencies must not be zero")
+        if dimension is not None:
+            dimension = whole("torus.dimension", dimension, 0, 6)
+            for key, given, more in (
+                ("frequencies", frequencies, 0),
+                ("rotation", shift, bool(system.is_whole and system.given.section)),
+            ):
+                if given is not None and len(given) + more != dimension:
+                    raise InputError(f"torus.dimension is {dimension}, but torus.{key} has {len(given)} entries")
         if free is not None:
             free = (free,) if isinstance(free, str) else free
             if not isinstance(free, Sequence) or not all(isinstance(name, str) for name in free):
@@ -47,7 +73,22 @@ class Problem:
         if winding is not None:
             winding = _winding(system, winding, None if shift is None else len(shift))
         energy = None if energy is None else real("torus.energy", energy)
-        return cls(shift, free, energy, winding, rotation is not None)
+        return cls(shift, free, energy, winding, rotation is not None, frequencies, dimension)
+
+    @property
+    def axes(self) -> int | None:
+        """How many internal angles the torus must have, if that is said."""
+        given = self.frequencies if self.shift is None else self.shift
+        return self.winding.shape[1] if self.winding is not None else self.dimension if given is None else len(given)
+
+    def for_map(self) -> Problem:
+        """That of the map, whose torus is then lifted to the whole one."""
+        free = self.free and tuple(replace(name, stem="shift") if name.is_shift else name for name in self.free)
+        return replace(self, frequencies=None, dimension=None, free=None if self.shift is None else free)
+
+    def for_whole(self) -> Problem:
+        """With the frequencies for its shift."""
+        return replace(self, shift=self.frequencies, in_turns=False)
 
     @property
     def fixes_shift(self) -> bool:

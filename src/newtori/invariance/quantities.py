@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import ClassVar
 
 import numpy as np
@@ -28,6 +29,9 @@ class Quantity:
         """Its name in a result file."""
         return f"({self})"
 
+    def label(self, state: State) -> str:
+        return str(self)
+
     def value(self, state: State) -> float:
         raise NotImplementedError
 
@@ -36,7 +40,7 @@ class Quantity:
 
     def sensitivity(self, state: State, x: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives, with respect to it, of the residual's modes and of its constraints."""
-        value, unit = self.value(state), state.equation.rate(state.shift)
+        value, unit = self.value(state), state.system.rate
         for step in dict.fromkeys(_STEP * size for size in (abs(value), max(abs(value), _SMALL)) if size):
             low, high = self.changed(state, value - step), self.changed(state, value + step)
             change = state.scaled(state.system.difference(*(defect(at, transform)[1] for at in (high, low)))) / unit
@@ -101,6 +105,9 @@ class Shift(Quantity):
     def __str__(self) -> str:
         return f"shift[{self.axis}]"
 
+    def label(self, state: State) -> str:
+        return f"frequencies[{self.axis}]" if state.system.is_whole else str(self)
+
     def value(self, state: State) -> float:
         return float(state.shift[self.axis])
 
@@ -108,8 +115,31 @@ class Shift(Quantity):
         return replace(state, shift=np.where(np.arange(len(state.shift)) == self.axis, value, state.shift))
 
     def sensitivity(self, state: State, x: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
-        factor = state.equation.transport(transform, state.shift) / state.equation.rate(state.shift)
+        factor = state.equation.transport(transform, state.shift) / state.system.rate
         return state.tangent(self.axis) * factor, np.zeros(len(state.held))
+
+
+@dataclass(frozen=True)
+class Pace(Quantity):
+    """The last frequency of an autonomous flow, with the others in proportion."""
+
+    def __str__(self) -> str:
+        return "pace"
+
+    def value(self, state: State) -> float:
+        return float(state.shift[-1])
+
+    def changed(self, state: State, value: float) -> State:
+        return replace(state, shift=state.shift * (value / state.shift[-1]))
+
+    def sensitivity(self, state: State, x: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
+        parts = (
+            state.tangent(axis) * rate for axis, rate in enumerate(state.shift / state.shift[-1] / state.system.rate)
+        )
+        return reduce(np.add, parts), np.zeros(len(state.held))
+
+    def moves_shift(self, state: State) -> bool:
+        return False
 
 
 @dataclass(frozen=True)
@@ -161,19 +191,23 @@ class Energy(Held):
 
 @dataclass(frozen=True)
 class Amplitude(Held):
-    """The root mean square of u about its mean, in the user's units."""
+    """The root mean square of u about its mean, in the user's units. For a whole flow, about its mean over the first
+    angle, which is the periodic orbit that a thin torus winds round."""
 
     def __str__(self) -> str:
         return "amplitude"
 
     def measure(self, state: State, x: np.ndarray | None = None) -> float:
-        return state.layout.norm(state.oscillation())
+        return state.layout.norm(self._swing(state))
 
     def unit(self, state: State) -> float:
         return float(state.system.scale.max())
 
     def gradient(self, state: State, x: np.ndarray, transform: Transform) -> np.ndarray:
-        return state.scaled(state.oscillation(), 1) / (self.measure(state) * self.unit(state))
+        return state.scaled(self._swing(state), 1) / (self.measure(state) * self.unit(state))
+
+    def _swing(self, state: State) -> np.ndarray:
+        return state.coefficients * (state.layout.wavenumbers[0] != 0) if state.system.is_whole else state.oscillation()
 
 
 @dataclass(frozen=True)
@@ -190,7 +224,7 @@ class Action(Held):
         return self.unit(state) * state.layout.inner(state.scaled(state.coefficients), state.turned(wound)) / 2
 
     def unit(self, state: State) -> float:
-        return state.form()[1]
+        return state.system.scaled_form()[1]
 
     def gradient(self, state: State, x: np.ndarray, transform: Transform) -> np.ndarray:
         return state.turned(state.tangent(self.axis))
@@ -221,7 +255,7 @@ class Member(Held):
         return state.scaled(resample(state.neutral[1][self.index], state.neutral[0], state.layout), 1)
 
 
-ENERGY, AMPLITUDE, HOMOTOPY = Energy(), Amplitude(), Homotopy()
+ENERGY, AMPLITUDE, HOMOTOPY, PACE = Energy(), Amplitude(), Homotopy(), Pace()
 
 
 def from_key(key: str) -> Quantity:
@@ -233,5 +267,5 @@ def from_key(key: str) -> Quantity:
     if not found[1]:
         return Parameter(name, index)
     if index is None:
-        return {"energy": ENERGY, "amplitude": AMPLITUDE}[name]
+        return {"energy": ENERGY, "amplitude": AMPLITUDE, "pace": PACE}[name]
     return {"shift": Shift, "action": Action, "invariant": Member}[name](index)

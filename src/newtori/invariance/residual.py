@@ -22,13 +22,13 @@ def defect(state: State, transform: Transform, offset: np.ndarray | None = None)
 
 def in_scale(state: State, values: np.ndarray) -> np.ndarray:
     """F without units."""
-    rate = state.equation.rate(state.shift)
+    rate = state.system.rate
     return state.scaled(values if rate == 1 else values / rate)
 
 
 def units(state: State) -> np.ndarray:
     """Of each coordinate's F."""
-    return state.system.scale * state.equation.rate(state.shift)
+    return state.system.scale * state.system.rate
 
 
 def constraints(state: State, x: np.ndarray) -> np.ndarray:

@@ -16,12 +16,20 @@ class Resonance:
     k: tuple[int, ...]
     whole: int  # the integer nearest k·rotation
     miss: float  # its distance from it
+    is_flow: bool = False
 
     @property
-    def order(self) -> int:
-        return sum(map(abs, self.k))
+    def nearness(self) -> float:
+        """The miss, for its order. That of a typical shift stays above 0.1 or so."""
+        return self.miss * (sum(map(abs, self.k)) / (1 + self.is_flow / 2)) ** self.rotations
+
+    @property
+    def rotations(self) -> int:
+        return len(self.k) - self.is_flow
 
     def __str__(self) -> str:
+        if self.is_flow:
+            return f"k·frequencies = 0 with k = {self.k}"
         if len(self.k) == 1:
             return f"{self.whole}/{self.k[0]}"
         return f"k·rotation = {self.whole} with k = {self.k}"

@@ -22,9 +22,20 @@ def sample(state: State) -> tuple[np.ndarray, np.ndarray]:
     """A few points of the torus and their forced angles, the same on every rank."""
     axes = state.layout.axes
     s = 2 * np.pi * ((np.arange(SAMPLE) + 0.3) * np.sqrt([1 / SAMPLE**2, 2, 3, 5, 7, 11])[:axes, None] % 1)
-    small = Layout(state.layout.team, np.minimum(state.layout.shape, 2 ** (12 // axes)).tolist())
+    small = Layout(
+        state.layout.team, np.minimum(state.layout.shape, 2 ** ((12 - 2 * state.system.is_large) // axes)).tolist()
+    )
     x = series.evaluate(small, resample(state.coefficients, state.layout, small), s)
     return x + state.winding @ s, s[state.internal_angles :]
+
+
+def scattered(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The periodic part (d, count) at angles (m, count) of which any first few are spread evenly, on every rank."""
+    axes, root = state.layout.axes, 1.5
+    for _ in range(30):  # the generalised golden ratio
+        root = (1 + root) ** (1 / (axes + 1))
+    s = 2 * np.pi * ((0.3 + np.outer(root ** -np.arange(1.0, axes + 1), np.arange(count))) % 1)
+    return series.evaluate(state.layout, state.coefficients, s), s
 
 
 def rescaled(state: State, doubt: np.ndarray | None = None) -> State:

@@ -11,7 +11,7 @@ import numpy as np
 from newtori.grid.layout import Layout
 from newtori.grid.routing import resample, share_out
 from newtori.grid.transform import Transform
-from newtori.invariance.equation import MAP, Equation
+from newtori.invariance.equation import MAP, Equation, FlowEquation
 from newtori.systems.base import System
 from newtori.systems.linearization import Linearization
 
@@ -27,13 +27,13 @@ class State:
     layout: Layout
     coefficients: np.ndarray  # of u: (d, rows, columns)
     winding: np.ndarray  # (d, m)
-    shift: np.ndarray  # (m,), radians; the forced angles come last
+    shift: np.ndarray  # (m,), radians an iterate, or a unit of time for a whole flow; the forced angles come last
     held: dict[Held, float] = field(default_factory=dict)  # the values that energy, action or amplitude must take
     neutral: tuple[Layout, tuple[np.ndarray, ...]] | None = None  # the weights of u in each `Member`
 
     @property
     def equation(self) -> Equation:
-        return MAP
+        return FlowEquation(self.system.rate) if self.system.is_whole else MAP
 
     @property
     def internal_angles(self) -> int:
@@ -74,16 +74,10 @@ class State:
         derivative = self.coefficients * (1j * self.layout.wavenumbers[axis])
         return self.scaled(self.layout.add_constant(derivative, self.winding[:, axis]))
 
-    def form(self) -> tuple[np.ndarray, float]:
-        """The symplectic form for scaled vectors, over its largest unit of action, and that unit."""
-        units = np.outer(self.system.scale, self.system.scale)
-        form = self.system.symplectic_form()
-        unit = float(units[form != 0].max())
-        return form * units / unit, unit
-
-    def turned(self, series: np.ndarray) -> np.ndarray:
-        """Ω times a scaled series."""
-        return np.tensordot(self.form()[0], series.view(float), 1).view(complex)
+    def turned(self, array: np.ndarray) -> np.ndarray:
+        """Ω times scaled vectors, or a series of them: (d, ...)."""
+        flat = np.ascontiguousarray(array).view(float).reshape(len(array), array[0].size * array.itemsize // 8)
+        return (self.system.scaled_form()[0] @ flat).view(array.dtype).reshape(array.shape)
 
     def anchored_to(self, other: State) -> State:
         """With the origin of s moved so that the angles that wind keep their means in `other`. Collective.

@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from newtori import interruption, profiling
+from newtori import interruption, preconditioners, profiling
 from newtori.errors import InputError
 from newtori.grid.team import Team
 from newtori.invariance.operator import Operator
 from newtori.krylov import backend
 from newtori.log import log
-from newtori.preconditioners import KINDS, frame
+from newtori.preconditioners import frame
 from newtori.preconditioners.base import Preconditioner, Unsuitable
 
 MAX_ITERATIONS = 40  # with a fresh factorization
@@ -20,9 +20,13 @@ BRIEF = 5
 BEFORE_FALLBACK = (12, 20)  # the frame's iterations, where the orbit LU is cheap and where it is not
 ORBIT_IS_CHEAP = 2**14  # points
 ORBIT_IS_DEAR = 2**18  # entries of J
+ORBIT_IS_AFFORDABLE = 2**23  # the same, as a last resort
 STALL = 0.5  # a solve that leaves this share of its residual has stalled
 SMALL = 1500  # unknowns for which dense LU is a last resort
 LARGE = 2**21  # unknowns from which the Krylov basis is kept short
+HUGE = 2**25  # and very short
+BEFORE_ENLARGING = 25  # iterations of a preconditioner that has a higher level of effort
+SLOW = 3.0  # iterations a digit, above which its next factorization takes that level
 
 
 class LinearSolver:
@@ -45,6 +49,13 @@ class LinearSolver:
 
         If `brief`, the frame gets a few iterations and no fallback, because a finer grid is the better cure.
         """
+        found = self._solve(operator, right, goal, brief)
+        if operator.jacobian.may_fail:
+            with self.team.agreement():
+                operator.jacobian.raise_failure()
+        return found
+
+    def _solve(self, operator: Operator, right: np.ndarray, goal: float, brief: bool) -> tuple[np.ndarray, float]:
         fits = (operator.transform, operator.border.count, operator.dimension)
         if fits != self._fits:
             self.close()
@@ -63,7 +74,7 @@ class LinearSolver:
             is_brief = brief and kind == "frame"
             has_fallback = kind == "frame" and self.choice == "auto"
             limit = BRIEF if is_brief else BEFORE_FALLBACK[not is_small] if has_fallback else MAX_ITERATIONS
-            solution, count, left = self._iterate(operator, right, goal, limit)
+            solution, count, left = self._enlarging(kind, operator, right, goal, limit, brief)
             self._fresh = min(count / math.log10(start / np.clip(left, 1e-300, 0.8 * start)), 3.0)
             if left < least:
                 best, least = solution, left
@@ -72,6 +83,36 @@ class LinearSolver:
             if kind == "frame" and operator.layout.size * operator.dimension**2 > ORBIT_IS_DEAR:
                 break
         return np.zeros_like(right) if best is None else best, least / start
+
+    def _enlarging(
+        self, kind: str, operator: Operator, right: np.ndarray, goal: float, limit: int, brief: bool
+    ) -> tuple[np.ndarray, int, float]:
+        """Iterates with fresh factors, and goes on from there with larger ones for as long as that helps."""
+        factors, levels, start = self._factors, self._levels(operator), self.norm(right)
+        assert factors
+        level, can_grow = factors.level, factors.level + 1 < factors.levels and not brief
+        del factors
+        solution, count, left = self._iterate(
+            operator, right, goal, min(limit, BEFORE_ENLARGING) if can_grow else limit
+        )
+        pace = count / math.log10(start / np.clip(left, 1e-300, 0.99 * start))
+        if not can_grow or pace <= SLOW or count < 2 * SLOW or pace > levels.get(f"{kind} pace", math.inf) * 0.9:
+            return solution, count, left
+        levels.update({kind: level + 1, f"{kind} pace": pace})
+        self._wasted = math.inf
+        if left <= 2 * goal:
+            return solution, count, left
+        if not self._factor(kind, operator):
+            levels[kind] = level
+            return solution, count, left
+        if not left < start:
+            solution[:] = 0
+        more, count, left = self._enlarging(kind, operator, self._defect(operator, right, solution), goal, limit, brief)
+        return solution + more, count, left
+
+    def _levels(self, operator: Operator) -> dict[str, float]:
+        """The level of effort that each kind has needed for this system, and how slow the one below it was."""
+        return operator.state.system.memo.setdefault("levels", {}) if operator.state else {}
 
     def rehearse(self, operator: Operator, right: np.ndarray, iterations: int) -> int:
         """For benchmarks: runs this many iterations, and returns how many ran. The first call factors."""
@@ -89,6 +130,8 @@ class LinearSolver:
     def _candidates(self, operator: Operator) -> list[str]:
         if self.choice != "auto":
             return [self.choice]
+        if operator.jacobian.may_fail:  # the orbit LU is exact, and serves where a few directions do not
+            return ["two-level", *["orbit"] * (operator.dimension**2 * operator.layout.size <= ORBIT_IS_AFFORDABLE)]
         first = ["frame"] if frame.applies(operator) else []
         first += ["mean"] if self.prefers_mean or operator.border.count == 0 else []
         last = ["dense"] if operator.dimension * operator.layout.size <= SMALL else []
@@ -96,7 +139,8 @@ class LinearSolver:
 
     def _factor(self, kind: str, operator: Operator) -> bool:
         self._factors = None  # frees its memory first
-        factors = KINDS[kind]()
+        factors = preconditioners.make(kind, operator)
+        factors.level = min(int(self._levels(operator).get(kind, 0)), factors.levels - 1)
         try:
             with profiling.phase("preconditioner"), np.errstate(all="ignore"):
                 factors.factor(operator)
@@ -122,13 +166,22 @@ class LinearSolver:
             with profiling.phase("preconditioner"):
                 operator.set_extras(result, factors.apply(*operator.split(vector), operator.split(result)[0]))
 
-        restart = MAX_ITERATIONS if operator.dimension * operator.layout.size < LARGE else 10
+        unknowns, factors.operator = operator.dimension * operator.layout.size, operator
+        restart = (
+            MAX_ITERATIONS
+            if unknowns < LARGE
+            else 10
+            if not operator.jacobian.may_fail
+            else 6
+            if unknowns < HUGE
+            else 4
+        )
         with profiling.phase("orthogonalisation"), np.errstate(all="ignore"):
             solution, count, left = self.krylov.solve(operator.apply, precondition, right, goal, limit, restart)
             # GMRES's own estimate drifts from the truth, and a singular preconditioner makes it vanish.
             if checked and left < math.inf and (count > 4 or left < 1e-6 * goal):
                 left = self.norm(self._defect(operator, right, solution))
-        self.iterations += count
+        self.iterations, factors.operator = self.iterations + count, None
         return solution, count, left if left < math.inf else math.inf
 
     def _defect(self, operator: Operator, right: np.ndarray, solution: np.ndarray) -> np.ndarray:

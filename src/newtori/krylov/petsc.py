@@ -111,9 +111,11 @@ class PetscKrylov:
         if not self._objects:
             self._create(len(right), restart)
         ksp, _, x, b = self._objects
+        solution = np.zeros_like(right)
         shell = self._shell
         shell.operator, shell.preconditioner, shell.failure = operator, preconditioner, None
-        b.array[:] = right
+        x.placeArray(solution)
+        b.placeArray(right)
         ksp.setTolerances(rtol=0.0, atol=goal, max_it=limit)
         try:
             ksp.solve(b, x)
@@ -122,11 +124,13 @@ class PetscKrylov:
                 raise
         finally:
             shell.operator = shell.preconditioner = None
+            x.resetArray()
+            b.resetArray()
         if shell.failure is not None:
             raise shell.failure
         reasons = self._petsc.KSP.ConvergedReason
         broke = ksp.getConvergedReason() in (reasons.DIVERGED_NANORINF, reasons.DIVERGED_PCSETUP_FAILED)
-        return x.array_r.copy(), ksp.getIterationNumber(), np.inf if broke else ksp.getResidualNorm()
+        return solution, ksp.getIterationNumber(), np.inf if broke else ksp.getResidualNorm()
 
     def _create(self, size: int, restart: int) -> None:
         petsc, sizes = self._petsc, (size, None)
@@ -139,7 +143,9 @@ class PetscKrylov:
         ksp.setPCSide(petsc.PC.Side.RIGHT)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(self._shell)
-        self._objects = [ksp, matrix, *matrix.createVecs()]
+        # These only ever stand for the caller's arrays, so their own is never touched, and takes no memory.
+        unused = np.empty(size)
+        self._objects = [ksp, matrix, *(petsc.Vec().createWithArray(unused, sizes, comm=self._comm) for _ in range(2))]
         ksp.setFromOptions()
 
     def close(self) -> None:

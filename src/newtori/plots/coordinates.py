@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from newtori.errors import InputError, unknown_name
-from newtori.plots.mesh import PHASE, Mesh
+from newtori.plots.mesh import Mesh
 from newtori.systems import System
 
 
@@ -49,9 +49,9 @@ def widest(mesh: Mesh, system: System) -> list[str]:
 
 
 def _best(mesh: Mesh, system: System, count: int) -> list[str]:
-    if system.positions and PHASE in mesh.axes:
+    if system.positions and len(mesh.axes) > 1:
         return mesh.state[:count]
-    others, angles = widest(mesh, system), _base(mesh, system)
+    others, angles = widest(mesh, system), _base(mesh)
     if not angles and len(mesh.axes) == 1 and count == 2 <= len(others):
         pair = max(itertools.combinations(others[:8], 2), key=lambda pair: _area(*(mesh.values[n] for n in pair)))
         return sorted(pair, key=mesh.state.index)
@@ -61,9 +61,9 @@ def _best(mesh: Mesh, system: System, count: int) -> list[str]:
     return spare[: count - len(names)] + names
 
 
-def _base(mesh: Mesh, system: System) -> list[str]:
+def _base(mesh: Mesh) -> list[str]:
     """The angles over which the torus is a graph: one for each axis that winds, or that is forced from outside."""
-    forced = len(system.forcing) + (PHASE in mesh.axes and system.section is None)
+    forced = mesh.forced
     names: list[str] = []
     for axis, own in enumerate(mesh.axes):
         if axis >= len(mesh.axes) - forced:

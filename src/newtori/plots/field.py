@@ -1,4 +1,4 @@
-"""A PDE's field u(x, t) along an orbit on the torus."""
+"""A field in space and time along an orbit on the torus."""
 
 from __future__ import annotations
 
@@ -14,27 +14,45 @@ from newtori.systems.integrated import Integrated
 from newtori.torus import Torus
 
 _INSTANTS = 800
+_ROWS = 2048  # coordinates that are drawn
+
+
+def is_extended(torus: Torus) -> bool:
+    """Whether it is a PDE or a lattice whose orbits can be read off the torus."""
+    return torus._state.system.is_large
 
 
 def field(torus: Torus, canvas: Canvas, choices: Choices) -> None:
-    if not torus.system.profile(np.zeros((torus.system.dimension, 1))):
-        raise InputError("only a torus of kuramoto_sivashinsky has a field u(x, t)")
-    # By default, enough returns to go once round the torus.
-    returns = choices.iterates or min(math.ceil(2 * np.pi / max(abs(wrap(torus.shift)).min(), 1e-9)), 16)
-    t, a = _orbit(torus, returns)
-    x, u = torus.system.profile(a)  # type: ignore[misc]
-    length = x[-1]
+    system = torus.system
+    has_profile = system.profile(np.zeros((system.dimension, 1))) is not None
+    if not (has_profile or is_extended(torus) or torus.whole):
+        raise InputError("only a torus of kuramoto_sivashinsky, a whole torus or a large system has a field u(x, t)")
+    # By default, enough turns of the last angle, or iterates, to go once round the torus.
+    turns = choices.iterates or int(
+        np.clip(math.ceil(2 * np.pi / abs(wrap(torus.shift)).min(initial=np.pi).clip(1e-9)), 6 * torus.whole, 16)
+    )
+    if torus.whole:
+        t = np.linspace(0, 2 * np.pi * turns / abs(torus.frequencies[-1]), _INSTANTS)
+        states = torus(np.outer(torus.frequencies, t))
+    elif has_profile:
+        t, states = _integrated(torus, turns)
+    else:
+        t = np.arange(float(choices.iterates or 100) + 1)
+        states = torus(np.outer(torus.shift, t))
+    rows = np.arange(0, len(states), -(-len(states) // _ROWS))
+    x, u = system.profile(states) or (rows, states[rows] - states[rows].mean(axis=1, keepdims=True))
 
-    ax, peak, dt, dx = canvas.axes(), abs(u).max(), t[1] / 2, x[1] / 2
-    extent = (-dt, t[-1] + dt, -dx, length + dx)
+    ax, peak, dt, dx = canvas.axes(), abs(u).max() or 1.0, t[1] / 2, (x[1] if len(x) > 1 else 1) / 2
+    extent = (-dt, t[-1] + dt, -dx, x[-1] + dx)
     image = ax.imshow(u, "RdBu_r", vmin=-peak, vmax=peak, extent=extent, origin="lower", aspect="auto")
-    image.set_interpolation("bilinear")
-    ax.set(xlabel="$t$", ylabel="$x$", xlim=(0, t[-1]), ylim=(0, length))
-    canvas.colorbar(image, "$u(x, t)$")
+    image.set_interpolation("bilinear" if has_profile else "antialiased")
+    ax.set(xlabel="$t$" if torus.whole or has_profile else "iterate", ylabel="$x$" if has_profile else "coordinate $i$")
+    ax.set(xlim=(0, t[-1]), ylim=(0, x[-1]) if has_profile else extent[2:])
+    canvas.colorbar(image, "$u(x, t)$" if has_profile else "$x_i$ less its mean")
 
 
-def _orbit(torus: Torus, returns: int) -> tuple[np.ndarray, np.ndarray]:
-    """Even times and the modes at each. Every return starts from the torus, so an unstable one is not left."""
+def _integrated(torus: Torus, returns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Even times and the states at each. Every return starts from the torus, so an unstable one is not left."""
     starts = torus(np.outer(torus.shift, np.arange(returns)))
     system = sketch(torus, np.minimum(torus.grid, 64).tolist())._ready.system
     assert isinstance(system, Integrated)

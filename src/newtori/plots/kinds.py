@@ -15,7 +15,7 @@ from newtori.errors import InputError, Undefined, unknown_name
 from newtori.plots.canvas import Canvas, Choices, caption
 from newtori.plots.coordinates import listed
 from newtori.plots.family import family
-from newtori.plots.field import field
+from newtori.plots.field import field, is_extended
 from newtori.plots.history import history
 from newtori.plots.mesh import has_equations
 from newtori.plots.multipliers import multipliers
@@ -96,7 +96,9 @@ def draw(source: Torus | Path, kind: str | None, canvas: Canvas, choices: Choice
 def best_kind(torus: Torus) -> str:
     """What shows this torus best, given its equations."""
     system = torus.system
-    if len(torus.grid) > 1 or len(system.forcing):
+    if is_extended(torus):
+        return "field"
+    if torus.whole or len(torus.grid) > 1 or len(system.forcing):
         return "projection"
     if system.dimension - (system.section is not None) - (torus.energy is not None) == 2:
         return "portrait"
@@ -108,7 +110,7 @@ def best_kind(torus: Torus) -> str:
 def _default(source: Torus | Path, canvas: Canvas, choices: Choices) -> str:
     if isinstance(source, Path):
         return "family"
-    if choices.coordinates or not has_equations(source):
+    if choices.coordinates or not (has_equations(source) or is_extended(source)):
         return "projection"
     kind = best_kind(source)
     return "projection" if canvas.given == 3 and kind != "flow" else kind

@@ -26,6 +26,7 @@ class Mesh:
     axes: list[str]
     state: list[str]
     turns: dict[str, np.ndarray]  # how often each value winds along each axis
+    forced: int  # how many of the last axes are driven from outside
 
     def winds(self, name: str) -> bool:
         return bool(self.turns[name].any())
@@ -57,7 +58,8 @@ def mesh_of(torus: Torus, phases: int = 0) -> Mesh:
     turns = dict(zip(axes + state, [*np.eye(len(axes), dtype=int), *winding], strict=True))
     if not phases and (times := torus.return_time) is not None:
         values[RETURN_TIME], turns[RETURN_TIME] = times, np.zeros(count, int)
-    return Mesh(values, axes, state, turns)
+    forced = len(torus._state.system.forcing) + (bool(phases) and system.section is None)
+    return Mesh(values, axes, state, turns, forced)
 
 
 def sketch(torus: Torus, shape: Sequence[int]) -> Torus:
@@ -87,6 +89,8 @@ def require_equations(torus: Torus, purpose: str) -> None:
 
 
 def require_flow(torus: Torus) -> None:
+    if torus.whole:
+        return
     if not (torus.system.section or torus.system.period):
         raise InputError("this is the torus of a map, which has nothing between its iterates")
     require_equations(torus, "the whole torus of a flow")

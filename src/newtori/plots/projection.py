@@ -16,16 +16,20 @@ from newtori.torus import Torus
 _SIDES = {2: 96, 3: 40, 4: 18}  # points along each axis of a drawn m-torus
 _FLOW_SIDES = {1: (64, 144), 2: (24, 32), 3: (12, 16)}  # the same for a flow, and then its phases
 _PANES = {"x": "0.945", "y": "0.97", "z": "0.92"}  # unequal greys, so that the corner of the box shows
+_MOST_VALUES = 2**25
 _CLOUD = 30_000  # points
 
 
 def projection(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     axes = len(torus.grid)
-    mesh = circle_mesh(torus) if axes == 1 else mesh_of(sketch(torus, [_SIDES.get(axes, 8)] * axes)).closed()
+    side = min(_SIDES.get(axes, 8), int((_MOST_VALUES / torus.system.dimension) ** (1 / axes)))
+    mesh = circle_mesh(torus) if axes == 1 else mesh_of(sketch(torus, [side] * axes)).closed()
     _draw(mesh, torus, canvas, choices)
 
 
 def flow(torus: Torus, canvas: Canvas, choices: Choices) -> None:
+    if torus.whole:
+        return projection(torus, canvas, choices)
     require_flow(torus)
     side, phases = _FLOW_SIDES.get(len(torus.grid), (6, 12))
     _draw(mesh_of(sketch(torus, [side] * len(torus.grid)), phases).closed(), torus, canvas, choices)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from newtori.grid.memory import shortage
 from newtori.invariance.operator import Operator
 
 
@@ -11,11 +12,20 @@ class Unsuitable(ArithmeticError):
     """This preconditioner cannot be built for this operator. Raised on every rank."""
 
 
+def require_room(operator: Operator) -> None:
+    """For J as a matrix at each point. Collective."""
+    layout = operator.layout
+    if operator.jacobian.may_fail and (lack := shortage(layout.team, 16.0 * operator.dimension**2 * layout.size)):
+        raise Unsuitable(lack)
+
+
 class Preconditioner:
     """An approximate inverse, which outlives the operator that it was made from. Both calls are collective."""
 
     cost: float  # of `factor`, in GMRES iterations; a constant, so that runs repeat exactly
     reach: float  # how far the torus may move before a new factorization is certain to pay
+    levels, level = 1, 0  # of effort: how many it has, and which to factor with
+    operator: Operator | None = None  # the one being solved, for the time of a solve
 
     def factor(self, operator: Operator) -> None:
         raise NotImplementedError

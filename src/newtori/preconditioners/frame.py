@@ -25,8 +25,10 @@ _MOST_DAMPING = 1e-3
 
 
 def applies(operator: Operator) -> bool:
-    torus = operator.torus
-    return torus is not None and not torus.system.section and operator.dimension == 2 * torus.internal_angles
+    torus = operator.state
+    if torus is None or operator.roughness is None or torus.system.section or torus.system.is_whole:
+        return False
+    return operator.dimension == 2 * torus.internal_angles
 
 
 class Frame(Eliminating):
@@ -34,7 +36,7 @@ class Frame(Eliminating):
     reach = 3e-2
 
     def factor(self, operator: Operator) -> None:
-        torus = operator.torus
+        torus = operator.state
         if torus is None or not applies(operator):
             raise Unsuitable("it needs a symplectic map with d = 2m")
         self._transform = transform = operator.transform
@@ -42,7 +44,7 @@ class Frame(Eliminating):
         self._frame, self._inverse = np.empty((2, 2 * n, 2 * n, layout.points))
         metric, self._torsion = np.empty((n, n, layout.points)), np.empty((n, n, layout.points))
         self._fill_tangents(torus, transform, operator.symbol)
-        form, matrices = torus.form()[0], operator.jacobian.assembled()
+        form, matrices = torus.system.scaled_form()[0], operator.jacobian.assembled()
         gram = np.zeros((n, n))
         with np.errstate(all="ignore"):
             for start in range(0, layout.points, _BLOCK):
@@ -57,7 +59,7 @@ class Frame(Eliminating):
         divisors = operator.symbol - 1
         divisors[abs(divisors) < 1e-13] = np.inf
         self._quotients = transform.scale / divisors
-        damping = min(0.3 * operator.roughness, _MOST_DAMPING) + _spill(torus) ** 0.75
+        damping = min(0.3 * (operator.roughness or 0), _MOST_DAMPING) + _spill(torus) ** 0.75
         self._damped = self._quotients / (1 + damping / (divisors.real**2 + divisors.imag**2))
         self._halves = np.empty((2 * n, layout.points))
         self._tangent, self._normal = self._halves[:n], self._halves[n:]

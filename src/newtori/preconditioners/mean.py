@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from newtori.invariance.operator import Operator
-from newtori.preconditioners.base import Eliminating
+from newtori.preconditioners.base import Eliminating, Unsuitable, require_room
 
 
 class Mean(Eliminating):
@@ -13,16 +13,27 @@ class Mean(Eliminating):
     reach = 1e-3
 
     def factor(self, operator: Operator) -> None:
+        require_room(operator)
+        self.invert(operator, operator.layout.average(operator.jacobian.assembled()))
+        self._eliminate(operator, 0)
+
+    def invert(self, operator: Operator, mean: np.ndarray) -> None:
+        """Prepares `divide`, which ignores the border."""
         from scipy.linalg import schur
 
+        if not np.isfinite(mean).all():
+            raise Unsuitable("J is not finite")
         self._layout, self._symbol = operator.layout, operator.symbol
-        self._triangle, self._basis = schur(operator.layout.average(operator.jacobian.assembled()), "complex")
+        self._triangle, self._basis = schur(mean, "complex")
         divisors = operator.symbol - np.diag(self._triangle)[:, None, None]
         divisors[abs(divisors) < 1e-10] = 1  # the border makes up for a singular mode
         self._quotients = 1 / divisors
-        self._eliminate(operator, 0)
 
     def _solve(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
+        self.divide(series, result)
+        return np.empty(0)
+
+    def divide(self, series: np.ndarray, result: np.ndarray) -> None:
         rank = len(self._basis)
         turned = np.tensordot(self._basis.conj().T, series[:rank], 1)
         for i in reversed(range(rank)):
@@ -32,4 +43,3 @@ class Mean(Eliminating):
         np.divide(series[rank:], self._symbol, out=result[rank:])
         if self._layout.team.leads:
             result[:, 0, 0].imag = 0
-        return np.empty(0)

@@ -6,8 +6,8 @@ Strelcyn, Meccanica 15, 1980). The logarithms of their growth get a weighted Bir
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,26 +18,39 @@ from newtori.grid.layout import Layout
 from newtori.krylov.linear import check_interruption
 
 FIRST_LENGTH = 2**8  # iterates
-_WORK = 2**25  # for the longest orbits: iterates times the cost of one, in tens of multiplications
-_LONGEST = 2**14
-_CHUNK = 2**7
+_CHUNK = 2**5
+
+Action = Callable[[np.ndarray], np.ndarray]  # on vectors (orbits, rank, count)
 
 
-@dataclass(frozen=True, eq=False)
 class Cocycle:
-    """The matrices with the Fourier `coefficients` (r, r, ...), over s → s + shift. An iterate takes `time`."""
+    """Linear maps of R^rank over s → s + shift. An iterate takes `time`, and `longest` of them are affordable."""
 
     layout: Layout
-    coefficients: np.ndarray
+    rank: int
     shift: np.ndarray
-    time: float = 1.0
+    time = 1.0
+    orbits = 1  # that are followed side by side
+    longest = 2**11
 
-    def at(self, s: np.ndarray) -> np.ndarray:
-        """(n, r, r), the same on every rank. Collective."""
-        r = len(self.coefficients)
-        return series.evaluate(self.layout, self.coefficients.reshape(r * r, *self.layout.spectral_shape), s).T.reshape(
-            -1, r, r
-        )
+    def actions(self, s: np.ndarray) -> Iterator[Action]:
+        """One for each iterate, from the angles (m, iterates, orbits). It leaves out the trivial directions.
+        Collective."""
+        raise NotImplementedError
+
+
+class Tabulated(Cocycle):
+    """The matrices with the Fourier `coefficients` (r, r, ...)."""
+
+    def __init__(self, layout: Layout, coefficients: np.ndarray, shift: np.ndarray) -> None:
+        self.layout, self.shift, self.rank = layout, shift, len(coefficients)
+        self._coefficients = coefficients.reshape(self.rank**2, *layout.spectral_shape)
+        cost = (self.rank**2 + 40) * layout.size + self.rank**3
+        self.orbits, self.longest = (8, 2**14) if cost < 2**14 else (2, 2**12 if cost < 2**20 else 2**10)
+
+    def actions(self, s: np.ndarray) -> Iterator[Action]:
+        values = series.evaluate(self.layout, self._coefficients, s.reshape(len(s), -1))
+        return (partial(np.matmul, matrices) for matrices in values.T.reshape(*s.shape[1:], self.rank, self.rank))
 
 
 class Estimate(NamedTuple):
@@ -45,31 +58,33 @@ class Estimate(NamedTuple):
     uncertainties: np.ndarray
 
 
-def estimates(cocycle: Cocycle, count: int) -> Iterator[Estimate]:
-    """Of the leading `count` exponents, from ever longer orbits, as far as they are affordable. Collective."""
-    r, random = len(cocycle.coefficients), np.random.default_rng(0)
-    orbits = 8 if r <= 8 and cocycle.layout.size <= 2**10 else 2
-    starts = random.uniform(0, 2 * np.pi, (cocycle.layout.axes, 1, orbits))
-    vectors = np.linalg.qr(random.standard_normal((orbits, r, count)))[0]
-    cost = orbits * (r * r * count + (r * r + 40) * cocycle.layout.size) / 10
+def estimates(cocycle: Cocycle, count: int, first: int = FIRST_LENGTH, seen: list | None = None) -> Iterator[Estimate]:
+    """Of the leading `count` exponents, from ever longer orbits. Collective.
+
+    The vectors of the latest iterates are left in `seen`.
+    """
+    random, length = np.random.default_rng(0), first
+    starts = random.uniform(0, 2 * np.pi, (cocycle.layout.axes, 1, cocycle.orbits))
+    vectors = np.linalg.qr(random.standard_normal((cocycle.orbits, cocycle.rank, count)))[0]
     logs: list[np.ndarray] = []
-    length = FIRST_LENGTH
-    while True:
-        for first in range(len(logs), length, _CHUNK):
+    while length <= max(cocycle.longest, first):
+        chunk = _CHUNK * (4 if cocycle.rank <= 16 else 1)
+        for start in range(len(logs), length, chunk):
             check_interruption(cocycle.layout.team)
-            s = starts + np.outer(cocycle.shift, np.arange(first, first + _CHUNK))[..., None]
-            for matrices in cocycle.at(s.reshape(len(s), -1)).reshape(_CHUNK, orbits, r, r):
-                vectors, triangle = np.linalg.qr(matrices @ vectors)
+            s = starts + np.outer(cocycle.shift, np.arange(start, min(start + chunk, length)))[..., None]
+            if seen is not None:
+                seen.clear()
+            for action in cocycle.actions(s):
+                vectors, triangle = np.linalg.qr(action(vectors))
                 logs.append(np.diagonal(triangle, axis1=1, axis2=2))
+                if seen is not None:
+                    seen.append(vectors[0])
         rates = np.log(np.maximum(abs(np.array(logs)), 1e-300)) / cocycle.time
         # The vectors take a while to settle, so the first iterates count little, and in the check not at all.
-        whole, late = (
-            np.tensordot(birkhoff_weights(len(part)), part, 1) for part in (rates[length // 8 :], rates[length // 2 :])
-        )
+        parts = rates[length // 8 :], rates[length // 2 :]
+        whole, late = (np.tensordot(birkhoff_weights(len(part)), part, 1) for part in parts)
         values = whole.mean(axis=0)
         spread = np.maximum(abs(late - values).max(axis=0), abs(whole - values).max(axis=0))
         order = np.argsort(-values, kind="stable")
         yield cocycle.layout.team.broadcast(Estimate(values[order], spread[order]))
         length *= 2
-        if length > _LONGEST or (length * cost > _WORK and length > 4 * FIRST_LENGTH):
-            return

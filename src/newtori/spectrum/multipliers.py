@@ -69,7 +69,7 @@ def _coarse(dynamics: NormalDynamics, size: int) -> list[tuple[complex, np.ndarr
 def _smoothest(basis: Hartley, matrices: np.ndarray, shift: np.ndarray, count: int) -> list[tuple[complex, np.ndarray]]:
     r, n = len(matrices), basis.count
     back = np.zeros((n, n))
-    basis.add_shift(back, -shift)
+    basis.add_symbol(back, np.exp(-1j * shift @ basis.wavenumbers))
     values, vectors = np.linalg.eig(np.block([[back @ basis.product(entry) for entry in row] for row in matrices]))
     vectors = vectors.T.reshape(-1, r, n)
     reach = abs(basis.wavenumbers).max(axis=1, keepdims=True)

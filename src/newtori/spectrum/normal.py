@@ -13,15 +13,49 @@ import numpy as np
 from newtori.arrays import in_blocks
 from newtori.grid import series
 from newtori.grid.layout import Layout, ladder
-from newtori.grid.routing import resample, share_out
+from newtori.grid.routing import resample
 from newtori.invariance import footprint
-from newtori.invariance.quantities import ENERGY, Member
+from newtori.invariance.quantities import Member
 from newtori.invariance.state import State
-from newtori.spectrum.exponents import Cocycle
+from newtori.spectrum.exponents import Tabulated
 
 FAINTEST = 1e-8  # multiplier, relative to the largest entry of J, that stands clear of J's errors
 RESOLVED = 1e-9  # tail of J's modes, relative to its size
 _MOST_VALUES = 2**24  # numbers in J on a finer grid than the torus's
+
+
+def trivial_series(state: State) -> list[np.ndarray]:
+    """The scaled coefficients of each direction that tells nothing of stability. Collective."""
+    system, transform = state.system, state.transform()
+    parts = [state.tangent(axis) for axis in range(state.internal_angles)]
+    is_symplectic = system.symplectic and system.keeps_form and Member(0) not in state.held
+    parts += [state.turned(tangent) for tangent in parts if is_symplectic]
+    for held in state.held:
+        if held.unfolds and not (is_symplectic and system.is_whole):
+            parts.append(held.gradient(state, state.points(transform), transform))
+    if system.section:
+        parts.append(
+            state.layout.add_constant(
+                state.layout.zeros(system.dimension), np.eye(1, system.dimension, system.section.coordinate)[0]
+            )
+        )
+    return parts
+
+
+def finer_for(state: State, modes: np.ndarray, before: float, accuracy: float) -> tuple[list[int] | None, float]:
+    """The next grid for these modes of J, or None if they are resolved as far as can be; and their tail. Collective."""
+    layout = state.layout
+    tails = np.array([rest[-max(2, len(rest) // 8)] for rest in _beyond(layout, modes)])
+    shape = [ladder(1.5 * n) if tail > accuracy else n for n, tail in zip(layout.shape, tails, strict=True)]
+    is_noise = before / 2 < tails.max() < 1e-5
+    is_full = np.prod(shape) * len(modes) > _MOST_VALUES or footprint.shortage(state.system, layout.team, shape)
+    return None if tails.max() <= accuracy or is_noise or is_full else shape, tails.max()
+
+
+def _beyond(layout: Layout, modes: np.ndarray) -> list[np.ndarray]:
+    """For each axis and k, the share of the size that lies in the modes from k on."""
+    sums = [np.cumsum(part[::-1])[::-1] for part in series.profiles(layout, series.power(modes))]
+    return [np.sqrt(rest / max(rest[0], 1e-300)) for rest in sums]
 
 
 class NormalDynamics:
@@ -37,26 +71,20 @@ class NormalDynamics:
         self.matrices = in_blocks(_project, 2**12, self.full, here, ahead) if here.size else self.full
         self.faintest = np.log(FAINTEST * state.layout.team.max(abs(self.matrices).max(initial=1e-300)))
 
-    def cocycle(self) -> Cocycle:
+    def cocycle(self) -> Tabulated:
         """The projected J, on a grid that resolves it. That may be finer or coarser than the torus's."""
         dynamics, before = self, np.inf
         while True:
             layout = dynamics.state.layout
-            modes = np.array([dynamics.transform.to_modes(row) for row in dynamics.matrices])
-            flat = modes.reshape(self.rank**2, *layout.spectral_shape)
-            beyond = [np.sqrt(np.cumsum(part[::-1])[::-1]) for part in series.profiles(layout, series.power(flat))]
-            tails = np.array([rest[-max(2, len(rest) // 8)] / max(rest[0], 1e-300) for rest in beyond])
-            shape = [ladder(2 * n) if tail > RESOLVED else n for n, tail in zip(layout.shape, tails, strict=True)]
-            is_noise = before / 2 < tails.max() < 1e-5
-            if tails.max() <= RESOLVED or is_noise or np.prod(shape) * self.rank**2 > _MOST_VALUES:
+            modes = np.concatenate([dynamics.transform.to_modes(row) for row in dynamics.matrices])
+            shape, before = finer_for(dynamics.state, modes, before, RESOLVED)
+            if shape is None:
                 break
-            if footprint.shortage(self.state.system, layout.team, shape):
-                break
-            dynamics, before = NormalDynamics(self.state.on(Layout(layout.team, shape))), tails.max()
-        kept = [max(np.count_nonzero(rest > 1e-3 * RESOLVED * rest[0]), 2) for rest in beyond]
+            dynamics = NormalDynamics(self.state.on(Layout(layout.team, shape)))
+        kept = [max(np.count_nonzero(rest > 1e-3 * RESOLVED), 2) for rest in _beyond(layout, modes)]
         small = Layout(layout.team, [2 * count for count in kept])
-        coefficients = resample(flat, layout, small).reshape(self.rank, self.rank, *small.spectral_shape)
-        return Cocycle(small, coefficients, self.state.shift)
+        coefficients = resample(modes, layout, small).reshape(self.rank, self.rank, *small.spectral_shape)
+        return Tabulated(small, coefficients, self.state.shift)
 
     def tangents(self, offset: np.ndarray | None) -> np.ndarray:
         """v(s + offset): (r, n, points)."""
@@ -67,26 +95,10 @@ class NormalDynamics:
         return result
 
     def _trivial(self, offset: np.ndarray | None) -> np.ndarray:
-        state, system = self.state, self.state.system
-        parts = [self.tangents(offset)]
-        if system.symplectic and system.keeps_form and Member(0) not in state.held:
-            parts.append(np.tensordot(state.form()[0], parts[0], 1))
-        if ENERGY in state.held:
-            x = state.points(self.transform, offset)
-            gradient = share_out(state.layout, lambda x: (system.energy_gradient(x),), x)[0]
-            parts.append(state.scaled(gradient, 1)[:, None])
-        for held in state.held:
-            if isinstance(held, Member):
-                direction = held.gradient(state, np.empty(0), self.transform)[: self.rank]
-                parts.append(
-                    self.transform.to_points(direction, 1.0 if offset is None else self.transform.phases(offset))[
-                        :, None
-                    ]
-                )
-        if system.section:
-            parts.append(np.zeros((self.rank, 1, state.layout.points)))
-            parts[-1][system.section.coordinate] = 1
-        return np.concatenate(parts, axis=1)
+        """(r, count, points)."""
+        factor = 1.0 if offset is None else self.transform.phases(offset)
+        parts = [self.transform.to_points(part[: self.rank], factor) for part in trivial_series(self.state)]
+        return np.stack(parts, axis=1) if parts else np.empty((self.rank, 0, self.state.layout.points))
 
     def lifted(self, bundle: np.ndarray, multiplier: complex) -> np.ndarray:
         """The invariant bundle (r, points) that has this normal part: it needs a tangent part too."""

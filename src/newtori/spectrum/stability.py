@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from newtori.invariance.state import State
-from newtori.spectrum import exponents, multipliers
+from newtori.spectrum import exponents, large, multipliers
 from newtori.spectrum.exponents import Cocycle, Estimate
-from newtori.spectrum.normal import NormalDynamics
+from newtori.spectrum.normal import NormalDynamics, trivial_series
 
 NEUTRAL = 1e-7  # exponent, an iterate, that counts as zero on an exact torus
 UNDECIDED = 1e-4  # uncertainty above which an exponent near zero is not called zero
 SETTLED = 1e-8  # uncertainty at which longer orbits are not worth their time
+LARGE_SETTLED = 1e-6  # the same where each iterate is dear
+MOST_VECTORS = 24  # that are carried in search of a negative exponent
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,11 @@ class Spectrum:
 
 def analyse(state: State, count: int, error: float) -> Spectrum:
     """The leading `count` directions of a torus with this invariance error, which has no units."""
+    system = state.system
+    if system.is_whole or (
+        system.is_large and (system.dimension > 128 or system.dimension**2 * state.layout.size > 2**24)
+    ):
+        return _by_exponents(state, count, error)
     dynamics = NormalDynamics(state)
     found = multipliers.floquet(dynamics, min(count, dynamics.count))
     known = [(math.log(abs(each.multiplier)), each.error) for each in found]
@@ -52,7 +59,30 @@ def analyse(state: State, count: int, error: float) -> Spectrum:
     )
 
 
-def leading(cocycle: Cocycle, count: int, most: int, known: list[tuple[float, float]]) -> Estimate:
+def _by_exponents(state: State, count: int, error: float) -> Spectrum:
+    """By applying J alone. No multipliers are sought."""
+    directions, nothing = state.system.dimension - len(trivial_series(state)), np.empty(0)
+    bundles = np.empty((0, state.system.dimension, state.layout.points), complex)
+    if directions <= 0:
+        return Spectrum("neutral", nothing + 0j, nothing, bundles, nothing)
+    count = min(count, directions)
+    cocycle = large.cocycle(state, min(count + 1, directions))
+    most = min(cocycle.rank - len(cocycle.trivial), max(count + 1, MOST_VECTORS))
+    values, uncertainties = leading(cocycle, min(count, most), most, [], LARGE_SETTLED)
+    shown = values[:count][(values[:count] * cocycle.time > cocycle.faintest) | (np.arange(len(values[:count])) == 0)]
+    values, uncertainties = values * cocycle.time, uncertainties * cocycle.time + cocycle.error
+    if len(values) < directions and values[-1] >= -3 * uncertainties[-1]:  # those beyond were not seen
+        mirrored = state.system.symplectic and state.system.keeps_form
+        values, uncertainties = (
+            np.append(values, -values[0]),
+            np.append(uncertainties, uncertainties[0] if mirrored else np.inf),
+        )
+    return Spectrum(classify(values, uncertainties, max(NEUTRAL, 10 * error)), nothing + 0j, shown, bundles, nothing)
+
+
+def leading(
+    cocycle: Cocycle, count: int, most: int, known: list[tuple[float, float]], settled: float = SETTLED
+) -> Estimate:
     """At least `count` exponents, and more, up to `most`, until the last is negative.
 
     `known` holds exponents that verified bundles give, with their errors. Each is one of these, only sharper.
@@ -61,7 +91,7 @@ def leading(cocycle: Cocycle, count: int, most: int, known: list[tuple[float, fl
         for estimate in exponents.estimates(cocycle, min(count + 1, most)):
             values, uncertainties = estimate = _sharpened(estimate, known)
             # A strong contraction need not be known to many digits.
-            wanted = SETTLED * np.exp(np.clip(-2 * values * cocycle.time, 0, 14)) / cocycle.time
+            wanted = settled * np.exp(np.clip(-2 * values * cocycle.time, 0, 14)) / cocycle.time
             is_sharp = np.isin(values, [value for value, _ in known]) | (uncertainties <= wanted)
             if is_sharp[:count].all():
                 break

@@ -12,7 +12,7 @@ import numpy as np
 from newtori.arrays import wrap
 from newtori.errors import InputError
 from newtori.integrators.section import Section
-from newtori.systems.linearization import Linearization, Spread, Stored, locally
+from newtori.systems.linearization import STORED_UP_TO, Linearization, Spread, Stored, locally
 
 
 class System:
@@ -35,9 +35,12 @@ class System:
     integrable_limit = False  # whether the momenta are constant when `homotopy` is 0, and equal the shift
     homotopy = 1.0  # scales a built-in's perturbation
     is_integrated = False  # whether an iterate is a flow's, and so costs hundreds of evaluations
+    is_whole = False  # whether `image` is a vector field, whose whole torus is sought
+    rate = 1.0  # for such a field, the scale of its frequencies
     is_stiff = False  # whether it brings an integrator of its own for that reason
     has_scale = False  # whether `scale` was measured
     noise = 0.0  # the root-mean-square rounding error of an image, in the coordinates' scales, if it was measured
+    floor = 0.0  # that of the noisiest coordinate, and only for a whole flow
     energy_scale = 1.0
     positions = 0  # how many of the first coordinates are a place in space
 
@@ -45,6 +48,29 @@ class System:
     def scale(self) -> np.ndarray:
         """The unit in which each coordinate's errors are measured."""
         return np.ones(self.dimension)
+
+    @cached_property
+    def memo(self) -> dict[str, Any]:
+        """What the preconditioners have learnt of it. Copies share this, so it may save time but decide nothing."""
+        return {}
+
+    @property
+    def is_large(self) -> bool:
+        """Whether J is applied and never stored."""
+        return self.dimension > STORED_UP_TO and not (self.section or self.period)
+
+    @property
+    def given(self) -> System:
+        """The system as the user gave it."""
+        return self
+
+    def whole(self) -> System:
+        """The form in which its whole torus is sought."""
+        raise InputError("torus.whole needs a vector field; a map has nothing between its iterates")
+
+    @property
+    def has_map(self) -> bool:
+        return True
 
     # The equations
 
@@ -55,9 +81,9 @@ class System:
     def linearize(self, x: np.ndarray, theta: np.ndarray, spread: Spread = locally) -> Linearization:
         """Df at these points. Any call of the equations, now or later, goes through `spread`."""
         matrices = spread(lambda *at: (self._jacobian(*at),), x, theta)[0]
-        if (self.scale != 1).any():
+        if (self.scale != 1).any() or self.rate != 1:
             units = self.scale[: len(matrices)]
-            matrices *= (units / units[:, None])[..., None]
+            matrices *= (units / units[:, None] / self.rate)[..., None]
         return Stored(self.dimension, matrices)
 
     def _jacobian(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -70,15 +96,33 @@ class System:
     def energy_gradient(self, x: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def symplectic_form(self) -> np.ndarray:
-        """Ω, for the state (q, p). It turns the direction of q into that of p."""
-        return np.eye(self.dimension, k=-(self.dimension // 2)) - np.eye(self.dimension, k=self.dimension // 2)
+    def given_pattern(self) -> Any:
+        """The `sparsity.Pattern` of Df, if the user has given one."""
+        return None
+
+    def symplectic_form(self) -> Any:
+        """Ω, for the state (q, p). It turns the direction of q into that of p. Sparse, if d is large."""
+        d = self.dimension
+        if d <= 4 * STORED_UP_TO:
+            return np.eye(d, k=-(d // 2)) - np.eye(d, k=d // 2)
+        from scipy import sparse
+
+        return sparse.csr_matrix(sparse.eye(d, k=-(d // 2)) - sparse.eye(d, k=d // 2))
+
+    def scaled_form(self) -> tuple[Any, float]:
+        """Ω for scaled vectors, over its largest unit of action, and that unit."""
+        form = self.symplectic_form()
+        rows, columns = form.nonzero()
+        units = self.scale[rows] * self.scale[columns]
+        if (units != units.max()).any():
+            form[rows, columns] = np.ravel(form[rows, columns]) * units / units.max()
+        return form, float(units.max())
 
     def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """a − b, with angles compared on the circle."""
         result = a - b
-        for i in self.angles:
-            result[i] = wrap(result[i])
+        for rows in self.angles if len(self.angles) <= STORED_UP_TO else [list(self.angles)]:
+            result[rows] = wrap(result[rows])
         return result
 
     # Trying them out, on sample points that are the same on every rank
@@ -156,7 +200,7 @@ class System:
         return [f"x{i}" for i in range(self.dimension)]
 
     def profile(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """For a PDE: places in space (p,), and the field (p, n) there in each state."""
+        """For a built-in PDE: places in space (p,), and the field (p, n) there in each state."""
         return None
 
     # Code and copies

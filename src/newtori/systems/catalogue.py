@@ -43,23 +43,30 @@ def built_in(name: str, parameters: Mapping[str, Any], section: Any = None) -> S
 
 def outline(system: System) -> dict[str, Any]:
     """What a result records of a system, in plain types."""
+    given = system.given
     return {
-        "name": system.name,
-        "dimension": system.dimension,
-        "angles": list(system.angles),
+        "name": given.name,
+        "dimension": given.dimension,
+        "angles": list(given.angles),
         "symplectic": system.symplectic,
-        "period": system.period,
-        "section": system.section and vars(system.section),
+        "period": given.period,
+        "section": given.section and vars(given.section),
         "forcing": system.forcing.tolist(),
         "scale": system.scale.tolist() if system.has_scale else None,
+        "rate": system.rate if system.is_whole else None,
     }
 
 
 def from_outline(outline: Mapping[str, Any], parameters: Mapping[str, Any]) -> System:
     """Runs no code of the user's."""
-    if outline["name"]:
-        return built_in(outline["name"], parameters, outline["section"])
-    return Absent(outline, parameters)
+    system = (
+        built_in(outline["name"], parameters, outline["section"]) if outline["name"] else Absent(outline, parameters)
+    )
+    if outline.get("rate"):
+        system = system.whole().replaced(rate=float(outline["rate"]))
+    if outline.get("scale"):
+        system = system.replaced(scale=np.array(outline["scale"], float).reshape(system.dimension), has_scale=True)
+    return system
 
 
 class Absent(System):
@@ -70,8 +77,14 @@ class Absent(System):
         self.symplectic, self.period = outline["symplectic"], outline["period"]
         self.section = outline["section"] and Section(**outline["section"])
         self.forcing, self.parameters = np.array(outline["forcing"], float), dict(parameters)
-        if outline.get("scale"):
-            self.scale, self.has_scale = np.array(outline["scale"], float).reshape(self.dimension), True
+        self._given: System = self
+
+    @property
+    def given(self) -> System:
+        return self._given
+
+    def whole(self) -> System:
+        return self.replaced(is_whole=True, period=None, section=None)
 
     def checked(self, x: np.ndarray, theta: np.ndarray) -> NoReturn:
         raise InputError("this needs the equations, which a result does not hold: use newtori.load(path, system=...)")

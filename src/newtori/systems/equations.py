@@ -3,25 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from newtori.arrays import in_blocks
 from newtori.checks import whole
-from newtori.errors import InputError
+from newtori.errors import InputError, Undefined
 from newtori.log import log
-from newtori.systems import scales
+from newtori.systems import scales, sparsity
 from newtori.systems.base import System
 from newtori.systems.derivatives import Differentiable, scattered
+from newtori.systems.linearization import STORED_UP_TO, Applied, Linearization, Spread, locally
 from newtori.systems.model import Arguments, Model, match_parameters
 
-MAX_DIMENSION = 4096
+MAX_DIMENSION = 2**24  # memory sets the real limit
+_BLOCK, _BLOCK_VALUES = 2**13, 2**18  # points, and numbers, in one call: its temporaries should stay in the cache
+_FEWEST_POINTS = 16  # in one call, which NumPy's inner loops need
 SIGNIFICANT = 1e3  # times its own error, from which the size of a coordinate is believed
 RESCALING = 4.0  # the change of a scale that is worth new factorizations
 SYMPLECTIC = 1e-10  # defect up to which a system is found symplectic. Differences give J no better
 CONSERVED = 1e-8  # defect up to which a declared energy or symplectic form is believed
 REPEATS = 1e-6  # relative change after a turn of an angle, up to which that is rounding in the user's reduction
+
+
+class Functions(NamedTuple):
+    function: Callable
+    jacobian: Callable | None
+    tangent: Callable | None
+    energy: Callable | None
+    sparsity: Any  # a function of the parameters, or the matrix itself
+
+
+def _constant(matrix: Any) -> Callable:
+    def sparsity() -> Any:
+        return matrix
+
+    return sparsity
 
 
 class Equations(System):
@@ -41,8 +61,8 @@ class Equations(System):
         """By which the function's values are multiplied to give changes of x."""
         return 1.0
 
-    def _symplectic_defect(self, derivative: np.ndarray, form: np.ndarray) -> np.ndarray:
-        """What vanishes for a symplectic system, from derivatives (n, d, d) and Ω, relative to its terms."""
+    def _symplectic_defect(self, images: np.ndarray, directions: np.ndarray, form: Any) -> np.ndarray:
+        """What vanishes for a symplectic system, relative to its terms, from J (n, d, k) times directions (d, k)."""
         raise NotImplementedError
 
     def _energy_defect(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -55,12 +75,10 @@ class Equations(System):
 
     def _define(
         self,
-        function: Callable,
+        functions: Functions,
         leading: tuple[str, ...],
         dimension: int,
         angles: Sequence[int],
-        jacobian: Callable | None,
-        energy: Callable | None,
         symplectic: bool | None,
         parameters: Mapping[str, Any] | None,
         also: Sequence[str] = (),
@@ -73,12 +91,36 @@ class Equations(System):
         if symplectic and d % 2:
             raise InputError(f"system.symplectic needs an even system.dimension, not {d}")
         self.symplectic = self._declared = False if d % 2 else symplectic
+        function, jacobian, tangent, energy, pattern = functions
         supplied = Model(jacobian, leading, (d, d)) if jacobian else None
-        self._function = Differentiable(Model(function, leading, (d,)), supplied, self.angles)
+        with_v = tuple(name for each in leading for name in ((each, "v") if each == "x" else (each,)))
+        along = Model(tangent, with_v, (d,)) if tangent else None
+        self._function = Differentiable(Model(function, leading, (d,)), supplied, along, self.angles)
         self.has_energy = energy is not None
         level = Model(energy, ("x",), ()) if energy else None
         self._energy: Any = level and Differentiable(level)
-        self.parameters = match_parameters([self._function.model, supplied, level], parameters or {}, also)
+        self._sparsity = (
+            None if pattern is None else Model(pattern if callable(pattern) else _constant(pattern), (), ())
+        )
+        models = [self._function.model, supplied, along, level, self._sparsity]
+        self.parameters = match_parameters(models, parameters or {}, also)
+
+    def linearize(self, x: np.ndarray, theta: np.ndarray, spread: Spread = locally) -> Linearization:
+        if not self.is_large:
+            return super().linearize(x, theta, spread)
+
+        def along(x: np.ndarray, theta: np.ndarray, v: np.ndarray) -> np.ndarray:
+            return self._function.along(self._arguments_at(x, theta), self.parameters, v)
+
+        return Applied(along, x, theta, self.scale, self.rate, self._block)
+
+    def given_pattern(self) -> sparsity.Pattern | None:
+        if self._sparsity is None:
+            return None
+        matrix, d = self._sparsity.of_parameters(self.parameters), self.dimension
+        if getattr(matrix, "shape", None) != (d, d):
+            raise InputError(f"{self._sparsity.name} (system.sparsity) must return a sparse matrix of shape ({d}, {d})")
+        return sparsity.Pattern.of(matrix)
 
     def energy(self, x: np.ndarray) -> np.ndarray:
         return self._energy.model({"x": x}, self.parameters)
@@ -116,11 +158,17 @@ class Equations(System):
         with np.errstate(all="ignore"):
             values = system._function.model(arguments, self.parameters)
             system._require_periods(arguments, values)
-            system.noise = max(float(np.linalg.norm(system._noise(x, theta, scale) / scale)), self._least_noise())
+            noise = system._noise(x, theta, scale) / scale
+            system.noise, system.floor = (
+                max(float(np.linalg.norm(noise)), self._least_noise()),
+                noise.max() * self.is_whole,
+            )
             if self._declared is not False:
                 system.symplectic = system._is_symplectic(arguments)
             if system._energy:
                 system._check_energy(arguments["x"], values)
+            if self._sparsity and system.memo.get("pattern checked at") is not self.parameters:
+                system._require_pattern(arguments["x"][:, :2], theta[:, :2])
         return system
 
     def mixes_points(self, x: np.ndarray, theta: np.ndarray) -> bool:
@@ -132,9 +180,35 @@ class Equations(System):
     def one_at_a_time(self) -> Self:
         return self._with_model(self._function.model.one_at_a_time())
 
+    @property
+    def _block(self) -> int:
+        return int(np.clip(_BLOCK_VALUES // self.dimension, _FEWEST_POINTS, _BLOCK))
+
+    def _evaluate(self, function: Callable, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        def work(x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+            values = function(self._arguments_at(x, theta), self.parameters)
+            if not np.isfinite(values).all():
+                raise Undefined(f"{self._function.model.name} returns NaN or infinity")
+            return values
+
+        with np.errstate(all="ignore"):
+            return in_blocks(work, self._block, x, theta)
+
+    def _jacobian(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self._evaluate(partial(self._function.matrices, scale=self.scale), x, theta)
+
     def _with_model(self, model: Model) -> Self:
-        function = self._function
-        return self.replaced(_function=Differentiable(model, function.supplied, function.wrapped, function.step))
+        return self.replaced(_function=replace(self._function, model=model))
+
+    def _require_pattern(self, x: np.ndarray, theta: np.ndarray) -> None:
+        pattern = self.given_pattern()
+        assert pattern and self._sparsity
+        if self.is_large and pattern.is_complete and (rows := sparsity.missed_rows(self, pattern, x, theta)).size:
+            raise InputError(
+                f"{self._sparsity.name} is not the pattern (system.sparsity) of {self._function.model.name}: it lacks "
+                f"entries in {len(rows)} row(s), the first of them row {rows[0]}. Correct it, or leave it out"
+            )
+        self.memo.update({"pattern": pattern, "pattern checked at": self.parameters})
 
     def _moves(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return self._duration() * self._function.model(self._arguments_at(x, theta), self.parameters)
@@ -160,8 +234,12 @@ class Equations(System):
     def _require_periods(self, arguments: Arguments, values: np.ndarray) -> None:
         """The solver sees one period only, so it could not notice a function that does not repeat."""
         name = self._function.model.name
-        rows = [("x", i) for i in self.angles] + [("theta", i) for i in range(len(arguments.get("theta", ())))]
-        for key, i in rows:
+        rows = [("x", i) for i in self.angles]
+        if len(rows) > STORED_UP_TO:  # all at once first, each by its own number of turns
+            x = arguments["x"].copy()
+            x[list(self.angles)] += 2 * np.pi * np.random.default_rng(0).integers(1, 4, (len(rows), 1))
+            rows = rows if self._differs({**arguments, "x": x}, values, REPEATS) else []
+        for key, i in rows + [("theta", i) for i in range(len(arguments.get("theta", ())))]:
             turned = arguments[key].copy()
             turned[i] += 2 * np.pi
             if self._differs({**arguments, key: turned}, values, REPEATS):
@@ -176,9 +254,11 @@ class Equations(System):
 
     def _is_symplectic(self, arguments: Arguments) -> bool:
         name, scale = self._function.model.name, self.scale
-        derivative = np.moveaxis(self._function.matrices(arguments, self.parameters, scale), -1, 0)
-        form = self.symplectic_form() * np.outer(scale, scale)
-        defect = np.nan_to_num(self._symplectic_defect(derivative * scale / scale[:, None], form)).max()
+        d = self.dimension
+        directions = np.eye(d) if d <= STORED_UP_TO else np.random.default_rng(0).uniform(-1, 1, (d, 4))
+        images = self._function.along_each(arguments, self.parameters, scale[:, None] * directions)
+        images = np.moveaxis(images, -1, 0) / scale[:, None]
+        defect = np.nan_to_num(self._symplectic_defect(images, directions, self.scaled_form()[0])).max()
         if self._declared is None and not self.symplectic and defect < SYMPLECTIC:
             log.info("%s is symplectic in the order (q, p), and is treated so", name)
         if self._declared and defect > CONSERVED and not self._has_warned:

@@ -15,10 +15,12 @@ from newtori.integrators import scouting, time_mesh
 from newtori.integrators.runge_kutta import integrate
 from newtori.integrators.section import Section
 from newtori.systems import scales
-from newtori.systems.equations import Equations
+from newtori.systems.equations import Functions
+from newtori.systems.fields import VectorField
 from newtori.systems.forcing import Numbers
 from newtori.systems.integrated import Integrated
 from newtori.systems.model import Arguments
+from newtori.systems.whole import WholeFlow
 
 # Instants of a period at which the forcing is scanned, and the same if each needs a call of its own. The tails of a
 # Gaussian pulse show at a tenth of their spacing.
@@ -26,18 +28,15 @@ SCAN, SLOW_SCAN = 2**15, 2**12
 _SCAN_VALUES = 2**23  # numbers that a scan may hold
 
 
-class Flow(Equations, Integrated):
+class Flow(VectorField, Integrated):
     """dx/dt = field(t, x, **parameters), for x of shape (d, n).
 
     Give the `period` of its forcing, for the stroboscopic map from t = 0, or a `section`, for the return map
-    of an autonomous field. The period may be an expression in the parameters, such as "2*pi/w". `jacobian` is the
-    field's. The other arguments are those of `Map`.
+    of an autonomous field. With neither it is autonomous, and has only whole tori. The period may be an expression in
+    the parameters, such as "2*pi/w". The other arguments are those of `Map`, for the field.
     """
 
     order = 8
-    _leading: tuple[str, ...] = ("t", "x")
-    _clock: Numbers | None = None  # the period or the frequencies, as given
-    _rates = np.empty((0, 1))  # of the forcing angles
     _mesh: time_mesh.TimeMesh | None = None
     _scanned: dict[str, Any] | None = None  # the parameters for which the mesh was made
 
@@ -51,16 +50,19 @@ class Flow(Equations, Integrated):
         parameters: Mapping[str, Any] | None = None,
         angles: Sequence[int] = (),
         jacobian: Callable | None = None,
+        tangent: Callable | None = None,
+        sparsity: Any = None,
         energy: Callable | None = None,
         symplectic: bool | None = None,
     ) -> None:
         if period is not None:
             self._clock = Numbers("system.period", period if isinstance(period, str) else real("system.period", period))
         also = self._clock.names() if self._clock else ()
-        self._define(field, self._leading, dimension, angles, jacobian, energy, symplectic, parameters, also)
+        functions = Functions(field, jacobian, tangent, energy, sparsity)
+        self._define(functions, self._leading, dimension, angles, symplectic, parameters, also)
         self.label = self._function.model.name
-        if (self._clock is None) == (section is None):
-            raise InputError("a field needs either system.period or system.section, and not both")
+        if self._clock and section is not None:
+            raise InputError("a field takes either system.period or system.section, and not both")
         if section is not None:
             self.section = as_section(section, self.dimension)
         self._set_clock()
@@ -68,10 +70,15 @@ class Flow(Equations, Integrated):
     def load(self) -> None:
         importlib.import_module("scipy.integrate")
 
-    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
-        system = super().with_parameters(parameters)
-        system._set_clock()
-        return system
+    @property
+    def has_map(self) -> bool:
+        return bool(self.period or self.section)
+
+    def whole(self) -> WholeFlow:
+        return WholeFlow(self, self)
+
+    def _jacobian(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return Integrated._jacobian(self, x, theta)
 
     def field(self, t: np.ndarray | float, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return self._function.model(self._arguments(t, x, theta), self.parameters)
@@ -111,10 +118,8 @@ class Flow(Equations, Integrated):
         return super().evaluates_as(other) and self._mesh is other._mesh
 
     def _set_clock(self) -> None:
-        if self._clock:
-            self.period = float(self._clock.at(self.parameters)[0])
-            if self.period <= 0:
-                raise InputError("system.period must be positive")
+        super()._set_clock()
+        self.period, self.forcing = self._repeat, 2 * np.pi * (self._rates[1:] / self._rates[:1] % 1)
 
     def _steps_over(self, time: Any, steps: int) -> int | np.ndarray:
         if self._mesh is None or not time > 0:
@@ -158,33 +163,14 @@ class Flow(Equations, Integrated):
     def _least_noise(self) -> float:
         return self.noise  # that of the whole iterate, which `calibrated` measures
 
-    def _symplectic_defect(self, derivative: np.ndarray, form: np.ndarray) -> np.ndarray:
-        terms = abs(derivative).swapaxes(1, 2) @ abs(form) + abs(form) @ abs(derivative)
-        terms += abs(form).max(axis=0) / self._duration()
-        return abs(derivative.swapaxes(1, 2) @ form + form @ derivative) / terms
-
-    def _energy_defect(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        gradient, values = self.energy_gradient(x) * self.scale[:, None], values / self.scale[:, None]
-        return (gradient * values).sum(axis=0) / np.linalg.norm(gradient, axis=0) / np.linalg.norm(values, axis=0)
-
-    def _require_periods(self, arguments: Arguments, values: np.ndarray) -> None:
-        super()._require_periods(arguments, values)
-        if self.period is None:
-            if any(self._differs({**arguments, "t": t * self._duration()}, values) for t in (0.37, 29.0)):
-                raise InputError(f"{self.label} depends on t, so it has no return map: give system.period instead")
-        elif self._differs({**arguments, "t": arguments["t"] + self.period}, values):
-            advice = 'give system.period in full, and in terms of any parameter that changes it, as in "2*pi/w"'
-            advice = "write its forcing in terms of theta" if len(self._rates) else advice
-            raise InputError(f"{self.label} does not repeat after t = {self.period:.12g}: {advice}")
-
     def _arguments_at(self, x: np.ndarray, theta: np.ndarray) -> Arguments:
         times = (0.13 + 0.29 * (np.arange(x.shape[1]) % 8)) % 1 * self.period if self.period else 0.0
         return self._arguments(times, x, theta)
 
     def _arguments(self, t: np.ndarray | float, x: np.ndarray, theta: np.ndarray) -> Arguments:
-        if not len(self._rates):
+        if len(self._rates) < 2:
             return {"t": 0.0 if self.section and np.ndim(t) else t, "x": x}
-        phases = np.vstack([np.zeros(x.shape[1]), theta]) + self._rates * t
+        phases = np.vstack([np.zeros(x.shape[1]), theta]) + self._rates[:, None] * t
         return {"t": t, "x": x, "theta": phases}
 
 
@@ -203,13 +189,6 @@ class ForcedFlow(Flow):
             raise InputError("system.frequencies sets the period: leave out system.period and system.section")
         self._clock = Numbers("system.frequencies", frequencies)
         super().__init__(field, dimension, **options)
-
-    def _set_clock(self) -> None:
-        rates = self._clock.at(self.parameters)
-        if len(rates) < 2 or rates[0] <= 0:
-            raise InputError("system.frequencies needs two or more numbers, the first of them positive")
-        self.period, self._rates = 2 * np.pi / rates[0], rates[:, None]
-        self.forcing = 2 * np.pi * (rates[1:] / rates[0] % 1)
 
 
 def as_section(section: Section | Mapping[str, Any], dimension: int) -> Section:

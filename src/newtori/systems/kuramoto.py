@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -14,13 +14,17 @@ from newtori.checks import real, whole
 from newtori.errors import InputError
 from newtori.integrators.scouting import Survey
 from newtori.integrators.section import Section
-from newtori.systems.flows import as_section
+from newtori.systems.flows import Flow, as_section
 from newtori.systems.integrated import Integrated
+from newtori.systems.whole import WholeFlow
 
 MAX_MODES = 1024
 ROUGH_STEP = 0.1  # gives four digits: enough to find the section, and an orbit for the guess
 TANGENT_STEP = 0.04  # Newton's method needs the Jacobian to five digits only
 TANGENT_CUT = 5.5  # wavenumber beyond which modes are so damped that they hardly feed back
+LIVE_CUT = 14.0  # wavenumber up to which modes are integrated, unless the last of them exceed
+_DEAD = 1e-17  # this share of the largest
+_DAMPED = 1e-6  # the most that is left of a mode beyond them after the shortest step
 SEARCH_CUT = 4.5  # wavenumber up to which modes are kept in the search for a torus
 LONGEST_RETURN = 1000.0
 _PLACES = 257  # at which u(x) is drawn
@@ -30,6 +34,24 @@ def _kernels() -> ModuleType:
     from newtori.systems import kuramoto_kernels  # numba is slow to import
 
     return kuramoto_kernels
+
+
+def _field(t: Any, x: np.ndarray, L: float) -> np.ndarray:
+    return _terms(x, _in_space(x) ** 2, L)
+
+
+def _tangent(t: Any, x: np.ndarray, v: np.ndarray, L: float) -> np.ndarray:
+    return _terms(v, 2 * _in_space(x) * _in_space(v), L)
+
+
+def _in_space(x: np.ndarray) -> np.ndarray:
+    """On points enough that a product of two has no aliases among the modes."""
+    return np.fft.irfft(np.vstack([np.zeros_like(x[:1]), 1j * x]), 4 * len(x), axis=0, norm="forward")
+
+
+def _terms(x: np.ndarray, square: np.ndarray, L: float) -> np.ndarray:
+    kappa = 2 * np.pi / L * np.arange(1, len(x) + 1)[:, None]
+    return (kappa**2 - kappa**4) * x + kappa * np.fft.rfft(square, axis=0, norm="forward")[1 : len(x) + 1].real
 
 
 class KuramotoSivashinsky(Integrated):
@@ -65,11 +87,14 @@ class KuramotoSivashinsky(Integrated):
         """How many modes have a wavenumber up to `cut`."""
         return min(self.dimension, max(math.ceil(cut / self._q), self.section.coordinate + 3))
 
+    def whole(self) -> WholeFlow:
+        equations = Flow(
+            _field, self.dimension, parameters={"L": self.parameters["L"]}, tangent=_tangent, symplectic=False
+        )
+        return WholeFlow(self, equations).replaced(parameters=self.parameters, label=self.label)
+
     def field(self, t: np.ndarray | float, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        d = len(x)
-        kappa = self._q * np.arange(1, d + 1)[:, None]
-        u = np.fft.irfft(np.vstack([np.zeros_like(x[:1]), 1j * x]), 4 * d, axis=0, norm="forward")
-        return (kappa**2 - kappa**4) * x + kappa * np.fft.rfft(u * u, axis=0, norm="forward")[1 : d + 1].real
+        return _field(t, x, self.parameters["L"])
 
     def variational(self, t: np.ndarray | float, block: np.ndarray, theta: np.ndarray) -> np.ndarray:
         d, _, n = block.shape
@@ -82,7 +107,8 @@ class KuramotoSivashinsky(Integrated):
         return (kappa**2 - kappa**4) * block + quadratic
 
     def advance(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float, steps: int) -> np.ndarray:
-        return _kernels().advance(np.array(x, order="C"), self._q, np.zeros(x.shape[1]) + time / steps, steps)
+        lengths = np.zeros(x.shape[1]) + time / steps
+        return self._on_live_modes(lambda a: _kernels().advance(a, self._q, lengths, steps), x)
 
     def propagator(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float) -> np.ndarray:
         steps = math.ceil(self.typical_time / TANGENT_STEP * (4 if self.is_tight else 1))
@@ -124,7 +150,20 @@ class KuramotoSivashinsky(Integrated):
 
     def _crossings(self, x: np.ndarray, step: float, count: int) -> tuple[np.ndarray, np.ndarray]:
         plane = self.section.coordinate, self.section.value, self.section.sign
-        return _kernels().crossings(np.array(x, order="C"), self._q, step, count, int(LONGEST_RETURN / step), *plane)
+        live = self.leading_modes(LIVE_CUT)
+        patience = int(LONGEST_RETURN / step)
+        states, times = _kernels().crossings(np.array(x[:live], order="C"), self._q, step, count, patience, *plane)
+        return self.adopted(states, ""), times
+
+    def _on_live_modes(self, work: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+        """The cost goes as the square of the modes, so those that stay below the rounding errors are left at zero."""
+        live = self.leading_modes(LIVE_CUT)
+        while True:
+            result = work(np.array(x[:live], order="C"))
+            rest = max(abs(result[-3:]).max(initial=0), abs(x[live:]).max(initial=0) * _DAMPED)
+            if live == self.dimension or not rest > _DEAD * abs(result).max(initial=0):
+                return self.adopted(result, "")
+            live = min(2 * live, self.dimension)
 
     def _search(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         step = ROUGH_STEP / 2

@@ -7,6 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from newtori.errors import InputError
+
+STORED_UP_TO = 16  # dimension; beyond it a matrix at each point would outweigh all else
+
 # Runs `work(*arrays)`, which acts point by point and returns a tuple of arrays, wherever the caller sees fit.
 Spread = Callable[..., tuple]
 
@@ -16,14 +20,18 @@ def locally(work: Callable[..., tuple], *arrays: np.ndarray) -> tuple:
 
 
 class Linearization:
-    """J at `count` points. It acts on vectors that are measured in each coordinate's scale."""
+    """J at `count` points, without units: vectors are in each coordinate's scale, and a field is over its `rate`."""
 
     dimension: int
     count: int
+    may_fail = False  # whether applying it runs the user's code
 
     def apply(self, vectors: np.ndarray, results: np.ndarray, at: slice = slice(None)) -> None:
         """results = J vectors, both (d, n), at the points `at`."""
         raise NotImplementedError
+
+    def raise_failure(self) -> None:
+        """Raises what the user's code raised in an application, if it did."""
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         results = np.empty(vectors.shape)
@@ -65,3 +73,46 @@ class Stored(Linearization):
 
 def _is_constant(values: np.ndarray) -> bool:
     return all(bool((part == values[:, :1]).all()) for part in (values[:, :64], values))
+
+
+class Applied(Linearization):
+    """Never stored: `along(x, theta, v)` gives Df v in the user's units, for `block` points at a time.
+
+    It may run inside a collective operation, which an exception would strand. So it gives NaN, and keeps the exception.
+    """
+
+    may_fail = True
+
+    def __init__(
+        self,
+        along: Callable[..., np.ndarray],
+        x: np.ndarray,
+        theta: np.ndarray,
+        scale: np.ndarray,
+        rate: float,
+        block: int,
+    ) -> None:
+        self.dimension, self.count = x.shape
+        self._along, self._x, self._theta, self._block = along, x, theta, block
+        self._scale, self._rate = None if (scale == 1).all() else scale[:, None], rate
+        self._failure: Exception | None = None
+
+    def apply(self, vectors: np.ndarray, results: np.ndarray, at: slice = slice(None)) -> None:
+        x, theta = self._x[:, at], self._theta[:, at]
+        try:
+            for start in range(0, x.shape[1], self._block):
+                some = slice(start, start + self._block)
+                # Differences need directions of about the coordinates' own size.
+                lengths = np.maximum(np.maximum(vectors[:, some].max(axis=0), -vectors[:, some].min(axis=0)), 1e-300)
+                v = vectors[:, some] / lengths
+                with np.errstate(all="ignore"):
+                    image = self._along(x[:, some], theta[:, some], v if self._scale is None else v * self._scale)
+                np.multiply(
+                    image if self._scale is None else image / self._scale, lengths / self._rate, out=results[:, some]
+                )
+        except InputError as error:
+            self._failure, results[...] = error, np.nan
+
+    def raise_failure(self) -> None:
+        if self._failure:
+            raise self._failure

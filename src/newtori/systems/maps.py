@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from newtori.arrays import in_blocks, largest
-from newtori.errors import Undefined
-from newtori.systems.equations import Equations
+from newtori.arrays import largest
+from newtori.systems.equations import Equations, Functions
 from newtori.systems.forcing import Numbers
 from newtori.systems.model import Arguments
-
-_BLOCK = 2**13
 
 
 class Map(Equations):
     """x → function(x, **parameters), for x of shape (d, n).
 
-    `angles` lists the 2π-periodic coordinates. `jacobian` returns (d, d, n), and `energy` a first integral
-    (n,); both are optional. `symplectic` refers to the order (q, p), and is found out if left as None.
+    `angles` lists the 2π-periodic coordinates. `jacobian` returns (d, d, n); `tangent` takes v after x, and returns
+    the derivative along it; `sparsity` gives the pattern of the derivative; `energy` is a first integral (n,). All are
+    optional. `symplectic` refers to the order (q, p), and is found out if left as None.
     """
 
     _leading: tuple[str, ...] = ("x",)
@@ -35,11 +32,14 @@ class Map(Equations):
         parameters: Mapping[str, Any] | None = None,
         angles: Sequence[int] = (),
         jacobian: Callable | None = None,
+        tangent: Callable | None = None,
+        sparsity: Any = None,
         energy: Callable | None = None,
         symplectic: bool | None = None,
     ) -> None:
         also = self._frequencies.names() if self._frequencies else ()
-        self._define(function, self._leading, dimension, angles, jacobian, energy, symplectic, parameters, also)
+        functions = Functions(function, jacobian, tangent, energy, sparsity)
+        self._define(functions, self._leading, dimension, angles, symplectic, parameters, also)
 
     def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, None]:
         return self._evaluate(self._function.model, x, theta), None
@@ -47,18 +47,16 @@ class Map(Equations):
     def increment(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return self.image(x, theta)[0] - x
 
-    def _jacobian(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return self._evaluate(partial(self._function.matrices, scale=self.scale), x, theta)
-
     def _arguments_at(self, x: np.ndarray, theta: np.ndarray) -> Arguments:
         return {"x": x, "theta": theta}
 
     def _sizes(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return np.maximum(largest(x), largest(self._function.model({"x": x, "theta": theta}, self.parameters)))
 
-    def _symplectic_defect(self, derivative: np.ndarray, form: np.ndarray) -> np.ndarray:
-        terms = abs(derivative).swapaxes(1, 2) @ abs(form) @ abs(derivative) + abs(form).max(axis=0)
-        return abs(derivative.swapaxes(1, 2) @ form @ derivative - form) / terms
+    def _symplectic_defect(self, images: np.ndarray, directions: np.ndarray, form: Any) -> np.ndarray:
+        turned = np.array([form @ image for image in images])
+        terms = abs(images).swapaxes(1, 2) @ abs(turned) + (abs(form) @ abs(directions)).max(axis=0)
+        return abs(images.swapaxes(1, 2) @ turned - directions.T @ (form @ directions)) / terms
 
     def _energy_defect(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         level, slope = self.energy(x), np.linalg.norm(self.energy_gradient(x) * self.scale[:, None], axis=0)
@@ -66,13 +64,6 @@ class Map(Equations):
 
     def _change(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         return self.difference(after, before)
-
-    def _evaluate(self, function: Callable, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            values = in_blocks(lambda x, theta: function({"x": x, "theta": theta}, self.parameters), _BLOCK, x, theta)
-        if not np.isfinite(values).all():
-            raise Undefined(f"{self._function.model.name} returns NaN or infinity")
-        return values
 
 
 class ForcedMap(Map):

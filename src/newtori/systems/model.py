@@ -58,11 +58,9 @@ class Model:
     def usage(self) -> str:
         return f"write {self.name} as {self.name}({', '.join(self.leading)}, parameters...)"
 
-    def __call__(self, arguments: Arguments, parameters: Mapping[str, Any]) -> np.ndarray:
-        """The values (*shape, n). They are complex if the points are."""
-        named, takes_all = self.signature
-        keywords = parameters if takes_all else {name: parameters[name] for name in named if name in parameters}
-        x = arguments["x"]
+    def __call__(self, arguments: Arguments, parameters: Mapping[str, Any], is_spare: bool = False) -> np.ndarray:
+        """The values (*shape, n). They are complex if the points are. If x `is_spare`, it may be overwritten."""
+        x, keywords = arguments["x"], self._keywords(parameters)
         result = np.empty((*self.shape, x.shape[1]), x.dtype)
         if x.shape[1] == 0:
             return result
@@ -73,7 +71,9 @@ class Model:
                 result[..., at] = self({**some(arguments, at), "t": t}, parameters)
             return result
         # The function gets its own x, which it may overwrite.
-        given = [x.copy() if name == "x" else arguments[name] for name in self.leading]
+        given = [
+            arguments[name].copy() if name in ("x", "v") and not is_spare else arguments[name] for name in self.leading
+        ]
         if self.pointwise:
             for j in range(x.shape[1]):
                 one = [a[..., j][()] if np.ndim(a) else a for a in given]
@@ -81,6 +81,14 @@ class Model:
         else:
             self._store(self._run(given, keywords), result)
         return result
+
+    def of_parameters(self, parameters: Mapping[str, Any]) -> Any:
+        """Whatever it returns, if it has no leading arguments."""
+        return self._run([], self._keywords(parameters))
+
+    def _keywords(self, parameters: Mapping[str, Any]) -> Mapping[str, Any]:
+        named, takes_all = self.signature
+        return parameters if takes_all else {name: parameters[name] for name in named if name in parameters}
 
     def checked(self, arguments: Arguments, parameters: Mapping[str, Any]) -> Model:
         """The model after a trial on several points, set to take one point or one time at once if it must."""

@@ -7,9 +7,12 @@ the model's rounding errors, or the other coordinates, put into that coordinate.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
+
+from newtori.errors import InputError
 
 GAP = 10.0  # between neighbouring sizes, beyond which they are taken to be in different units
 ABOVE_NOISE = 1e13  # a scale leaves room for this many times the rounding error, so ten digits can be had
@@ -42,8 +45,14 @@ def driven(function: Function, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         if not (is_smaller := scale < level).any():
             break
         base = function(x) if base is None else base
-        moved = function(x + _NUDGE * (sizes * ~is_smaller)[:, None] * random.uniform(-1, 1, x.shape))
-        response = np.minimum(np.nan_to_num(abs(moved - base)).max(axis=1) / _NUDGE, sizes.max())
+        step = (sizes * ~is_smaller)[:, None] * random.uniform(-1, 1, x.shape)
+        response = np.nan_to_num(abs(function(x + _NUDGE * step) - base)).max(axis=1) / _NUDGE
+        if (is_unknown := sizes <= _NOTHING).any():  # it may be driven at a higher order
+            with contextlib.suppress(InputError):
+                response = np.maximum(
+                    response, is_unknown * np.nan_to_num(abs(function(x + step / 2) - base)).max(axis=1)
+                )
+        response = np.minimum(response, sizes.max())
         sizes = np.where(is_smaller & (response > GAP * sizes), response, sizes)
     return sizes
 

@@ -33,7 +33,7 @@ def is_to_blame(resonance: Resonance, state: State) -> bool:
     except Undefined:
         return False
     v = transform.to_points(along, state.equation.transport(transform, state.shift))
-    directions = [v, state.form()[0] @ v] if state.system.symplectic else [v]
+    directions = [v, state.turned(v)] if state.system.symplectic else [v]
     small = np.maximum(state.equation.divisors(beats(layout, state.shift), state.shift), 1e-15)
     order = sum(abs(part) for part in layout.wavenumbers)
     bend = abs(transform.to_modes((v * v).sum(axis=0)[None])[0]) * (order > 0)

@@ -65,7 +65,7 @@ def failing(iterate: State, finer: Layout, closure: Closure, speed: np.ndarray, 
             now = _Round(length, max([left * size, *abs(extras * sizes)[:count]]))
             if (mode := divisors.distortion(state.layout, series.power(change), speed)).value > divisors.LIMIT:
                 return divisors.too_strong(mode) if sum(map(abs, mode.k)) > 1 else _doubt("would change its size")
-            if not length <= SMALL:
+            if not length <= SMALL * max(1, speed.max()):
                 return _doubt(f"is as large as {length:.1e}")
             if length <= NEGLIGIBLE and now.unsolved <= floor:
                 return None

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from newtori.grid.layout import Layout
-from newtori.invariance import resonance
 from newtori.invariance.decay import Decay
 from newtori.invariance.equation import beats
 from newtori.invariance.state import State
@@ -95,7 +94,7 @@ def resonance_beyond(state: State, error: float, speed: np.ndarray, seen: Layout
 
     The forcing of a mode falls geometrically with its order, from 1 to the error at the cut.
     """
-    nearest = resonance.strongest(state.shift)
+    nearest = state.equation.resonance(state.shift)
     k = abs(np.array(nearest.k))
     if not state.internal_angles or (k < seen.modes).all():
         return None

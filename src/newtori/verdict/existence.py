@@ -13,6 +13,7 @@ from newtori.invariance import footprint
 from newtori.invariance.closure import Closure
 from newtori.invariance.decay import Decay
 from newtori.invariance.state import State
+from newtori.krylov.linear import HUGE
 from newtori.verdict import correction, divisors, lagrangian
 from newtori.verdict.accuracy import Accuracy
 from newtori.verdict.doubt import Doubt
@@ -52,6 +53,8 @@ def doubt(accuracy: Accuracy, closure: Closure, transform: Transform) -> Doubt |
 
 def _growth(state: State) -> float:
     """Of each axis. The points of a circle cost little, and those of a higher torus much."""
+    if state.system.dimension * state.layout.size >= HUGE:
+        return 1.1
     return (1.5 if state.system.is_integrated else 2.0, 4 / 3, 1.25)[min(state.layout.axes, 3) - 1]
 
 

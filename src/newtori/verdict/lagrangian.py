@@ -29,7 +29,9 @@ _NOISE = 2e-15  # times 1/√points: a few standard deviations of the rounding e
 def applies(state: State, closure: Closure) -> bool:
     system = state.system
     is_symplectic = closure.symplectic and system.symplectic and system.keeps_form
-    return bool(is_symplectic and not system.section and system.dimension == 2 * state.internal_angles)
+    return bool(
+        is_symplectic and not (system.section or system.is_whole) and system.dimension == 2 * state.internal_angles
+    )
 
 
 def rough_twist(state: State) -> np.ndarray:
@@ -57,7 +59,7 @@ def strong_resonance(state: State) -> Doubt | None:
     if layout.axes == 1 and layout.team.any(bool(np.any((here * np.roll(here, 1, axis=-1)).sum(axis=0) <= 0))):
         return Doubt("under-resolved", "its tangent reverses, so that it cannot be told from a chaotic layer")
     residual = Residual(state, transform)
-    turned = np.tensordot(state.form()[0], ahead, 1)
+    turned = state.turned(ahead)
     force = transform.to_modes(np.einsum("ian,in->an", turned, transform.to_points(residual.coefficients)))
     noise = max(_NOISE, 2 * state.system.noise) * np.sqrt(layout.average((turned**2).sum(axis=0)) / layout.size)
     force *= np.maximum(1 - noise[:, None, None] / np.maximum(abs(force), 1e-300), 0)
@@ -77,7 +79,7 @@ def _tangents(state: State, transform: Transform) -> tuple[np.ndarray, np.ndarra
 def _twist(state: State, x: np.ndarray, here: np.ndarray, ahead: np.ndarray) -> np.ndarray:
     """The mean of the shear that J gives to the directions conjugate to v."""
     jacobian, n = state.linearize(x), here.shape[1]
-    normal = _dual(np.tensordot(state.form()[0], here, 1))
+    normal = _dual(state.turned(here))
     images = np.stack([jacobian.times(np.ascontiguousarray(normal[:, a])) for a in range(n)], axis=1)
     return state.layout.average(np.einsum("ian,ibn->abn", _dual(ahead), images))
 

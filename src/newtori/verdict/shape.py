@@ -28,7 +28,7 @@ def flaw(state: State, error: float) -> Doubt | None:
         return COLLAPSED
     if error > SHARPNESS * width:
         return Doubt("unverified", f"the error is not small against the thickness of the torus, {width:.1e}")
-    nearest = resonance.strongest(state.shift)
+    nearest = state.equation.resonance(state.shift)
     if state.internal_angles and nearest.miss < max(resonance.EXACT, min(error, LOCKED)):
         detail = f"the shift has locked onto the resonance {nearest}"
         return Doubt("resonant", detail, is_final=nearest.miss < resonance.EXACT)

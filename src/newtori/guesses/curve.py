@@ -1,0 +1,59 @@
+"""Iterates along a closed curve whose points are in order, but unevenly spaced. This runs on one rank."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from newtori.errors import InputError, NoTorus
+from newtori.systems.base import System
+
+ITERATES = 4000
+_FINE = 2**12  # points of the curve on which its circle map is tabulated
+_STRAYS = 0.3  # share of the curve's size by which its image may miss it
+
+
+def iterates(system: System, points: np.ndarray) -> np.ndarray:
+    """An orbit (d, n) of the map followed by a projection onto the curve through the points (d, N)."""
+    from scipy.interpolate import CubicSpline
+    from scipy.spatial import cKDTree
+
+    angles, scale = list(system.angles), system.scale[:, None]
+    points = np.column_stack([points, points[:, 0]])
+    points[angles] = np.unwrap(points[angles])
+    spread = np.maximum(np.ptp(points, axis=1, keepdims=True), 1e-3 * scale)
+    strides = np.linalg.norm(np.diff(points / spread), axis=0)
+    is_new = np.append(True, strides > 1e-9 * strides.max())  # many codes repeat the first point at the end
+    places = np.append(0, strides.cumsum())[is_new] / max(strides.sum(), 1e-300)
+    points, places[-1] = points[:, is_new], 1.0
+    if points.shape[1] < 6:
+        raise InputError("guess.points must hold at least 5 different points of the curve")
+    turns = np.zeros((len(points), 1))
+    turns[angles] = 2 * np.pi * np.rint((points[angles, -1:] - points[angles, :1]) / (2 * np.pi))
+    periodic = points - turns * places
+    periodic[:, -1] = periodic[:, 0]
+    spline = CubicSpline(places, periodic, axis=1, bc_type="periodic")
+
+    def curve(t: np.ndarray) -> np.ndarray:
+        return spline(t % 1) + turns * t
+
+    def embedded(x: np.ndarray) -> np.ndarray:
+        return np.vstack([np.delete(x / spread, angles, 0), np.cos(x[angles]), np.sin(x[angles])]).T
+
+    t = np.arange(_FINE) / _FINE
+    known = t[:: 16 if system.is_integrated else 2]
+    images = system.image(curve(known), np.empty((0, len(known))))[0]
+    misses, nearest = cKDTree(embedded(curve(t))).query(embedded(images))
+    if np.median(misses) > _STRAYS:
+        raise NoTorus("no-fit", "the map carries the curve of guess.points far from itself")
+    landed = t[nearest]
+    for _ in range(3):
+        slope = (spline(landed % 1, 1) + turns) / spread
+        landed = landed + (slope * system.difference(images, curve(landed)) / spread).sum(axis=0) / (slope**2).sum(
+            axis=0
+        )
+    advance = np.unwrap(landed - known, period=1)
+    table = CubicSpline(np.append(known, 1), np.append(advance, advance[0]), bc_type="periodic")
+    orbit = np.zeros(ITERATES)
+    for j in range(1, ITERATES):
+        orbit[j] = (orbit[j - 1] + table(orbit[j - 1])) % 1
+    return curve(orbit)

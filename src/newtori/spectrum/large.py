@@ -1,0 +1,66 @@
+"""Which cocycle gives the exponents of a whole torus or of a large map. Everything here is collective."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from newtori.invariance import sampling
+from newtori.invariance.state import State
+from newtori.preconditioners import directions
+from newtori.preconditioners.two_level import coarsened
+from newtori.spectrum import exponents
+from newtori.spectrum.carried import Carried, Normal, Stepped
+from newtori.spectrum.generated import Generated
+
+FULL = 64  # dimension up to which a flow's J is taken whole
+SCOUTING = 96, 3  # iterates, and steps in each, of the rough run that finds the leading directions
+HELD = 1e-4  # to which a few directions must hold the vectors of that run
+MOST_DIRECTIONS = 72
+_STEPPED = 3e-5  # error of the vectors in an iterate
+_MOST_STEPS = 48
+
+
+def cocycle(state: State, count: int) -> Normal:
+    """For the leading `count` exponents.
+
+    A rough run with all d coordinates cannot miss a direction. If its vectors stay in a small subspace, as under
+    diffusion, the projection on that gives the digits. If not, as for waves, the run is repeated with shorter steps.
+    """
+    state, team = coarsened(state, 1e-9), state.layout.team
+    if not state.system.is_whole:
+        return Carried(state)
+    if state.system.dimension <= FULL:
+        return Generated(state, np.eye(state.system.dimension))
+    stepped, seen = Stepped(state, SCOUTING[1]), list[np.ndarray]()
+    rough = next(exponents.estimates(stepped, count, SCOUTING[0], seen))
+    x = sampling.scattered(state, 128)[0]
+    basis = team.lead(lambda: _subspace(state, x, np.hstack(seen)))
+    if basis is not None:
+        projected = Generated(coarsened(state, 1e-7), basis)
+        found = next(exponents.estimates(projected, count, SCOUTING[0]))
+        # A projection may have unstable directions of its own making.
+        if abs(found.values[0] - rough.values[0]) <= 3 * rough.uncertainties[0] + 0.02 / stepped.time:
+            return projected
+    vectors, s = seen[-1], np.zeros((state.layout.axes, 1))
+    moved = next(stepped.motions(s))(vectors)
+    while stepped.steps < _MOST_STEPS:
+        stepped.set_steps(2 * stepped.steps)
+        moved, earlier = next(stepped.motions(s))(vectors), moved
+        stepped.error = float(team.max(np.linalg.norm(moved - earlier) / np.linalg.norm(moved))) / 7  # of order 3
+        if stepped.error <= _STEPPED:
+            break
+    return stepped
+
+
+def _subspace(state: State, x: np.ndarray, vectors: np.ndarray) -> np.ndarray | None:
+    own = directions.spanning(state, x, 1e-6, MOST_DIRECTIONS)
+    whole = float(np.linalg.norm(vectors, 2))
+    rest = vectors - own @ (own.T @ vectors)
+    others = directions.leading_vectors(
+        rest, HELD * whole / float(np.linalg.norm(rest, 2) + 1e-300), MOST_DIRECTIONS + 1
+    )
+    return (
+        directions.joined(own, others)
+        if own.shape[1] + others.shape[1] <= MOST_DIRECTIONS + 24 and others.shape[1] <= MOST_DIRECTIONS
+        else None
+    )

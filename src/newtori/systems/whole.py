@@ -1,0 +1,87 @@
+"""A flow as the solver sees it for its whole torus, ν·∂X/∂θ = f(X). Nothing is integrated."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from newtori.arrays import largest
+from newtori.systems.base import System
+from newtori.systems.fields import VectorField
+from newtori.systems.model import Arguments
+
+_SHARED = ("dimension", "angles", "parameters", "has_energy", "label", "positions")
+_SHARED += ("_function", "_energy", "_declared", "_sparsity", "_leading", "_clock")  # type: ignore[assignment]
+
+
+class WholeFlow(VectorField):
+    """Its `image` is the field, and its `forcing` holds the frequencies of the forced angles, which are 0 at t = 0.
+
+    `source` is the system that the user gave, and `equations` has its functions.
+    """
+
+    is_whole = True
+    source: System
+
+    def __init__(self, source: System, equations: VectorField) -> None:
+        vars(self).update({name: getattr(equations, name) for name in _SHARED})
+        self.source, self.symplectic = source, self._declared
+        self._set_clock()
+
+    @property
+    def given(self) -> System:
+        return self.source
+
+    def whole(self) -> Self:
+        return self
+
+    def load(self) -> None:
+        importlib.import_module("scipy.sparse.linalg")
+
+    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+        return super().with_parameters(parameters).replaced(source=self.source.with_parameters(parameters))
+
+    def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, None]:
+        return self._evaluate(self._function.model, x, theta), None
+
+    def velocity(self, t: float, y: np.ndarray) -> np.ndarray:
+        """Of one point (d,), for an integrator."""
+        arguments = {"t": t, "x": y[:, None], "theta": self.forcing[:, None] * t}
+        return self._function.model(arguments, self.parameters)[:, 0]
+
+    def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return a - b
+
+    def increment(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self.image(x, theta)[0] / self.rate
+
+    def symplectic_form(self) -> Any:
+        return self.source.symplectic_form()
+
+    def adopted(self, array: np.ndarray, what: str) -> np.ndarray:
+        return self.source.adopted(array, what)
+
+    def coordinate_names(self) -> list[str]:
+        return self.source.coordinate_names()
+
+    def profile(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        return self.source.profile(x)
+
+    def _set_clock(self) -> None:
+        super()._set_clock()
+        self.forcing = self._rates
+
+    def _duration(self) -> float:
+        return 1 / self.rate
+
+    def _sizes(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """A coordinate that vanishes on the guess gets its size from how fast it leaves."""
+        sizes = largest(x)
+        return np.where(sizes > 0, sizes, largest(self._moves(x, theta)) * (not sizes.any()))
+
+    def _arguments_at(self, x: np.ndarray, theta: np.ndarray) -> Arguments:
+        arguments = {"t": theta[0] / self._rates[0] if len(theta) else np.zeros(x.shape[1]), "x": x}
+        return arguments | {"theta": theta} if "theta" in self._leading else arguments
