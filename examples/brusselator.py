@@ -19,8 +19,8 @@ A = 2.0
 SIDES = {1: 0.6, 2: 0.85}
 
 
-def laplacian(w, boundary, h):
-    """Over all axes but the last, which runs over the points of the torus."""
+def second_differences(w, boundary):
+    """Summed over all axes but the last, which runs over the points of the torus."""
     result = -2 * (w.ndim - 1) * w
     for axis in range(w.ndim - 1):
         total, values = np.moveaxis(result, axis, 0), np.moveaxis(w, axis, 0)
@@ -28,15 +28,15 @@ def laplacian(w, boundary, h):
         total[:-1] += values[1:]
         total[0] += boundary
         total[-1] += boundary
-    return result / h**2
+    return result
 
 
 def field(t, x, axes=1, B=5.45):
     n = round((len(x) / 2) ** (1 / axes))
     u, v = x.reshape(2, *[n] * axes, -1)
     h, reaction = SIDES[axes] / (n + 1), u * u * v - B * u
-    du = 0.008 * laplacian(u, A, h) + reaction - u + (A + 0.25 * np.cos(3.3 * t))
-    dv = 0.004 * laplacian(v, B / A, h) - reaction
+    du = 0.008 / h**2 * second_differences(u, A) + reaction - u + (A + 0.25 * np.cos(3.3 * t))
+    dv = 0.004 / h**2 * second_differences(v, B / A) - reaction
     return np.concatenate([du, dv]).reshape(x.shape)
 
 
@@ -64,7 +64,7 @@ def solved(n, axes, grid=None, report=lambda torus: None):
     while coarse < n:
         report(torus)
         coarse = min(4 * coarse, n)
-        options = {"tolerance": 1e-4} if coarse < n else {"grid": grid}
+        options = {"tolerance": 1e-4} if coarse < n else {"grid": grid, "tolerance": grid and 1e-8}
         torus = newtori.solve(
             system(coarse, axes), whole=True, torus=torus, transfer=lambda x, n=coarse: refined(x, n, axes), **options
         )

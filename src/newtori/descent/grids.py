@@ -55,7 +55,12 @@ class Grids:
         shape = decay.layout.shape
         room = [not self.fixed or n < self.fixed[axis] for axis, n in enumerate(shape)]
         worst = np.argsort(-decay.tails).tolist()
-        if not room[worst[0]]:
+        worst = (
+            [axis for axis in worst if room[axis] and decay.tails[axis] > decay.tail / 100]
+            if not room[worst[0]]
+            else worst
+        )
+        if not worst:
             return "torus.grid is fixed"
         wanted = list(shape)
         for axis in worst:

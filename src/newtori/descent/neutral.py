@@ -40,7 +40,9 @@ def room(state: State) -> int:
 def directions(state: State, count: int, accuracy: float) -> Directions:
     """The `count` in which the torus comes nearest to having neighbours, if it has no more than that."""
     n, layout = state.internal_angles, state.layout
-    trial = holding(state, _generic(state, count))
+    # Its right-hand sides are rough, which says nothing of the effort that Newton's steps need.
+    apart = state.system.replaced(memo={name: kept for name, kept in state.system.memo.items() if name != "levels"})
+    trial = holding(replace(state, system=apart), _generic(state, count))
     transform = trial.transform()
     operator = Closure(tuple(Shift(axis) for axis in range(n))).linearize(Residual(trial, transform), transform)[0]
     first, found, extras = len(_named(state)), [], []

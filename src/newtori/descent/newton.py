@@ -18,6 +18,8 @@ from newtori.invariance.residual import Residual
 from newtori.invariance.state import State
 
 WATCHDOG = 3  # steps in which a residual that was let rise must fall again
+MAP_RISE = 1e-4  # residual up to which it may rise
+FLOW_RISE = 100  # times itself, for a field, whose residual weighs a smooth error by its fastest rates
 ROUNDING = 1e-12  # below this residual, a failure to descend is no divergence
 NO_PROGRESS = 0.5  # share of its residual that GMRES leaves when it, and not the step, is to blame
 UNFOLDS = 0.5, 2.0  # an unfolding term within these factors of the residual is what remains of it
@@ -83,6 +85,7 @@ class _Direction:
         self._extras = run.team.broadcast(extras)  # the ranks' copies may differ in the last bit
         terms = abs(self._extras * operator.border.sizes())[: closure.unfoldings(self._state)]
         self._unfolding = terms.max(initial=0.0)
+        self._highest = FLOW_RISE * self._norm if self._state.system.is_whole else MAP_RISE
         self._undefined, self._rounding = "", max(ROUNDING, 10 * self._state.system.noise)
         self.is_hopeless = self._left > 0.75 or self._unfolding > 0.9 * self._norm or self._norm < self._rounding
 
@@ -107,7 +110,7 @@ class _Direction:
         if (
             overshot is None
             or self._left > NO_PROGRESS
-            or not ROUNDING / 100 < overshot.norm < min(1e-4, 1e4 * self._length**2)
+            or not ROUNDING / 100 < overshot.norm < min(self._highest, 1e4 * self._length**2)
         ):
             return None
         last = self

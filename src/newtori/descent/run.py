@@ -18,8 +18,9 @@ from newtori.descent.settings import Settings
 from newtori.grid.team import Team
 from newtori.grid.transform import Transform
 from newtori.invariance.closure import Closure
+from newtori.invariance.footprint import LARGE
 from newtori.invariance.state import State
-from newtori.krylov.linear import LARGE, LinearSolver, check_interruption
+from newtori.krylov.linear import LinearSolver, check_interruption
 from newtori.log import muted
 from newtori.systems.base import System
 
@@ -95,7 +96,7 @@ class Run:
 
     def make_room(self, state: State) -> None:
         """Frees the factors and the Krylov basis of a large problem, for the verdict to have their memory."""
-        if state.system.dimension * state.layout.size >= LARGE:
+        if state.system.dimension * state.layout.size >= LARGE or state.system.is_large:
             self.linear.close()
 
     def record(self, step: float, residual: float, iterations: int, points: int) -> None:

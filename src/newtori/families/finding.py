@@ -56,7 +56,8 @@ def find(run: Run, system: System, problem: Problem, guess: Guess) -> Solution:
         is_open = not closure.symplectic and len(closure.free) <= origin.internal_angles
         lacks_unknowns = is_open and len(closure.free) < origin.internal_angles
         # A flat guess is too rough to show a neutral direction, unless nothing else can close the equation.
-        found = continuum.survey(origin) if is_open and not guess.is_flat else None
+        is_surveyed = is_open and not guess.is_flat and continuum.is_worth_a_survey(origin)
+        found = continuum.survey(origin) if is_surveyed else None
         if lacks_unknowns and (not found or len(found.series) + len(closure.free) < origin.internal_angles):
             found = continuum.presumed(origin, closure)
         if found and guess.start is not None:
@@ -92,7 +93,7 @@ def find(run: Run, system: System, problem: Problem, guess: Guess) -> Solution:
         if first:
             raise (first if continuum.is_borne_out(first) else failure) from None
         with contextlib.suppress(NoTorus, Undefined):
-            if guess.is_flat and (found := continuum.survey(origin)):
+            if not is_surveyed and (found := continuum.survey(origin)):
                 return conservative(origin, found)
         raise
 

@@ -32,20 +32,27 @@ class Transform:
         self.layout = layout
         self.capacity = capacity
         self.scale = layout.kept / layout.size  # normalises the result of a forward transform and cuts it
-        self.spectrum = pyfftw.empty_aligned((capacity, *layout.spectral_shape), complex)
-        self.values = pyfftw.empty_aligned((capacity, layout.points), float)
         self._measures = layout.axes > 1 and layout.size >= MEASURE_FROM
-        self._transpose, self._rows = None, self.spectrum
+        self._transpose = None
         self._circle = SpreadCircle(layout) if layout.axes == 1 and layout.is_spread and layout.team.size > 1 else None
         if layout.axes > 1 and layout.team.size > 1:
             self._transpose = Transpose(layout.team, layout.slab_bounds, layout.column_bounds)
-            self._rows = pyfftw.zeros_aligned((capacity, layout.slab_shape[0], math.prod(layout.column_shape)), complex)
         # What one row of the slab is: a circle's is the whole of it.
         self._row_shape = layout.shape[-len(layout.column_shape) :]
         self._height = 0 if self._circle else layout.points // math.prod(self._row_shape)
-        self._halves = self._rows if self._circle else self._rows.reshape(capacity, self._height, *layout.column_shape)
-        self._plans: dict[tuple, pyfftw.FFTW] = {}
         self._phases: dict[bytes, np.ndarray] = {}
+        self.release()
+
+    def release(self) -> None:
+        """Takes new buffers, which cost no memory until they are used. Local."""
+        layout, capacity = self.layout, self.capacity
+        self._plans: dict[tuple, pyfftw.FFTW] = {}
+        vars(self).pop("_blocks", None)
+        self.spectrum = self._rows = pyfftw.empty_aligned((capacity, *layout.spectral_shape), complex)
+        self.values = pyfftw.empty_aligned((capacity, layout.points), float)
+        if self._transpose:
+            self._rows = pyfftw.empty_aligned((capacity, self._height, math.prod(layout.column_shape)), complex)
+        self._halves = self._rows if self._circle else self._rows.reshape(capacity, self._height, *layout.column_shape)
 
     def phases(self, shift: np.ndarray) -> np.ndarray:
         """`Layout.phases`, remembered for the last few shifts. Local."""

@@ -10,6 +10,8 @@ from newtori.invariance.closure import Closure
 from newtori.invariance.quantities import Member, Quantity, Shift
 from newtori.invariance.residual import Residual
 from newtori.invariance.state import State
+from newtori.preconditioners import directions
+from newtori.preconditioners.two_level import coarse_space, coarsened
 
 ABOVE_ERROR = 30  # times the residual of the guess, up to which a direction may be neutral on the torus itself
 NEUTRAL = 1e-6  # rate that counts as none even on an exact torus. A wrong guess here costs only a failed attempt
@@ -30,6 +32,20 @@ def survey(state: State) -> neutral.Directions | None:
         if count < tried or tried == room:
             return _leading(found, count) if count else None
         tried = min(2 * tried, room)
+
+
+def is_worth_a_survey(state: State) -> bool:
+    """Before any attempt. For a large system a survey costs as much as a solve, so the mean of J must give a hint."""
+    if not state.system.is_large:
+        return True
+    mean, is_flow = coarse_space(coarsened(state, 1e-2), 0, False)[0], state.system.is_whole
+
+    def is_hinted() -> bool:
+        values = directions.slowest(mean, is_flow, 8, state.system.memo)[0]
+        keeps_volume = is_flow and abs(mean.diagonal().sum()) <= NEUTRAL * abs(mean).sum()
+        return bool(keeps_volume or abs(values - (not is_flow)).min(initial=1) < DAMPED / 10)
+
+    return state.layout.team.lead(is_hinted)
 
 
 def presumed(state: State, closure: Closure) -> neutral.Directions | None:

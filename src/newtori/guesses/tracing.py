@@ -90,7 +90,7 @@ def _time_scale(system: WholeFlow, start: np.ndarray, keeps: bool) -> tuple[floa
     elif not speed:
         raise NoTorus("periodic", "the orbit rests at an equilibrium, not a torus")
     else:
-        span = 2 * np.pi / max(speed, 1e-3)
+        span = 2 * np.pi / max(float(speed), 1e-3)
     now, fastest = 0.0, abs(system.forcing).max(initial=0)
     for _ in range(24):
         path = replace(trajectory(system, start, span / 8, ROUGH), accuracy=TIGHT if keeps else ROUGH)

@@ -9,13 +9,34 @@ from newtori.grid import memory
 from newtori.grid.team import Team
 from newtori.systems.base import System
 
+LARGE, HUGE = 2**21, 2**25  # unknowns from which the Krylov basis is kept short, and very short
+_USUAL_BASIS = 14  # vectors that a solve takes if it may have more
+_VECTORS = 13  # beside the basis: the torus, its residual, the border and the buffers of the FFT
+_COARSE = 24  # directions of the two-level preconditioner, typically
+_SHIFTS = 30_000  # bytes for each coordinate in its sparse factors, typically
+_LIBRARIES = 40e6  # bytes that a first solve adds to the process
 
-def bytes_needed(system: System, points: float) -> float:
-    """A solve's peak memory: some 45 vectors, and three matrices at each point."""
-    block = min(system.dimension, 48)
-    return points * 8 * (45 * system.dimension + 3 * block**2)
+
+def basis(unknowns: float, is_applied: bool) -> tuple[int, bool]:
+    """How many iterations GMRES takes before it restarts, and whether it is the flexible kind."""
+    if unknowns < LARGE:
+        return 40, True
+    return (10, True) if not is_applied else (10 if unknowns < HUGE else 5, False)
+
+
+def bytes_needed(system: System, points: float, axes: int) -> float:
+    """The peak memory of a solve that takes Newton steps on so many points, without its verdict."""
+    d, r = system.dimension, system.jacobian_rank
+    restart, is_flexible = basis(d * points, system.is_large)
+    vectors = 8 * d * points * (_VECTORS + (1 + is_flexible) * min(restart + 4, _USUAL_BASIS))
+    if system.is_large:
+        return _LIBRARIES + vectors + _SHIFTS * d + points * 130 * min(d, _COARSE) ** 2
+    integration = 8 * 20 * r * r * min(points, system.block) * system.is_integrated * (not system.is_stiff)
+    has_frame = system.symplectic and d <= 2 * axes and not system.is_whole
+    return _LIBRARIES + vectors + integration + points * r * r * (36 if has_frame else 160)
 
 
 def shortage(system: System, team: Team, shape: Sequence[int], share: float = 1.0) -> str:
     """Empty if this share of a solve on such a grid fits; else what to say. Collective."""
-    return memory.shortage(team, share * bytes_needed(system, math.prod(map(float, shape))), len(shape) == 1)
+    needed = share * bytes_needed(system, math.prod(map(float, shape)), len(shape))
+    return memory.shortage(team, needed, len(shape) == 1 and not system.is_large)

@@ -14,7 +14,14 @@ class Krylov(Protocol):
     name: str
 
     def solve(
-        self, operator: Action, preconditioner: Action, right: np.ndarray, goal: float, limit: int, restart: int
+        self,
+        operator: Action,
+        preconditioner: Action,
+        right: np.ndarray,
+        goal: float,
+        limit: int,
+        restart: int,
+        flexible: bool,
     ) -> tuple[np.ndarray, int, float]:
         """Right-preconditioned GMRES from zero, to a residual of `goal` or `limit` iterations. Collective.
 

@@ -9,6 +9,7 @@ import numpy as np
 from newtori import interruption, preconditioners, profiling
 from newtori.errors import InputError
 from newtori.grid.team import Team
+from newtori.invariance import footprint
 from newtori.invariance.operator import Operator
 from newtori.krylov import backend
 from newtori.log import log
@@ -23,8 +24,6 @@ ORBIT_IS_DEAR = 2**18  # entries of J
 ORBIT_IS_AFFORDABLE = 2**23  # the same, as a last resort
 STALL = 0.5  # a solve that leaves this share of its residual has stalled
 SMALL = 1500  # unknowns for which dense LU is a last resort
-LARGE = 2**21  # unknowns from which the Krylov basis is kept short
-HUGE = 2**25  # and very short
 BEFORE_ENLARGING = 25  # iterations of a preconditioner that has a higher level of effort
 SLOW = 3.0  # iterations a digit, above which its next factorization takes that level
 
@@ -166,18 +165,12 @@ class LinearSolver:
             with profiling.phase("preconditioner"):
                 operator.set_extras(result, factors.apply(*operator.split(vector), operator.split(result)[0]))
 
-        unknowns, factors.operator = operator.dimension * operator.layout.size, operator
-        restart = (
-            MAX_ITERATIONS
-            if unknowns < LARGE
-            else 10
-            if not operator.jacobian.may_fail
-            else 6
-            if unknowns < HUGE
-            else 4
+        factors.operator, basis = (
+            operator,
+            footprint.basis(operator.dimension * operator.layout.size, operator.jacobian.may_fail),
         )
         with profiling.phase("orthogonalisation"), np.errstate(all="ignore"):
-            solution, count, left = self.krylov.solve(operator.apply, precondition, right, goal, limit, restart)
+            solution, count, left = self.krylov.solve(operator.apply, precondition, right, goal, limit, *basis)
             # GMRES's own estimate drifts from the truth, and a singular preconditioner makes it vanish.
             if checked and left < math.inf and (count > 4 or left < 1e-6 * goal):
                 left = self.norm(self._defect(operator, right, solution))

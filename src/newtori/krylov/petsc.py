@@ -106,10 +106,17 @@ class PetscKrylov:
         self._objects: list[Any] = []
 
     def solve(
-        self, operator: Action, preconditioner: Action, right: np.ndarray, goal: float, limit: int, restart: int
+        self,
+        operator: Action,
+        preconditioner: Action,
+        right: np.ndarray,
+        goal: float,
+        limit: int,
+        restart: int,
+        flexible: bool,
     ) -> tuple[np.ndarray, int, float]:
         if not self._objects:
-            self._create(len(right), restart)
+            self._create(len(right), restart, flexible)
         ksp, _, x, b = self._objects
         solution = np.zeros_like(right)
         shell = self._shell
@@ -132,13 +139,14 @@ class PetscKrylov:
         broke = ksp.getConvergedReason() in (reasons.DIVERGED_NANORINF, reasons.DIVERGED_PCSETUP_FAILED)
         return solution, ksp.getIterationNumber(), np.inf if broke else ksp.getResidualNorm()
 
-    def _create(self, size: int, restart: int) -> None:
+    def _create(self, size: int, restart: int, flexible: bool) -> None:
         petsc, sizes = self._petsc, (size, None)
         matrix = petsc.Mat().createPython((sizes, sizes), self._shell, comm=self._comm)
         matrix.setUp()
         ksp = petsc.KSP().create(self._comm)
         ksp.setOperators(matrix)
-        ksp.setType("fgmres")  # saves the last application of the preconditioner, and its rounding errors
+        # Twice the memory saves the last application of the preconditioner, and its rounding errors.
+        ksp.setType("fgmres" if flexible else "gmres")
         ksp.setGMRESRestart(restart)
         ksp.setPCSide(petsc.PC.Side.RIGHT)
         ksp.getPC().setType("python")

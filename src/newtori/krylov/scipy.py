@@ -12,7 +12,14 @@ class ScipyKrylov:
     name = "scipy"
 
     def solve(
-        self, operator: Action, preconditioner: Action, right: np.ndarray, goal: float, limit: int, restart: int
+        self,
+        operator: Action,
+        preconditioner: Action,
+        right: np.ndarray,
+        goal: float,
+        limit: int,
+        restart: int,
+        flexible: bool,
     ) -> tuple[np.ndarray, int, float]:
         # SciPy preconditions on the left, which would test the wrong norm. So it gets the product instead.
         solution, history = np.zeros_like(right), [1.0]

@@ -8,7 +8,9 @@ import numpy as np
 
 from newtori.invariance.state import State
 
-_SWEEPS = 8  # of subspace iteration. The directions need not converge: any slow ones will do
+_SWEEPS = 10  # of subspace iteration, when it starts from nothing
+_SHIFT = 1.003 + 1.5j  # in the scale of the frequencies
+_CONVERGED = 0.02  # residual of an eigenvector, relative to its eigenvalue
 _DEPENDENT = 1e-8
 
 
@@ -26,18 +28,32 @@ def leading_vectors(columns: np.ndarray, accuracy: float, most: int) -> np.ndarr
     return basis @ vectors[:, : min(np.count_nonzero(values > accuracy * values[0] + 1e-14), most)]
 
 
-def slowest(mean: Any, is_flow: bool, count: int) -> np.ndarray:
-    """Roughly the invariant subspace of the sparse mean of J that decays least: (d, count)."""
+def slowest(mean: Any, is_flow: bool, count: int, memo: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `count` eigenvalues of the sparse mean of J that decay least, and a real basis (d, r) of their vectors.
+
+    Only those that have converged are taken: projecting on any other vector may make a resonance of its own.
+    """
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
     d = mean.shape[0]
-    vectors = np.random.default_rng(0).standard_normal((d, min(count + 4, d)))
-    # An implicit step of about a radian of the torus leaves only what is that slow, however stiff the rest.
-    step = splu(sparse.csc_matrix(1.003 * sparse.identity(d) - mean)).solve if is_flow else mean.dot
-    for _ in range(_SWEEPS):
-        vectors = np.linalg.qr(step(step(vectors)))[0]
-    return vectors[:, :count]
+    width = min(2 * count + 8, d)
+    vectors, known = np.random.default_rng(0).standard_normal((d, width)), memo.get("slow", np.empty((d, 0)))[:, :width]
+    vectors[:, : known.shape[1]] = known
+    if is_flow:  # this filter passes what is as slow as the torus, however stiff the rest
+        solve = splu(sparse.csc_matrix(_SHIFT * sparse.identity(d) - mean), permc_spec="MMD_AT_PLUS_A").solve
+    for _ in range(_SWEEPS if known.shape[1] < width else 2):
+        vectors = solve(solve(vectors + 0j).conj()).real if is_flow else mean @ (mean @ (mean @ (mean @ vectors)))
+        vectors = np.linalg.qr(vectors)[0]
+    memo["slow"], images = vectors, mean @ vectors
+    values, mixes = np.linalg.eig(vectors.T @ images)
+    rest = images - vectors @ (vectors.T @ images)
+    misses = np.sqrt(abs(np.einsum("ij,ik,kj->j", mixes.conj(), rest.T @ rest, mixes)))
+    usable = np.flatnonzero((misses < _CONVERGED * np.maximum(abs(values), 1)) & (values.imag >= 0))
+    usable = usable[np.argsort(-values.real[usable] if is_flow else -abs(values[usable]), kind="stable")]
+    usable = usable[np.cumsum(1 + (values.imag[usable] > 0)) <= count + 1]
+    chosen = mixes[:, usable]
+    return values[usable], joined(vectors @ chosen.real, vectors @ chosen.imag)
 
 
 def joined(*parts: np.ndarray) -> np.ndarray:

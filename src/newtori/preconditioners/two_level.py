@@ -29,7 +29,7 @@ from newtori.systems import sparsity
 from newtori.systems.linearization import Stored
 
 SPANNING = (16, 24, 36, 48)  # the most directions of the torus itself, at each level
-SLOWEST = (8, 12, 16, 20)  # directions of the mean of J
+SLOWEST = (10, 16, 24, 32)  # directions of the mean of J
 ACCURACY = (1e-3, 1e-4, 1e-5, 1e-6)  # to which the torus's own directions hold it, and its modes give the projected J
 REACH = (0.2, 0.12, 0.07, 0.04)  # of a shift, as a share of its distance to the spectrum
 SAMPLE = 128  # points
@@ -106,7 +106,7 @@ def coarse_space(state: State, level: int, is_wanted: bool = True) -> tuple[Any,
 
     def basis() -> np.ndarray:
         own = directions.spanning(state, x, ACCURACY[level], SPANNING[level])
-        found = directions.joined(own, directions.slowest(mean, system.is_whole, SLOWEST[level]))
+        found = directions.joined(own, directions.slowest(mean, system.is_whole, SLOWEST[level], system.memo)[1])
         return np.eye(d) if found.shape[1] > 0.8 * d else found
 
     return mean, team.lead(basis) if is_wanted else np.empty((d, 0))

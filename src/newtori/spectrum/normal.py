@@ -20,7 +20,7 @@ from newtori.invariance.state import State
 from newtori.spectrum.exponents import Tabulated
 
 FAINTEST = 1e-8  # multiplier, relative to the largest entry of J, that stands clear of J's errors
-RESOLVED = 1e-9  # tail of J's modes, relative to its size
+RESOLVED = 1e-9, 1e-5  # tail of J's modes, relative to its size; the second where J must be integrated for
 _MOST_VALUES = 2**24  # numbers in J on a finer grid than the torus's
 
 
@@ -77,11 +77,12 @@ class NormalDynamics:
         while True:
             layout = dynamics.state.layout
             modes = np.concatenate([dynamics.transform.to_modes(row) for row in dynamics.matrices])
-            shape, before = finer_for(dynamics.state, modes, before, RESOLVED)
+            shape, before = finer_for(dynamics.state, modes, before, RESOLVED[self.state.system.is_integrated])
             if shape is None:
                 break
             dynamics = NormalDynamics(self.state.on(Layout(layout.team, shape)))
-        kept = [max(np.count_nonzero(rest > 1e-3 * RESOLVED), 2) for rest in _beyond(layout, modes)]
+        self.faintest += np.log(max(30 * before / FAINTEST, 1))
+        kept = [max(np.count_nonzero(rest > 1e-3 * RESOLVED[0]), 2) for rest in _beyond(layout, modes)]
         small = Layout(layout.team, [2 * count for count in kept])
         coefficients = resample(modes, layout, small).reshape(self.rank, self.rank, *small.spectral_shape)
         return Tabulated(small, coefficients, self.state.shift)

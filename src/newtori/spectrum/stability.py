@@ -49,7 +49,7 @@ def analyse(state: State, count: int, error: float) -> Spectrum:
         bundle[...] = state.scaled(bundle, 1)
         bundle /= math.sqrt(state.layout.average((abs(bundle) ** 2).sum(axis=0)))
     kind = classify(values, uncertainties, max(NEUTRAL, 10 * error))
-    shown = values[:count][(values[:count] > dynamics.faintest) | (np.arange(len(values[:count])) == 0)]
+    shown = values[:count][(values[:count] > dynamics.faintest) | (np.arange(len(values[:count])) < max(len(found), 1))]
     return Spectrum(
         kind,
         np.array([each.multiplier for each in found], complex),

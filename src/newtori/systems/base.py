@@ -60,6 +60,16 @@ class System:
         return self.dimension > STORED_UP_TO and not (self.section or self.period)
 
     @property
+    def jacobian_rank(self) -> int:
+        """The order of the block that `Linearization.assembled` gives."""
+        return self.dimension
+
+    @property
+    def block(self) -> int:
+        """How many points are evaluated together."""
+        return 2**13
+
+    @property
     def given(self) -> System:
         """The system as the user gave it."""
         return self

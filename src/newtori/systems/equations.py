@@ -112,7 +112,7 @@ class Equations(System):
         def along(x: np.ndarray, theta: np.ndarray, v: np.ndarray) -> np.ndarray:
             return self._function.along(self._arguments_at(x, theta), self.parameters, v)
 
-        return Applied(along, x, theta, self.scale, self.rate, self._block)
+        return Applied(along, x, theta, self.scale, self.rate, self.block)
 
     def given_pattern(self) -> sparsity.Pattern | None:
         if self._sparsity is None:
@@ -181,7 +181,7 @@ class Equations(System):
         return self._with_model(self._function.model.one_at_a_time())
 
     @property
-    def _block(self) -> int:
+    def block(self) -> int:
         return int(np.clip(_BLOCK_VALUES // self.dimension, _FEWEST_POINTS, _BLOCK))
 
     def _evaluate(self, function: Callable, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -192,7 +192,7 @@ class Equations(System):
             return values
 
         with np.errstate(all="ignore"):
-            return in_blocks(work, self._block, x, theta)
+            return in_blocks(work, self.block, x, theta)
 
     def _jacobian(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return self._evaluate(partial(self._function.matrices, scale=self.scale), x, theta)

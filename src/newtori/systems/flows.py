@@ -15,7 +15,7 @@ from newtori.integrators import scouting, time_mesh
 from newtori.integrators.runge_kutta import integrate
 from newtori.integrators.section import Section
 from newtori.systems import scales
-from newtori.systems.equations import Functions
+from newtori.systems.equations import Equations, Functions
 from newtori.systems.fields import VectorField
 from newtori.systems.forcing import Numbers
 from newtori.systems.integrated import Integrated
@@ -73,6 +73,10 @@ class Flow(VectorField, Integrated):
     @property
     def has_map(self) -> bool:
         return bool(self.period or self.section)
+
+    @property
+    def block(self) -> int:
+        return super(Equations, self).block
 
     def whole(self) -> WholeFlow:
         return WholeFlow(self, self)

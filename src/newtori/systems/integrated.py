@@ -29,7 +29,6 @@ class Integrated(System):
 
     is_integrated = True
     order: int
-    block = 2**11  # points integrated together
     steps = 0  # for one iterate; set by `calibrated`
     return_time = 0.0  # a typical one; set by `calibrated`
     is_tight = False
@@ -53,6 +52,10 @@ class Integrated(System):
     def _survey(self, x: np.ndarray, theta: np.ndarray) -> Survey:
         """Of one point (d, 1)."""
         raise NotImplementedError
+
+    @property
+    def block(self) -> int:
+        return int(np.clip(2**19 // self.jacobian_rank**2, 8, 2**11))
 
     @property
     def typical_time(self) -> float:

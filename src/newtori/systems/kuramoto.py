@@ -77,6 +77,10 @@ class KuramotoSivashinsky(Integrated):
     def _q(self) -> float:
         return 2 * np.pi / self.parameters["L"]
 
+    @property
+    def jacobian_rank(self) -> int:
+        return self.leading_modes()
+
     def is_compiled(self) -> bool:
         return _kernels().is_cached()
 

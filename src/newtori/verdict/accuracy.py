@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from newtori import arrays
+from newtori.grid import series
 from newtori.grid.transform import Transform
 from newtori.invariance.residual import constraints, defect, in_scale, units
 from newtori.invariance.state import State
@@ -25,7 +26,7 @@ class Accuracy:
     largest: np.ndarray
     typical: float
     constraint: float  # the largest miss of what the state holds
-    values: np.ndarray  # F at this rank's points of the first checking grid
+    modes: np.ndarray  # of F on the first checking grid. Of a large system, only their moduli over all coordinates
     offset: np.ndarray  # of that grid
 
     @property
@@ -53,7 +54,11 @@ def measure(state: State, transform: Transform, bounds: np.ndarray | None) -> Ac
         largest = layout.team.max(arrays.largest(values))
         if accuracy is None:
             typical = math.sqrt(layout.team.sum(np.vdot(values, values)) / layout.size)
-            accuracy = Accuracy(state, largest, typical, abs(constraints(state, x)).max(initial=0), values, offset)
+            transform.values[: len(values)] = values
+            modes = transform.forward(len(values))
+            modes = (np.sqrt(series.power(modes))[None] + 0j if state.system.is_large else modes) / layout.size
+            accuracy = Accuracy(state, largest, typical, abs(constraints(state, x)).max(initial=0), modes, offset)
+        del x, values
         accuracy = replace(accuracy, largest=np.maximum(accuracy.largest, largest))
         if bounds is not None and not CLOSE_CALL < accuracy.excess(bounds) <= 1:
             break

@@ -12,8 +12,8 @@ from newtori.grid.transform import Transform
 from newtori.invariance import footprint
 from newtori.invariance.closure import Closure
 from newtori.invariance.decay import Decay
+from newtori.invariance.footprint import HUGE
 from newtori.invariance.state import State
-from newtori.krylov.linear import HUGE
 from newtori.verdict import correction, divisors, lagrangian
 from newtori.verdict.accuracy import Accuracy
 from newtori.verdict.doubt import Doubt
@@ -25,11 +25,8 @@ def doubt(accuracy: Accuracy, closure: Closure, transform: Transform) -> Doubt |
     state = accuracy.state
     decay, n = Decay(state), state.internal_angles
     speed, is_lagrangian = divisors.speeds(state, decay), lagrangian.applies(state, closure)
-    transform.values[:] = accuracy.values
-    modes = transform.forward(len(accuracy.values))
-    modes /= state.layout.size
-    gain = divisors.worst_case(state, series.power(modes))
-    flux = lagrangian.flux(accuracy, transform, modes, speed[:n]) if is_lagrangian else math.inf
+    gain = divisors.worst_case(state, series.power(accuracy.modes))
+    flux = lagrangian.flux(accuracy, transform, speed[:n]) if is_lagrangian else math.inf
     twist = lagrangian.rough_twist(state) if is_lagrangian else np.array([divisors.TWIST])
     # The lowest modes give the twist to a small factor. If even the worst case is harmless, no mode needs a look.
     is_harmless = n and gain * max(3 * twist.max() * speed[:n].max(), 1 / speed[:n].min()) < divisors.LIMIT
@@ -48,22 +45,32 @@ def doubt(accuracy: Accuracy, closure: Closure, transform: Transform) -> Doubt |
     finer = doubled if is_settled else _finer(decay, _growth(state))
     if found := divisors.resonance_beyond(state, accuracy.typical, speed, finer):
         return found
+    if state.system.is_large:
+        transform.release()
     return None if is_settled else _on(finer, state) or correction.failing(state, finer, closure, speed, noise)
 
 
 def _growth(state: State) -> float:
     """Of each axis. The points of a circle cost little, and those of a higher torus much."""
     if state.system.dimension * state.layout.size >= HUGE:
-        return 1.1
+        return 1.125
     return (1.5 if state.system.is_integrated else 2.0, 4 / 3, 1.25)[min(state.layout.axes, 3) - 1]
 
 
 def _finer(decay: Decay, growth: float) -> Layout:
     """A grid for `growth` times the modes that rise above the rounding errors."""
+    from scipy.fft import next_fast_len
+
     old, counts = decay.layout, []
     for limit, rest in zip(old.modes, decay.beyond, strict=True):
         counts.append(max(int(np.count_nonzero(rest > decay.rounding)), min(limit, FEWEST_MODES)))
-    return Layout(old.team, [ladder(2 * count * growth, fine=old.axes > 1) for count in counts])
+    return Layout(
+        old.team,
+        [
+            2 * next_fast_len(math.ceil(count * growth)) if old.axes > 1 else ladder(2 * count * growth)
+            for count in counts
+        ],
+    )
 
 
 def _on(layout: Layout, state: State) -> Doubt | None:

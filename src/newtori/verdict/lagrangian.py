@@ -30,7 +30,9 @@ def applies(state: State, closure: Closure) -> bool:
     system = state.system
     is_symplectic = closure.symplectic and system.symplectic and system.keeps_form
     return bool(
-        is_symplectic and not (system.section or system.is_whole) and system.dimension == 2 * state.internal_angles
+        is_symplectic
+        and not (system.section or system.is_whole or system.is_large)
+        and system.dimension == 2 * state.internal_angles
     )
 
 
@@ -43,11 +45,13 @@ def rough_twist(state: State) -> np.ndarray:
     return np.linalg.svd(twist, compute_uv=False) if np.isfinite(twist).all() else np.array([np.inf, 0.0])
 
 
-def flux(accuracy: Accuracy, transform: Transform, modes: np.ndarray, speed: np.ndarray) -> float:
-    """As a displacement, from the modes of F on the checking grid."""
+def flux(accuracy: Accuracy, transform: Transform, speed: np.ndarray) -> float:
+    """As a displacement."""
     state = accuracy.state
     phases = transform.phases(state.shift + accuracy.offset)
-    means = [state.layout.inner(state.turned(state.tangent(axis)) * phases, modes) for axis in range(len(speed))]
+    means = [
+        state.layout.inner(state.turned(state.tangent(axis)) * phases, accuracy.modes) for axis in range(len(speed))
+    ]
     return float(abs(means / speed).max())
 
 
