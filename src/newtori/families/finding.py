@@ -127,8 +127,9 @@ def _solved(run: Run, grids: Grids, origin: State, closure: Closure, problem: Pr
         wanted = replace(origin, shift=np.concatenate([problem.shift, origin.system.forcing]))
         if not origin.system.is_whole:
             origin = replace(origin, shift=wanted.shift + wrap(origin.shift - wanted.shift))
-        elif closure.frees_shift and guess.points is None and not guess.is_flat:  # those measured are the better guess
-            wanted = origin
+        elif guess.points is None and not guess.is_flat:  # of the free ones, those measured are the better guess
+            for quantity in closure.free:
+                wanted = quantity.changed(wanted, quantity.value(origin))
     final = Attempt(run, grids, closure, Tolerance(run.settings.tolerance))
     try:
         return final.solve(wanted)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 from pathlib import Path
 
 from newtori.grid.team import Team
@@ -23,10 +24,17 @@ def available() -> float:
     return float(free)
 
 
+def give_back() -> None:
+    """Returns freed memory to the system. Sparse factors leave glibc's heap so holed that it would keep gigabytes."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def shortage(team: Team, needed: float, on_leader: bool = False) -> str:
     """Empty if `needed` bytes, spread over the ranks or all on the leader, fit; else what to say. Collective."""
     if needed <= _ALWAYS_FITS:
         return ""
+    give_back()
     share = 1.0 if on_leader else team.neighbours / team.size
     free = -float(team.max(-available() / share))
     if needed <= free:

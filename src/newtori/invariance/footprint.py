@@ -13,7 +13,7 @@ LARGE, HUGE = 2**21, 2**25  # unknowns from which the Krylov basis is kept short
 _USUAL_BASIS = 14  # vectors that a solve takes if it may have more
 _VECTORS = 13  # beside the basis: the torus, its residual, the border and the buffers of the FFT
 _COARSE = 24  # directions of the two-level preconditioner, typically
-_SHIFTS = 30_000  # bytes for each coordinate in its sparse factors, typically
+_SHIFTS = 35_000  # bytes for each coordinate in its sparse factors, typically
 _LIBRARIES = 40e6  # bytes that a first solve adds to the process
 
 
@@ -21,7 +21,7 @@ def basis(unknowns: float, is_applied: bool) -> tuple[int, bool]:
     """How many iterations GMRES takes before it restarts, and whether it is the flexible kind."""
     if unknowns < LARGE:
         return 40, True
-    return (10, True) if not is_applied else (10 if unknowns < HUGE else 5, False)
+    return (10, True) if not is_applied else (8 if unknowns < HUGE else 5, False)
 
 
 def bytes_needed(system: System, points: float, axes: int) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from newtori import interruption, preconditioners, profiling
 from newtori.errors import InputError
+from newtori.grid import memory
 from newtori.grid.team import Team
 from newtori.invariance import footprint
 from newtori.invariance.operator import Operator
@@ -123,8 +124,14 @@ class LinearSolver:
         return math.sqrt(self.team.sum(vector @ vector))
 
     def close(self) -> None:
-        self._factors, self._fits = None, ()
         self.krylov.close()
+        self._drop_factors()
+        self._fits = ()
+
+    def _drop_factors(self) -> None:
+        were_sparse, self._factors = self._factors and self.kind == "two-level", None
+        if were_sparse:
+            memory.give_back()
 
     def _candidates(self, operator: Operator) -> list[str]:
         if self.choice != "auto":
@@ -137,7 +144,7 @@ class LinearSolver:
         return [*first, "orbit", *last]
 
     def _factor(self, kind: str, operator: Operator) -> bool:
-        self._factors = None  # frees its memory first
+        self._drop_factors()  # before the new ones take their memory
         factors = preconditioners.make(kind, operator)
         factors.level = min(int(self._levels(operator).get(kind, 0)), factors.levels - 1)
         try:
