@@ -31,6 +31,7 @@ from newtori.invariance.names import Name
 from newtori.invariance.problem import Problem
 from newtori.systems.base import System
 from newtori.systems.catalogue import outline
+from newtori.systems.iterate import solver_form
 from newtori.torus import Torus
 
 PathLike = str | os.PathLike
@@ -88,7 +89,7 @@ def solve(
     earlier = None if torus is None else (torus if isinstance(torus, Torus) else _guess_torus(torus, team))._state
     if earlier and earlier.layout.team.size != team.size:
         raise InputError("the torus lives on another communicator; save it, and pass its path")
-    system = (system.whole() if whole or not system.has_map else system).replaced(memo={})
+    system = solver_form(system, bool(whole or not system.has_map)).replaced(memo={})
     team, d = team.spreading(system.is_large), system.dimension
     if transfer is not None:
         if earlier is None or not callable(transfer):
@@ -193,10 +194,10 @@ def load(path: PathLike, *, system: System | None = None, comm: Any = None) -> T
 
 def with_system(record: result.Record, system: System) -> result.Record:
     state = record.solution.state
-    system = system.with_parameters(state.system.parameters)
-    system = system.whole().replaced(rate=state.system.rate) if state.system.is_whole else system
+    system = system.given.with_parameters(state.system.parameters).replaced(power=state.system.given.power)
+    system = solver_form(system, state.system.is_whole, state.system.covers).replaced(rate=state.system.rate)
     old, new = outline(state.system), outline(system)
-    for key in ("dimension", "section", "period", "forcing"):
+    for key in ("dimension", "angle_periods", "section", "period", "forcing"):
         if old[key] != new[key]:
             raise InputError(f"the system's {key} is {new[key]}, but that of the result is {old[key]}")
     if not system.name:

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 
-def wrap(angles: np.ndarray) -> np.ndarray:
-    """Angles reduced to [−π, π]."""
-    return angles - 2 * np.pi * np.rint(angles / (2 * np.pi))
+def wrap(angles: np.ndarray, period: np.ndarray | float = 2 * np.pi) -> np.ndarray:
+    """Angles reduced to within half a period of zero."""
+    return angles - period * np.rint(angles / period)
 
 
 def in_blocks(work: Callable[..., np.ndarray], size: int, *arrays: np.ndarray) -> np.ndarray:

@@ -43,5 +43,11 @@ def is_watched() -> bool:
     return _watching
 
 
+def check() -> None:
+    """On this rank alone, so the caller must be where a failure is shared with the others."""
+    if _requests:
+        raise Interrupted
+
+
 def is_requested() -> bool:
     return bool(_requests)

@@ -98,7 +98,7 @@ class Torus:
         if s.ndim == 0 or len(s) != axes:
             raise InputError(f"s must have shape ({axes}, ...), not {s.shape}")
         flat = s.reshape(axes, -1)
-        x = series.evaluate(self._state.layout, self._state.coefficients, flat) + self.winding @ flat
+        x = series.evaluate(self._state.layout, self._state.coefficients, flat) + self._state.slope @ flat
         return x.reshape(len(x), *s.shape[1:])
 
     @property

@@ -130,6 +130,7 @@ class _Dilated(System):
 
     def __init__(self, system: System, centre: np.ndarray, homotopy: float) -> None:
         self.dimension, self.angles, self.parameters = system.dimension, system.angles, {}
+        self.angle_periods = system.angle_periods
         self._system, self._centre, self.homotopy = system, centre[:, None], homotopy
         self.scale, self.noise = system.scale, system.noise
 

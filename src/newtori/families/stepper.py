@@ -73,7 +73,8 @@ class Stepper:
         options = shortest, growth, not route.hurried, route.is_judged, self.track.closure
         self.run.linear.drift += predictor.distance(self.track.states[-1], guess)
         try:
-            if guess.system.parameters is not self.track.states[-1].system.parameters:  # what held there may not here
+            is_new = guess.system.parameters is not self.track.states[-1].system.parameters
+            if is_new or guess.system.follows_torus:  # what held there may not here
                 guess = sampling.calibrated(guess, route.tolerance)
             return Attempt(self.run, self.grids, closure, route.tolerance, *options).solve(guess)
         except (Undefined, NotFinite) as reason:

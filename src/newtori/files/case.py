@@ -19,8 +19,15 @@ from newtori.files.text import read_text
 KEYS = {
     "system": {
         **dict.fromkeys(("name", "map", "field", "jacobian", "tangent", "sparsity", "energy"), "word"),
-        **dict.fromkeys(("angles", "frequencies"), "numbers"),
-        **{"dimension": "count", "period": "positive", "file": "path", "symplectic": "flag", "section": "section"},
+        **dict.fromkeys(("angles", "angle_periods", "frequencies"), "numbers"),
+        **{
+            "dimension": "count",
+            "power": "count",
+            "period": "positive",
+            "file": "path",
+            "symplectic": "flag",
+            "section": "section",
+        },
     },
     "parameters": {},
     "torus": {

@@ -27,7 +27,7 @@ class Blueprint:
         self._options = options = dict(table)
         self.names: list[str] = []
         if "name" in options:
-            for key in options.keys() - {"name", "section"}:
+            for key in options.keys() - {"name", "section", "power"}:
                 raise InputError(f"system.{key} does not apply to a built-in system; give system.name or system.file")
             return
         if "file" not in options:
@@ -50,7 +50,7 @@ class Blueprint:
     def build(self, parameters: Mapping[str, Any]) -> System:
         options = dict(self._options)
         if "name" in options:
-            return catalogue.built_in(options["name"], parameters, options.get("section"))
+            return catalogue.built_in(options["name"], parameters, options.get("section"), options.get("power", 1))
         kind: Any = ((Map, ForcedMap) if self._role == "map" else (Flow, ForcedFlow))["frequencies" in options]
         return kind(options.pop(self._role), parameters=respelt(parameters, self.names), **options)
 

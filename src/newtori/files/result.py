@@ -64,6 +64,7 @@ def attributes(record: Record) -> dict[str, Any]:
     solution = record.solution
     head = {"format_version": 1 + solution.state.system.is_whole, "status": solution.status, "error": solution.error}
     head["tolerance"] = record.tolerance.in_use(solution.state)
+    head |= {"power": power} if (power := solution.state.system.given.power) > 1 else {}
     return head | {"case": record.source.text} | {name: getattr(solution.effort, name) for name in COUNTS}
 
 
@@ -181,7 +182,7 @@ def read(path: Path, team: Team) -> Record:
         with team.agreement(), _opened(path) as file:
             record, values = _parse(file, path, team)
     state = record.solution.state
-    values = state.layout.add_linear(values, -state.winding)
+    values = state.layout.add_linear(values, -state.slope)
     state = replace(state, coefficients=state.transform().to_modes(values))
     return replace(record, solution=replace(record.solution, state=state))
 

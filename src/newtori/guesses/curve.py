@@ -19,7 +19,7 @@ def iterates(system: System, points: np.ndarray) -> np.ndarray:
 
     angles, scale = list(system.angles), system.scale[:, None]
     points = np.column_stack([points, points[:, 0]])
-    points[angles] = np.unwrap(points[angles])
+    points[angles] = np.unwrap(points[angles] / scale[angles]) * scale[angles]
     spread = np.maximum(np.ptp(points, axis=1, keepdims=True), 1e-3 * scale)
     strides = np.linalg.norm(np.diff(points / spread), axis=0)
     is_new = np.append(True, strides > 1e-9 * strides.max())  # many codes repeat the first point at the end
@@ -28,7 +28,7 @@ def iterates(system: System, points: np.ndarray) -> np.ndarray:
     if points.shape[1] < 6:
         raise InputError("guess.points must hold at least 5 different points of the curve")
     turns = np.zeros((len(points), 1))
-    turns[angles] = 2 * np.pi * np.rint((points[angles, -1:] - points[angles, :1]) / (2 * np.pi))
+    turns[angles] = system.turns * np.rint((points[angles, -1:] - points[angles, :1]) / system.turns)
     periodic = points - turns * places
     periodic[:, -1] = periodic[:, 0]
     spline = CubicSpline(places, periodic, axis=1, bc_type="periodic")
@@ -37,7 +37,8 @@ def iterates(system: System, points: np.ndarray) -> np.ndarray:
         return spline(t % 1) + turns * t
 
     def embedded(x: np.ndarray) -> np.ndarray:
-        return np.vstack([np.delete(x / spread, angles, 0), np.cos(x[angles]), np.sin(x[angles])]).T
+        radians = x[angles] / scale[angles]
+        return np.vstack([np.delete(x / spread, angles, 0), np.cos(radians), np.sin(radians)]).T
 
     t = np.arange(_FINE) / _FINE
     known = t[:: 16 if system.is_integrated else 2]

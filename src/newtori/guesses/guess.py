@@ -131,7 +131,7 @@ def first_state(run: Run, system: System, problem: Problem, guess: Guess) -> tup
             assert search
             fit = following.search(team, *search, guess.transient, guess.iterates)
         log.info("the orbit has the shift %s, and fits a torus to %.0e", fit.shift.round(12).tolist(), fit.misfit)
-        state, grids = _on_grid(run, system, _reordered(fit, problem))
+        state, grids = _on_grid(run, system.unplanned(), _reordered(fit, problem))
     return fitted_to(state, problem, tolerance), grids
 
 

@@ -24,10 +24,10 @@ def lifted(state: State, forcing: np.ndarray) -> Fit:
     period = suspension.mean_time(state, times)
     points = gather(layout.team, suspension.suspension(state, times, _PHASES)).reshape(-1, _PHASES, *layout.shape)
     points = np.moveaxis(points, 1, -1)
-    winding, rows = unwound(points, system.angles)
+    winding, rows = unwound(points, system)
     angles = np.array(np.meshgrid(*(2 * np.pi * np.arange(size) / size for size in points.shape[1:]), indexing="ij"))
     for i, row in rows.items():
-        points[i] = row - np.tensordot(winding[i], angles, 1)
+        points[i] = row - np.tensordot(winding[i] * system.radians[i], angles, 1)
     terms = np.fft.fftn(points, axes=tuple(range(1, points.ndim)), norm="forward").reshape(len(points), -1)
     k = np.array(
         [signed(index, size) for index, size in zip(np.indices(points.shape[1:]), points.shape[1:], strict=True)]

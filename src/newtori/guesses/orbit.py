@@ -18,6 +18,7 @@ from newtori.guesses.frequencies import Fit
 from newtori.invariance.resonance import lattice
 from newtori.systems import scales
 from newtori.systems.base import System
+from newtori.systems.equations import USUAL_PERIODS
 
 SHORTEST = 16  # iterates
 LONGEST = 16_000  # iterates that are used; more add nothing
@@ -81,7 +82,7 @@ class _Orbit:
         self.scale = (
             np.maximum(system.scale, scales.grouped(largest(points))) if system.has_scale else system.scale.copy()
         )
-        self.scale[list(system.angles)] = 1
+        self.scale[list(system.angles)] = system.radians[list(system.angles)]
         self.points = points / self.scale[:, None]
         self.rates = np.zeros(len(points))
         for i in system.angles:
@@ -225,8 +226,10 @@ class _Orbit:
 
     def _hint(self) -> str:
         for i, row in zip(self.rows, self.points, strict=True):
-            if i not in self.system.angles and 0.97 < np.ptp(row) * self.scale[i] / (2 * np.pi) <= 1:
-                return f", unless x[{i}] is a wrapped angle, which belongs in system.angles"
+            for period in USUAL_PERIODS if i not in self.system.angles else ():
+                if 0.97 < np.ptp(row) * self.scale[i] / period <= 1:
+                    more = f", with {period:g} in system.angle_periods" * (period != 2 * np.pi)
+                    return f", unless x[{i}] is a wrapped angle, which belongs in system.angles{more}"
         has_room = self.system.dimension - bool(self.system.section) >= (6 if self.system.symplectic else 3)
         return ", unless its torus has over 2 angles" if has_room else ""
 
@@ -288,7 +291,7 @@ def _rephased(system: System, fit: Fit, first: int) -> Fit:
     """The fit of iterates from number `first` on, with the forced angles counted from iterate 0."""
     lag = np.pad(first * system.forcing % (2 * np.pi), (len(fit.shift) - len(system.forcing), 0))
     terms = fit.terms * np.exp(-1j * fit.k @ lag)
-    terms[:, 0] -= fit.winding @ lag
+    terms[:, 0] -= fit.winding @ lag * system.radians
     for i in system.angles:  # the whole turns of a long orbit would cost digits
-        terms[i, 0] = np.fmod(terms[i, 0].real, 2 * np.pi)
+        terms[i, 0] = np.fmod(terms[i, 0].real, 2 * np.pi * system.radians[i])
     return replace(fit, terms=terms)

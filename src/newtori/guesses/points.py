@@ -21,16 +21,16 @@ from newtori.systems.model import model_error
 TRANSFERRED = 1e-4  # share of a torus's size down to which its modes are carried to another mesh
 
 
-def unwound(array: np.ndarray, angles: tuple[int, ...]) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+def unwound(array: np.ndarray, system: System) -> tuple[np.ndarray, dict[int, np.ndarray]]:
     """The winding of points (d, *grid), and the rows of the angles made continuous. Not collective."""
     winding, rows = np.zeros((len(array), array.ndim - 1), int), {}
-    for i in angles:
+    for i, (period,) in zip(system.angles, system.turns, strict=True):
         row = np.array(array[i], float)
         for axis in reversed(range(row.ndim)):
-            row = np.unwrap(row, axis=axis)
+            row = np.unwrap(row, axis=axis, period=period)
         for axis, n in enumerate(row.shape):
             line = row[(0,) * axis + (slice(None),) + (0,) * (row.ndim - axis - 1)]
-            winding[i, axis] = np.rint((line[-1] - line[0]) * n / (n - 1) / (2 * np.pi))
+            winding[i, axis] = np.rint((line[-1] - line[0]) * n / (n - 1) / period)
         rows[i] = row
     return winding, rows
 
@@ -49,11 +49,13 @@ def gridded(team: Team, system: System, array: np.ndarray) -> State:
         if not np.isfinite(values).all():
             raise InputError("guess.points must hold finite numbers")
         values = system.adopted(values, "guess.points")
-        winding, rows = unwound(array, system.angles)
+        winding, rows = unwound(array, system)
     for i, row in rows.items():
         values[i] = row[layout.slab].ravel()
     winding = system.adopted(winding, "guess.points")
-    coefficients = Transform(layout, len(values)).to_modes(layout.add_linear(values, -winding))
+    coefficients = Transform(layout, len(values)).to_modes(
+        layout.add_linear(values, -winding * system.radians[:, None])
+    )
     return State(system, layout, coefficients, winding, np.concatenate([np.zeros(axes - forced), system.forcing]))
 
 
@@ -80,9 +82,11 @@ def transferred(old: State, system: System, transfer: Callable, team: Team) -> S
     winding = np.zeros((system.dimension, layout.axes), int)
     if old.winding.any():
         s = np.hstack([np.zeros((layout.axes, 1)), 2 * np.pi * np.eye(layout.axes)])
-        ends = np.asarray(transfer(layout.mean(old.coefficients)[:, None] + old.winding @ s))
-        winding = np.rint((ends[:, 1:] - ends[:, :1]) / (2 * np.pi)).astype(int)
-    coefficients = Transform(layout, len(values)).to_modes(layout.add_linear(values, -winding))
+        ends = np.asarray(transfer(layout.mean(old.coefficients)[:, None] + old.slope @ s))
+        winding = np.rint((ends[:, 1:] - ends[:, :1]) / (2 * np.pi * system.radians[:, None])).astype(int)
+    coefficients = Transform(layout, len(values)).to_modes(
+        layout.add_linear(values, -winding * system.radians[:, None])
+    )
     return State(
         system, layout, coefficients, winding, np.concatenate([old.shift[: old.internal_angles], system.forcing])
     )
@@ -98,7 +102,9 @@ def with_likely_shift(state: State) -> State:
         products = np.array([[layout.inner(a, b) for b in (*tangents, rest)] for a in tangents[:n]]).reshape(n, -1)
         own = np.linalg.lstsq(products[:, :n], products[:, -1] - products[:, n:-1] @ state.shift[n:], rcond=None)[0]
     elif np.linalg.matrix_rank(state.winding[:, :n]) == n:
-        advance = np.angle(layout.average(np.exp(1j * (image - x)))) - state.winding[:, n:] @ state.shift[n:]
+        advance = (
+            np.angle(layout.average(np.exp(1j * state.scaled(image - x)))) - state.winding[:, n:] @ state.shift[n:]
+        )
         own = np.linalg.lstsq(state.winding[:, :n], wrap(advance) * state.winding.any(axis=1), rcond=None)[0] % (
             2 * np.pi
         )

@@ -43,7 +43,7 @@ def trajectory(system: WholeFlow, start: np.ndarray, period: float, accuracy: fl
         vector = product(vector / (np.linalg.norm(vector) + 1e-300))
         growth.append(np.linalg.norm(vector))
     is_stiff = np.sqrt(growth[-1] * growth[-2]) * system.rate * period / (2 * np.pi) > STIFF
-    return Trajectory(system.velocity, jacobian, system.scale, bool(is_stiff), accuracy, system.label)
+    return Trajectory(system.velocity(start), jacobian, system.scale, bool(is_stiff), accuracy, system.label)
 
 
 def follow(
@@ -84,7 +84,9 @@ def follow(
 
 def _time_scale(system: WholeFlow, start: np.ndarray, keeps: bool) -> tuple[float, float, np.ndarray]:
     """The period of the dominant motion, and the time and point at which that was known."""
-    speed = np.linalg.norm(system.velocity(0.0, start) / system.scale) / (np.linalg.norm(start / system.scale) + 1e-3)
+    speed = np.linalg.norm(system.velocity(start)(0.0, start) / system.scale) / (
+        np.linalg.norm(start / system.scale) + 1e-3
+    )
     if len(system.forcing):
         span = 8 * np.pi / abs(system.forcing).min()
     elif not speed:

@@ -10,21 +10,26 @@ from typing import Any
 
 import numpy as np
 
+from newtori import interruption
+
+
+def ends_of(steps: int | np.ndarray) -> np.ndarray:
+    """`steps` is a number of equal ones, or else their ends as shares of the time, from 0 to 1."""
+    return steps if isinstance(steps, np.ndarray) else np.arange(steps + 1) / max(steps, 1)
+
 
 def integrate(
     field: Callable[[Any, np.ndarray], np.ndarray], x: np.ndarray, time: Any, steps: int | np.ndarray
 ) -> np.ndarray:
-    """x (..., n) after `time`, one value or one for each point, starting from t = 0.
-
-    `steps` is a number of equal ones, or else their ends as shares of the time, from 0 to 1.
-    """
+    """x (..., n) after `time`, one value or one for each point, starting from t = 0."""
     from scipy.integrate import DOP853 as tableau  # slow to import, and maps never need it
 
-    ends = steps if isinstance(steps, np.ndarray) else np.arange(steps + 1) / max(steps, 1)
+    ends = ends_of(steps)
     stages = np.empty((len(tableau.B), x.size))
     shaped = stages.reshape(len(stages), *x.shape)
     lost = np.zeros_like(x)
     for start, share in zip(ends.tolist(), np.diff(ends).tolist(), strict=False):
+        interruption.check()
         h = time * share
         for i, (a, c) in enumerate(zip(tableau.A, tableau.C, strict=True)):
             y = x + (a[:i] @ stages[:i]).reshape(x.shape) if i else x

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from newtori.arrays import wrap
 from newtori.errors import InputError, Undefined
 
+if TYPE_CHECKING:
+    from newtori.integrators.trajectory import Trajectory
+
 PATIENCE = 20  # typical return times to wait for a return
 GRAZING = 1e-6  # sine of the angle between the field and the section, below which the return time is ill-defined
 ON_SECTION = 1e-6  # distance, in the coordinate's scale, within which a start counts as on the section
 _ESCAPED = 1e100
+_STRETCH = 2**18  # numbers of a long orbit that are held at once
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class Crossing:
     """A section with an autonomous `field(x)`, and `advance(x, time, steps)`, for points (d, n)."""
 
     section: Section
-    is_angle: bool
+    turn: float | None  # the period of the section's coordinate, if that is an angle
     scale: np.ndarray  # of each coordinate
     field: Callable[[np.ndarray], np.ndarray]
     advance: Callable[[np.ndarray, Any, int], np.ndarray]
@@ -59,7 +63,7 @@ class Crossing:
     def height(self, x: np.ndarray) -> np.ndarray:
         """The distance past the section: negative before a crossing."""
         height = self.section.sign * (x[self.section.coordinate] - self.section.value)
-        return wrap(height) if self.is_angle else height
+        return wrap(height, self.turn) if self.turn else height
 
     def holds(self, x: np.ndarray, within: float = ON_SECTION) -> bool:
         """Whether all the points lie on the section."""
@@ -67,43 +71,47 @@ class Crossing:
 
     def crossed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         low, high = self.height(x), self.height(y)
-        return (low < 0) & (high >= 0) & (high - low < (np.pi if self.is_angle else np.inf))
+        return (low < 0) & (high >= 0) & (high - low < (self.turn or np.inf) / 2)
 
     def steepness(self, velocity: np.ndarray) -> np.ndarray:
         """The sine of the angle at which the field meets the section; negative in the wrong direction."""
         scaled = velocity / self.scale[:, None]
         return self.section.sign * scaled[self.section.coordinate] / np.maximum(np.linalg.norm(scaled, axis=0), 1e-300)
 
-    def search(self, x: np.ndarray, typical: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """Roughly where and when each point returns, in `steps` steps for each `typical` time."""
-        step, n = typical / steps, x.shape[1]
-        before, time, waiting = x.copy(), np.zeros(n), np.arange(n)
-        for count in range(PATIENCE * steps):
-            if not len(waiting):
-                y, rest = self.land(before, np.full(n, step / 2), 1, typical)
-                return y, time + rest
+    def search(self, x: np.ndarray, typical: float, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Roughly where and when each point returns, by steps with these ends in each `typical` time."""
+        n, now = x.shape[1], 0.0
+        before, time, last, waiting = x.copy(), np.zeros(n), np.zeros(n), np.arange(n)
+        for step in (typical * np.diff(ends)).tolist() * PATIENCE:
             y = finite(self.advance(x, step, 1), self.label)
             if (done := self.crossed(x, y)).any():
-                before[:, waiting[done]], time[waiting[done]] = x[:, done], count * step
+                before[:, waiting[done]], time[waiting[done]] = x[:, done], now
+                last[waiting[done]] = step * self._share(x[:, done], y[:, done])
                 waiting, y = waiting[~done], y[:, ~done]
-            x = y
+            if not len(waiting):
+                y, rest = self.land(before, last, 1, typical)
+                return y, time + rest
+            x, now = y, now + step
         raise self.no_return()
 
-    def successive(self, start: np.ndarray, count: int, typical: float, steps: int) -> np.ndarray:
+    def successive(self, path: Trajectory, start: np.ndarray, count: int, typical: float, spacing: float) -> np.ndarray:
         """The next crossings (d, count) of one orbit. It runs straight through, and lands on all of them at once."""
-        step, x, waited = typical / steps, start[:, None], 0
-        before: list[np.ndarray] = []
-        x = self.projected(x) if self.holds(x, 1e-12) else x
-        while len(before) < count:
-            y = finite(self.advance(x, step, 1), self.label)
-            waited += 1
-            if self.crossed(x, y)[0]:
-                before.append(x)
-                waited = 0
-            elif waited > PATIENCE * steps:
+        start = self.projected(start) if self.holds(start, 1e-12) else start
+        before, rests, found, waited = [], [], 0, 0.0
+        while found < count:
+            span = min(typical * (count - found + 0.2), max(_STRETCH / len(start) * spacing, typical))
+            times, points = path.visited(start, span, spacing)
+            at = np.flatnonzero(self.crossed(points[:, :-1], points[:, 1:]))[: count - found]
+            before.append(points[:, at])
+            rests.append(np.diff(times)[at] * self._share(points[:, at], points[:, at + 1]))
+            start, found, waited = points[:, -1], found + len(at), 0.0 if len(at) else waited + span
+            if waited > PATIENCE * typical:
                 raise self.no_return()
-            x = y
-        return self.land(np.hstack(before), np.full(count, step / 2), 1, typical)[0]
+        return self.land(np.hstack(before), np.concatenate(rests), 2, typical)[0]
+
+    def _share(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Of the step from x to y, roughly, after which the section is crossed."""
+        return self.height(x) / (self.height(x) - self.height(y))
 
     def land(self, x: np.ndarray, time: np.ndarray, steps: int, typical: float) -> tuple[np.ndarray, np.ndarray]:
         """The crossing that lies about `time` after x, and the exact time to it, by Newton's method."""

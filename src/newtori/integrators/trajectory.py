@@ -1,9 +1,10 @@
-"""One long orbit at even times, by SciPy's adaptive methods: an implicit one where the field is stiff."""
+"""One long orbit, by SciPy's adaptive methods: an implicit one where the field is stiff."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,18 +13,20 @@ import numpy as np
 from newtori import interruption
 from newtori.errors import Undefined
 from newtori.integrators.section import finite
-from newtori.log import log
 
 STIFF = 30.0  # the fastest rate of the field over that of the motion, beyond which explicit steps waste their time
 SMALL = 40  # dimension up to which LSODA's dense differences are cheaper than a sparse Jacobian
-_REPORTS = 2.0  # seconds between lines of progress
+TIGHT = 1e-9  # accuracy from which a multistep method drifts too much
+_MOST_STEPS = 10**6  # between two samples
+
+Velocity = Callable[[float, np.ndarray], Any]
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
     """`velocity(t, y)` and the sparse `jacobian(t, y)` are for one point (d,)."""
 
-    velocity: Callable[[float, np.ndarray], np.ndarray]
+    velocity: Velocity
     jacobian: Callable[[float, np.ndarray], Any]
     scale: np.ndarray
     is_stiff: bool
@@ -32,10 +35,85 @@ class Trajectory:
 
     def sampled(self, start: np.ndarray, since: float, times: np.ndarray) -> np.ndarray:
         """The points (d, n) at `times`, which run from `since`, forward or backward."""
-        result, done, shown = np.empty((len(start), len(times))), 0, time.monotonic()
+        if len(start) > SMALL:
+            return self._interpolated(start, since, times)
+        if self.is_stiff or self.accuracy > TIGHT:
+            return self._by_lsoda(start, since, times)
+        with self._dop853(start, since) as stepper:
+            return np.array([self._reached(stepper, t) for t in times.tolist()]).T
+
+    def visited(self, start: np.ndarray, span: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+        """Times from 0 to `span`, and the points (d, n) there: those of each step, or else so far apart."""
+        if self.is_stiff or self.accuracy > TIGHT:
+            times = spacing * np.arange(np.ceil(span / spacing) + 1)
+            return times, np.column_stack([start, self.sampled(start, 0.0, times[1:])])
+        seen: list[tuple[float, np.ndarray]] = []
+        with self._dop853(start, 0.0, lambda t, y: seen.append((t, y.copy()))) as stepper:
+            self._reached(stepper, span)
+        return np.array([t for t, _ in seen]), np.array([y for _, y in seen]).T
+
+    def _by_lsoda(self, start: np.ndarray, since: float, times: np.ndarray) -> np.ndarray:
+        from scipy.integrate import odeint
+
+        accuracy = max(self.accuracy / 100, 1e-13)
+        options = {"rtol": accuracy, "atol": accuracy * self.scale / 10, "mxstep": _MOST_STEPS}
+        with self._guarded() as velocity:
+            points, facts = odeint(velocity, start, np.append(since, times), tfirst=True, full_output=True, **options)
+        if "successful" not in facts["message"]:
+            raise Undefined(f"an orbit of {self.label} blows up, or meets a NaN")
+        return finite(points[1:].T, self.label)
+
+    @contextmanager
+    def _dop853(self, start: np.ndarray, since: float, each_step: Callable | None = None) -> Iterator[Any]:
+        from scipy.integrate import ode
+
+        with self._guarded() as velocity:
+            accuracy = max(self.accuracy, 2e-15)
+            stepper = ode(velocity).set_integrator(
+                "dop853", rtol=accuracy, atol=accuracy * self.scale.min() / 10, nsteps=_MOST_STEPS
+            )
+            if each_step:
+                stepper.set_solout(each_step)
+            yield stepper.set_initial_value(start, since)
+
+    def _reached(self, stepper: Any, time: float) -> np.ndarray:
+        point = stepper.integrate(time)
+        if not stepper.successful():
+            raise Undefined(f"an orbit of {self.label} blows up, or meets a NaN, at t = {stepper.t:.6g}")
+        return finite(point, self.label)
+
+    @contextmanager
+    def _guarded(self) -> Iterator[Velocity]:
+        """An exception cannot pass through a compiled integrator. So it gets NaN, which stops it."""
+        failures: list[BaseException] = []
+
+        def velocity(t: float, y: np.ndarray) -> Any:
+            try:
+                return y * np.nan if failures else self.velocity(t, y)
+            except BaseException as failure:
+                failures.append(failure)
+                return y * np.nan
+
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                yield velocity
+        finally:
+            if failures:
+                raise failures[0]
+
+    def _interpolated(self, start: np.ndarray, since: float, times: np.ndarray) -> np.ndarray:
+        from scipy import integrate
+
+        result, done = np.empty((len(start), len(times))), 0
+        method = integrate.BDF if self.is_stiff else integrate.DOP853 if self.accuracy < 1e-6 else integrate.RK45
+        options = {"rtol": max(self.accuracy, 3e-14), "atol": self.accuracy * self.scale / 10}
         with np.errstate(all="ignore"):
-            stepper = self._stepper(start, since, times[-1])
+            stepper = method(
+                self.velocity, since, start, times[-1], **options, **{"jac": self.jacobian} if self.is_stiff else {}
+            )
             while done < len(times):
+                interruption.check()
                 stepper.step()
                 if stepper.status == "failed":
                     raise Undefined(f"an orbit of {self.label} blows up at t = {stepper.t:.6g}")
@@ -43,20 +121,4 @@ class Trajectory:
                 if reached > done:
                     result[:, done:reached] = finite(stepper.dense_output()(times[done:reached]), self.label)
                     done = reached
-                if interruption.is_requested():
-                    raise interruption.Interrupted
-                if time.monotonic() > shown + _REPORTS:
-                    shown = time.monotonic()
-                    log.info("following the orbit: t = %.6g of %.6g", stepper.t, times[-1])
         return result
-
-    def _stepper(self, start: np.ndarray, since: float, until: float) -> Any:
-        from scipy import integrate
-
-        given = self.velocity, since, start, until
-        bounds = {"rtol": self.accuracy, "atol": self.accuracy * self.scale / 10}
-        if not self.is_stiff:
-            return (integrate.DOP853 if self.accuracy < 1e-6 else integrate.RK45)(*given, **bounds)
-        if len(start) <= SMALL:
-            return integrate.LSODA(*given, **{name: bound / 100 for name, bound in bounds.items()})
-        return integrate.BDF(*given, jac=self.jacobian, **bounds)

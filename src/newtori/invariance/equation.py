@@ -102,7 +102,7 @@ class FlowEquation(Equation):
         np.multiply(state.coefficients, factor, out=transform.spectrum[: len(image)])
         np.subtract(transform.inverse(len(image)), image, out=image)
         if state.winding.any():
-            image += (state.winding @ state.shift)[:, None]
+            image += (state.slope @ state.shift)[:, None]
         return image
 
     def divisors(self, beats: np.ndarray, shift: np.ndarray) -> np.ndarray:

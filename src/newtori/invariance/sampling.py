@@ -16,17 +16,20 @@ from newtori.invariance.tolerance import Tolerance
 from newtori.systems.base import System
 
 SAMPLE = 8  # points
+FLOW_SAMPLE = 48  # the same for a small flow, where they cost no more, and a fast passage may affect only some
 
 
 def sample(state: State) -> tuple[np.ndarray, np.ndarray]:
     """A few points of the torus and their forced angles, the same on every rank."""
     axes = state.layout.axes
-    s = 2 * np.pi * ((np.arange(SAMPLE) + 0.3) * np.sqrt([1 / SAMPLE**2, 2, 3, 5, 7, 11])[:axes, None] % 1)
+    system = state.system
+    count = FLOW_SAMPLE if system.is_integrated and system.jacobian_rank <= 8 else SAMPLE
+    s = 2 * np.pi * ((np.arange(count) + 0.3) * np.sqrt([1 / count**2, 2, 3, 5, 7, 11])[:axes, None] % 1)
     small = Layout(
         state.layout.team, np.minimum(state.layout.shape, 2 ** ((12 - 2 * state.system.is_large) // axes)).tolist()
     )
     x = series.evaluate(small, resample(state.coefficients, state.layout, small), s)
-    return x + state.winding @ s, s[state.internal_angles :]
+    return x + state.slope @ s, s[state.internal_angles :]
 
 
 def scattered(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:

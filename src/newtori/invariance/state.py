@@ -40,6 +40,11 @@ class State:
         """How many angles are not forced."""
         return len(self.shift) - len(self.system.forcing)
 
+    @property
+    def slope(self) -> np.ndarray:
+        """W: the winding in the user's units."""
+        return self.winding * self.system.radians[:, None]
+
     def on(self, layout: Layout) -> State:
         """The same torus on another grid. Collective."""
         return replace(self, layout=layout, coefficients=resample(self.coefficients, self.layout, layout))
@@ -55,7 +60,7 @@ class State:
     def points(self, transform: Transform, offset: np.ndarray | None = None) -> np.ndarray:
         """x(s + offset) at this rank's points: (d, points). Collective."""
         values = transform.to_points(self.coefficients, 1.0 if offset is None else transform.phases(offset))
-        return self.layout.add_linear(values, self.winding, 0.0 if offset is None else offset)
+        return self.layout.add_linear(values, self.slope, 0.0 if offset is None else offset)
 
     def forced_angles(self, offset: np.ndarray | None = None) -> np.ndarray:
         return self.layout.angles(0.0 if offset is None else offset, self.internal_angles)
@@ -72,7 +77,7 @@ class State:
     def tangent(self, axis: int) -> np.ndarray:
         """The coefficients of ∂x/∂s along one axis."""
         derivative = self.coefficients * (1j * self.layout.wavenumbers[axis])
-        return self.scaled(self.layout.add_constant(derivative, self.winding[:, axis]))
+        return self.scaled(self.layout.add_constant(derivative, self.slope[:, axis]))
 
     def turned(self, array: np.ndarray) -> np.ndarray:
         """Ω times scaled vectors, or a series of them: (d, ...)."""
@@ -87,11 +92,11 @@ class State:
         winding = self.winding[:, : self.internal_angles]
         if not winding.any():
             return self
-        drift = self.layout.mean(self.coefficients[:, :1, :1] - other.coefficients[:, :1, :1])
+        drift = self.layout.mean(self.coefficients[:, :1, :1] - other.coefficients[:, :1, :1]) / self.system.radians
         offset = np.zeros(len(self.shift))
         offset[: self.internal_angles] = -np.linalg.lstsq(winding, drift * winding.any(axis=1), rcond=None)[0]
         moved = self.coefficients * self.layout.phases(offset)
-        return replace(self, coefficients=self.layout.add_constant(moved, self.winding @ offset))
+        return replace(self, coefficients=self.layout.add_constant(moved, self.slope @ offset))
 
     def oscillation(self) -> np.ndarray:
         """The coefficients of u less its mean."""

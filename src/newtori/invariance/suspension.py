@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from newtori.errors import InputError
 from newtori.grid.routing import share_out
 from newtori.invariance.state import State
-from newtori.systems.integrated import Integrated
 
 
 def mean_time(state: State, times: np.ndarray | None) -> float:
@@ -22,8 +20,6 @@ def suspension(state: State, times: np.ndarray | None, samples: int) -> np.ndarr
     h(s + ω) − h(s) is the return time less its mean.
     """
     system, layout = state.system, state.layout
-    if not isinstance(system, Integrated):
-        raise InputError("only a flow, with its model loaded, has a torus between its iterates")
     transform, period = state.transform(), mean_time(state, times)
     lead = layout.zeros(1)
     if times is not None:
@@ -34,11 +30,6 @@ def suspension(state: State, times: np.ndarray | None, samples: int) -> np.ndarr
     for j in range(samples):
         back = -state.shift * j / samples
         time = period * j / samples + delay - transform.to_points(lead, transform.phases(back))[0]
-        steps = 1 + int(system.steps * (j / samples + 2 * delay / period))
-
-        def advance(x: np.ndarray, theta: np.ndarray, time: np.ndarray, steps: int = steps) -> tuple[np.ndarray]:
-            # A forced field has only ever been given one t for all points, and may not take more.
-            return (system.advance(x, theta, time if system.section else time.max(initial=0), steps),)
-
-        result[:, j] = share_out(layout, advance, state.points(transform, back), state.forced_angles(back), time)[0]
+        at = state.points(transform, back), state.forced_angles(back), time
+        result[:, j] = share_out(layout, lambda *at: (system.flowed(*at),), *at)[0]
     return result

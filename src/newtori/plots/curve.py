@@ -18,11 +18,12 @@ def circle_mesh(torus: Torus) -> Mesh:
 
 
 def draw_curve(ax: Any, mesh: Mesh, names: list[str], **style: Any) -> None:
-    """Angles that wind are reduced to [0, 2π], and the line is lifted where they jump."""
+    """Angles that wind are reduced to one period, and the line is lifted where they jump."""
     points = np.array([mesh.values[name] for name in names])
-    laps = np.floor(points / (2 * np.pi)) * np.array([[mesh.winds(name)] for name in names])
+    periods = np.array([[mesh.period(name)] for name in names])
+    laps = np.floor(points / periods) * np.array([[mesh.winds(name)] for name in names])
     jumps = 1 + np.flatnonzero(np.diff(laps).any(axis=0))
-    ax.plot(*np.insert(points - 2 * np.pi * laps, jumps, np.nan, axis=1), **style)
+    ax.plot(*np.insert(points - periods * laps, jumps, np.nan, axis=1), **style)
     for letter, name in zip("xyz", names, strict=False):
         if mesh.winds(name):
-            ax.set(**{f"{letter}lim": (0, 2 * np.pi)})
+            ax.set(**{f"{letter}lim": (0, mesh.period(name))})

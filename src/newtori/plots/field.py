@@ -10,7 +10,6 @@ from newtori.arrays import wrap
 from newtori.errors import InputError
 from newtori.plots.canvas import Canvas, Choices
 from newtori.plots.mesh import sketch
-from newtori.systems.integrated import Integrated
 from newtori.torus import Torus
 
 _INSTANTS = 800
@@ -55,8 +54,7 @@ def _integrated(torus: Torus, returns: int) -> tuple[np.ndarray, np.ndarray]:
     """Even times and the states at each. Every return starts from the torus, so an unstable one is not left."""
     starts = torus(np.outer(torus.shift, np.arange(returns)))
     system = sketch(torus, np.minimum(torus.grid, 64).tolist())._ready.system
-    assert isinstance(system, Integrated)
     crossings = np.append(0, np.cumsum(system.image(starts, np.empty((0, returns)))[1]))  # type: ignore[arg-type]
     t = np.linspace(0, crossings[-1], max(_INSTANTS, 24 * returns))
     lap = np.minimum(np.searchsorted(crossings, t, side="right") - 1, returns - 1)
-    return t, system.advance(starts[:, lap], np.empty((0, len(t))), np.maximum(t - crossings[lap], 1e-9), system.steps)
+    return t, system.flowed(starts[:, lap], np.empty((0, len(t))), np.maximum(t - crossings[lap], 1e-9))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from newtori.arrays import wrap
 from newtori.errors import InputError
 from newtori.grid.layout import Layout
 from newtori.grid.routing import resample
@@ -26,17 +27,21 @@ class Mesh:
     axes: list[str]
     state: list[str]
     turns: dict[str, np.ndarray]  # how often each value winds along each axis
+    radians: dict[str, float]  # in the unit of each angle
     forced: int  # how many of the last axes are driven from outside
 
     def winds(self, name: str) -> bool:
         return bool(self.turns[name].any())
+
+    def period(self, name: str) -> float:
+        return 2 * np.pi * self.radians.get(name, 1.0)
 
     def closed(self) -> Mesh:
         """With the angle 2π added to each axis, so that a curve or a surface has no gap."""
         values = dict(self.values)
         for name in values:
             for axis, turns in enumerate(self.turns[name]):
-                seam = np.take(values[name], [0], axis) + 2 * np.pi * turns
+                seam = np.take(values[name], [0], axis) + self.period(name) * turns
                 values[name] = np.concatenate([values[name], seam], axis)
         return replace(self, values=values)
 
@@ -51,7 +56,7 @@ def mesh_of(torus: Torus, phases: int = 0) -> Mesh:
         winding = np.column_stack([winding, np.zeros(len(points), int)])
         for i in system.angles:
             beyond = 2 * points[i, ..., -1] - points[i, ..., -2]
-            winding[i, -1] = np.rint(np.mean(beyond - points[i, ..., 0]) / (2 * np.pi))
+            winding[i, -1] = np.rint(np.mean(beyond - points[i, ..., 0]) / (2 * np.pi * system.radians[i]))
     angles = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in points.shape[1:]), indexing="ij", copy=False)
     state = system.coordinate_names()
     values = dict(zip(axes + state, [*angles, *points], strict=True))
@@ -59,7 +64,7 @@ def mesh_of(torus: Torus, phases: int = 0) -> Mesh:
     if not phases and (times := torus.return_time) is not None:
         values[RETURN_TIME], turns[RETURN_TIME] = times, np.zeros(count, int)
     forced = len(torus._state.system.forcing) + (bool(phases) and system.section is None)
-    return Mesh(values, axes, state, turns, forced)
+    return Mesh(values, axes, state, turns, {state[i]: system.radians[i] for i in system.angles}, forced)
 
 
 def sketch(torus: Torus, shape: Sequence[int]) -> Torus:
@@ -69,8 +74,10 @@ def sketch(torus: Torus, shape: Sequence[int]) -> Torus:
     if times is not None:
         times = Transform(new, 1).to_points(resample(Transform(old, 1).to_modes(times[None]), old, new))[0]
     state = torus._state.on(new)
-    laps = np.rint(new.mean(state.coefficients) / (2 * np.pi)) * np.isin(range(len(state.winding)), state.system.angles)
-    state = replace(state, coefficients=new.add_constant(state.coefficients.copy(), -2 * np.pi * laps))
+    laps, angles = np.zeros(len(state.winding)), list(state.system.angles)
+    laps[angles] = new.mean(state.coefficients)[angles]
+    laps[angles] -= wrap(laps[angles], state.system.turns[:, 0])
+    state = replace(state, coefficients=new.add_constant(state.coefficients.copy(), -laps))
     solution = replace(record.solution, state=state, times=times)
     settings = replace(record.settings, tolerance=min(_TO_THE_EYE * state.system.scale.max(), 0.5))
     return Torus(replace(record, solution=solution, settings=settings, spectrum=None))

@@ -38,8 +38,8 @@ def portrait(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     ax = canvas.axes()
     for orbit, row, name, (low, high) in zip(orbits, rows, names, window, strict=True):
         if row in system.angles:
-            first = 0 if mesh.winds(name) else (low + high) / 2 - np.pi
-            orbit[...] = first + (orbit - first) % (2 * np.pi)
+            first = 0 if mesh.winds(name) else (low + high) / 2 - mesh.period(name) / 2
+            orbit[...] = first + (orbit - first) % mesh.period(name)
     size = 0.9 if orbits[0].size > 30_000 else 1.4
     for i, ink in enumerate(_INKS):
         ax.plot(*orbits[:, i :: len(_INKS)].reshape(2, -1), ".", color=ink, ms=1.5 * size, mew=0, rasterized=True)
@@ -56,7 +56,7 @@ def _surroundings(mesh: Mesh, names: list[str], count: int) -> tuple[np.ndarray,
     for name in names:
         row, values = mesh.state.index(name), mesh.values[name]
         if mesh.winds(name):
-            window.append((0.0, 2 * np.pi))
+            window.append((0.0, mesh.period(name)))
             continue
         if any(map(mesh.winds, names)):
             margin = max(0.9 * np.ptp(values), 0.05 * abs(values.mean())) or 1.0

@@ -39,7 +39,7 @@ def label_axes(ax: Any, mesh: Mesh, names: list[str]) -> None:
     for letter, name in zip("xyz", names, strict=False):
         axis = getattr(ax, f"{letter}axis")
         axis.set_label_text(symbol(name))
-        if mesh.winds(name):
+        if mesh.winds(name) and mesh.period(name) == 2 * np.pi:
             mark_angle(axis, np.array([0, 2 * np.pi]) if len(mesh.axes) == 1 else mesh.values[name])
 
 

@@ -100,7 +100,7 @@ def coarse_space(state: State, level: int, is_wanted: bool = True) -> tuple[Any,
     x, s = sampling.scattered(state, SAMPLE)
     system, team, d = state.system, state.layout.team, state.system.dimension
     with team.agreement():
-        mean = sparsity.mean(system, x + state.winding @ s, s[state.internal_angles :])
+        mean = sparsity.mean(system, x + state.slope @ s, s[state.internal_angles :])
         if not np.isfinite(mean.data).all():
             raise Unsuitable("J is not finite")
 

@@ -90,7 +90,7 @@ class Carried(Normal):
     def _times(self, periodic: np.ndarray, s: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         state, count = self.state, vectors.shape[1]
         x, theta = (
-            np.repeat(part[:, None], count, 1) for part in (periodic + state.winding @ s, s[state.internal_angles :])
+            np.repeat(part[:, None], count, 1) for part in (periodic + state.slope @ s, s[state.internal_angles :])
         )
         jacobian = state.system.linearize(x, theta)
         result = jacobian.times(vectors)

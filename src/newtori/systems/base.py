@@ -9,10 +9,18 @@ from typing import Any, Self
 
 import numpy as np
 
+from newtori import interruption
 from newtori.arrays import wrap
+from newtori.checks import whole
 from newtori.errors import InputError
 from newtori.integrators.section import Section
 from newtori.systems.linearization import STORED_UP_TO, Linearization, Spread, Stored, locally
+
+MAX_POWER = 1024
+
+
+def checked_power(power: Any) -> int:
+    return whole("system.power", power, 1, MAX_POWER)
 
 
 class System:
@@ -26,6 +34,9 @@ class System:
     dimension: int
     parameters: dict[str, Any]
     angles: tuple[int, ...] = ()
+    angle_periods: tuple[float, ...] = ()  # of each of them, unless all are 2π
+    power = 1  # the iterate whose tori are sought
+    covers: tuple[int, ...] = ()  # turns of each forced angle in one of the torus's own, unless all are 1
     symplectic: bool | None = None  # None until `checked` has found out
     keeps_form = True  # False if it is declared symplectic, but is not
     section: Section | None = None
@@ -37,7 +48,7 @@ class System:
     is_integrated = False  # whether an iterate is a flow's, and so costs hundreds of evaluations
     is_whole = False  # whether `image` is a vector field, whose whole torus is sought
     rate = 1.0  # for such a field, the scale of its frequencies
-    is_stiff = False  # whether it brings an integrator of its own for that reason
+    is_stiff = False  # whether it is integrated by an implicit or an exponential method
     has_scale = False  # whether `scale` was measured
     noise = 0.0  # the root-mean-square rounding error of an image, in the coordinates' scales, if it was measured
     floor = 0.0  # that of the noisiest coordinate, and only for a whole flow
@@ -47,7 +58,19 @@ class System:
     @cached_property
     def scale(self) -> np.ndarray:
         """The unit in which each coordinate's errors are measured."""
-        return np.ones(self.dimension)
+        return self.radians
+
+    @cached_property
+    def radians(self) -> np.ndarray:
+        """A radian in the unit of each angle, which is always its scale; 1 for the other coordinates."""
+        result = np.ones(self.dimension)
+        result[list(self.angles)] = np.divide(self.angle_periods or 2 * np.pi, 2 * np.pi)
+        return result
+
+    @cached_property
+    def turns(self) -> np.ndarray:
+        """The period of each angle, as a column."""
+        return np.reshape(self.angle_periods or [2 * np.pi] * len(self.angles), (-1, 1))
 
     @cached_property
     def memo(self) -> dict[str, Any]:
@@ -70,6 +93,16 @@ class System:
         return 2**13
 
     @property
+    def follows_torus(self) -> bool:
+        """Whether its steps in time suit only the points that it was calibrated at, and their neighbours."""
+        return False
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether it has images before it is `calibrated`."""
+        return True
+
+    @property
     def given(self) -> System:
         """The system as the user gave it."""
         return self
@@ -77,6 +110,10 @@ class System:
     def whole(self) -> System:
         """The form in which its whole torus is sought."""
         raise InputError("torus.whole needs a vector field; a map has nothing between its iterates")
+
+    def covering(self, covers: tuple[int, ...]) -> System:
+        """For a whole flow, that with these `covers`."""
+        raise NotImplementedError
 
     @property
     def has_map(self) -> bool:
@@ -99,6 +136,10 @@ class System:
     def _jacobian(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """For a system that stores Df: (d, d, n), or its leading block (r, r, n) if the rest hardly matters."""
         raise NotImplementedError
+
+    def flowed(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """The points after a time for each, which under forcing must be the same for all."""
+        raise InputError("only a flow, with its model loaded, has a torus between its iterates")
 
     def energy(self, x: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -131,8 +172,10 @@ class System:
     def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """a − b, with angles compared on the circle."""
         result = a - b
-        for rows in self.angles if len(self.angles) <= STORED_UP_TO else [list(self.angles)]:
-            result[rows] = wrap(result[rows])
+        if len(self.angles) > STORED_UP_TO:
+            result[list(self.angles)] = wrap(result[list(self.angles)].T, self.turns[:, 0]).T
+        for row, (period,) in zip(self.angles, self.turns, strict=True) if len(self.angles) <= STORED_UP_TO else ():
+            result[row] = wrap(result[row], period)
         return result
 
     # Trying them out, on sample points that are the same on every rank
@@ -148,6 +191,10 @@ class System:
     def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
         """Checked, and accurate near these points to well within `tolerance`, in the coordinates' scales."""
         return self.checked(x, theta)
+
+    def unplanned(self) -> Self:
+        """Without the steps in time that suited other points."""
+        return self.replaced(steps=0) if self.is_integrated else self
 
     def tightened(self) -> Self:
         """The same map evaluated more accurately, by other steps; itself if it is exact."""
@@ -178,6 +225,7 @@ class System:
         """The next `iterates` images of one point, which is iterate number `first` since θ = 0: (d, iterates)."""
         result, x = np.empty((self.dimension, iterates)), start[:, None]
         for j in range(iterates):
+            interruption.check()
             x = self.image(x, self.forcing[:, None] * (first + j) % (2 * np.pi))[0]
             result[:, j] = x[:, 0]
         return result
@@ -185,6 +233,10 @@ class System:
     def arrival(self, point: np.ndarray) -> np.ndarray:
         """Where the orbit of one point (d,) first crosses the section, if there is one."""
         return point
+
+    def extent(self, point: np.ndarray) -> np.ndarray | None:
+        """For a flow, the range of each coordinate over one iterate of the point (d,)."""
+        return None
 
     def momenta(self, shift: np.ndarray) -> np.ndarray:
         """The momenta that give this shift in the integrable limit."""

@@ -12,6 +12,7 @@ from newtori.checks import respelt
 from newtori.errors import InputError, unknown_name
 from newtori.integrators.section import Section
 from newtori.systems.base import System
+from newtori.systems.iterate import solver_form
 from newtori.systems.kuramoto import KuramotoSivashinsky
 from newtori.systems.pendulum import ForcedPendulum
 from newtori.systems.standard import CoupledStandardMaps, StandardMap
@@ -23,12 +24,12 @@ BUILT_IN: dict[str, type[System]] = {
 }
 
 
-def built_in(name: str, parameters: Mapping[str, Any], section: Any = None) -> System:
+def built_in(name: str, parameters: Mapping[str, Any], section: Any = None, power: int = 1) -> System:
     kind: Any = BUILT_IN.get(name.strip().lower().replace("-", "_").replace(" ", "_"))
     if kind is None:
         raise unknown_name("system.name", name, BUILT_IN)
     arguments = inspect.signature(kind).parameters
-    known = [key for key in arguments if key != "section"]
+    known = [key for key in arguments if key not in ("section", "power")]
     parameters = respelt(parameters, known)
     for key in parameters:
         if key not in known:
@@ -38,7 +39,7 @@ def built_in(name: str, parameters: Mapping[str, Any], section: Any = None) -> S
             raise InputError(f"{kind.name} needs parameters.{key}")
     if section is not None and "section" not in arguments:
         raise InputError(f"system.section does not apply to {kind.name}")
-    return kind(**parameters, **({} if section is None else {"section": section}))
+    return kind(**parameters, power=power, **({} if section is None else {"section": section}))
 
 
 def outline(system: System) -> dict[str, Any]:
@@ -48,6 +49,9 @@ def outline(system: System) -> dict[str, Any]:
         "name": given.name,
         "dimension": given.dimension,
         "angles": list(given.angles),
+        "angle_periods": list(given.angle_periods),
+        "power": given.power,
+        "covers": list(system.covers),
         "symplectic": system.symplectic,
         "period": given.period,
         "section": given.section and vars(given.section),
@@ -59,11 +63,14 @@ def outline(system: System) -> dict[str, Any]:
 
 def from_outline(outline: Mapping[str, Any], parameters: Mapping[str, Any]) -> System:
     """Runs no code of the user's."""
-    system = (
-        built_in(outline["name"], parameters, outline["section"]) if outline["name"] else Absent(outline, parameters)
-    )
+    if outline["name"]:
+        system = built_in(outline["name"], parameters, outline["section"], outline.get("power", 1))
+        system = solver_form(system, bool(outline.get("rate")), tuple(outline.get("covers", ())))
+    else:
+        system = Absent(outline, parameters)
+        system = system.whole() if outline.get("rate") else system
     if outline.get("rate"):
-        system = system.whole().replaced(rate=float(outline["rate"]))
+        system = system.replaced(rate=float(outline["rate"]))
     if outline.get("scale"):
         system = system.replaced(scale=np.array(outline["scale"], float).reshape(system.dimension), has_scale=True)
     return system
@@ -77,6 +84,8 @@ class Absent(System):
         self.symplectic, self.period = outline["symplectic"], outline["period"]
         self.section = outline["section"] and Section(**outline["section"])
         self.forcing, self.parameters = np.array(outline["forcing"], float), dict(parameters)
+        self.angle_periods, self.covers = tuple(outline.get("angle_periods", ())), tuple(outline.get("covers", ()))
+        self.power = int(outline.get("power", 1))
         self._given: System = self
 
     @property

@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,7 @@ class Differentiable:
     model: Model
     supplied: Model | None = None
     tangent: Model | None = None
-    wrapped: tuple[int, ...] = ()  # rows that may jump by 2π
+    wrapped: Mapping[int, float] = field(default_factory=dict)  # rows that may jump, and by what
     step: float = 0.0
 
     def matrices(self, arguments: Arguments, parameters: Mapping[str, Any], scale: np.ndarray) -> np.ndarray:
@@ -169,7 +169,8 @@ class Differentiable:
 
     def _jump(self, change: np.ndarray) -> np.ndarray:
         if self.wrapped:
-            change[list(self.wrapped)] = wrap(change[list(self.wrapped)])
+            rows = list(self.wrapped)
+            change[rows] = wrap(change[rows], np.array([*self.wrapped.values()])[:, None])
         return change
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from newtori.arrays import in_blocks
-from newtori.checks import whole
+from newtori.arrays import in_blocks, wrap
+from newtori.checks import reals, whole
 from newtori.errors import InputError, Undefined
 from newtori.log import log
 from newtori.systems import scales, sparsity
@@ -26,7 +26,15 @@ SIGNIFICANT = 1e3  # times its own error, from which the size of a coordinate is
 RESCALING = 4.0  # the change of a scale that is worth new factorizations
 SYMPLECTIC = 1e-10  # defect up to which a system is found symplectic. Differences give J no better
 CONSERVED = 1e-8  # defect up to which a declared energy or symplectic form is believed
+USUAL_PERIODS = (1.0, 360.0, 2 * np.pi)  # of an angle: turns, degrees and radians
 REPEATS = 1e-6  # relative change after a turn of an angle, up to which that is rounding in the user's reduction
+
+
+class Coordinates(NamedTuple):
+    dimension: int
+    angles: Sequence[int]
+    angle_periods: Sequence[float] | None
+    symplectic: bool | None
 
 
 class Functions(NamedTuple):
@@ -77,17 +85,23 @@ class Equations(System):
         self,
         functions: Functions,
         leading: tuple[str, ...],
-        dimension: int,
-        angles: Sequence[int],
-        symplectic: bool | None,
+        coordinates: Coordinates,
         parameters: Mapping[str, Any] | None,
         also: Sequence[str] = (),
     ) -> None:
         """`also` names parameters that the forcing uses, and the functions need not."""
+        dimension, angles, periods, symplectic = coordinates
         d = self.dimension = whole("system.dimension", dimension, most=MAX_DIMENSION)
         self.angles = tuple(whole("system.angles", i, 0, d - 1) for i in np.atleast_1d(angles))
         if len(set(self.angles)) < len(self.angles):
             raise InputError("system.angles names a coordinate twice")
+        if periods is not None:
+            given = reals("system.angle_periods", periods)
+            if len(given) not in (1, len(self.angles)) or not self.angles or given.min() <= 0:
+                raise InputError(
+                    f"system.angle_periods needs a positive number for each of {len(self.angles)} system.angles"
+                )
+            self.angle_periods = tuple(np.resize(given, len(self.angles)).tolist())
         if symplectic and d % 2:
             raise InputError(f"system.symplectic needs an even system.dimension, not {d}")
         self.symplectic = self._declared = False if d % 2 else symplectic
@@ -95,7 +109,8 @@ class Equations(System):
         supplied = Model(jacobian, leading, (d, d)) if jacobian else None
         with_v = tuple(name for each in leading for name in ((each, "v") if each == "x" else (each,)))
         along = Model(tangent, with_v, (d,)) if tangent else None
-        self._function = Differentiable(Model(function, leading, (d,)), supplied, along, self.angles)
+        wrapped = dict(zip(self.angles, self.turns[:, 0].tolist(), strict=True))
+        self._function = Differentiable(Model(function, leading, (d,)), supplied, along, wrapped)
         self.has_energy = energy is not None
         level = Model(energy, ("x",), ()) if energy else None
         self._energy: Any = level and Differentiable(level)
@@ -134,13 +149,13 @@ class Equations(System):
         system = self._with_model(self._function.model.checked(self._arguments_at(x, theta), self.parameters))
         is_angle = np.isin(np.arange(self.dimension), self.angles)
         with np.errstate(all="ignore"):
-            sizes = np.where(is_angle, 1.0, system._sizes(x, theta))
+            sizes = np.where(is_angle, self.radians, system._sizes(x, theta))
             sizes = scales.driven(partial(system._moves, theta=theta), x, sizes)
             if doubt is not None:
                 sizes = np.where(sizes > SIGNIFICANT * doubt, sizes, self.scale * self.has_scale)
-            scale = scales.grouped(sizes)
+            scale = np.where(is_angle, self.radians, scales.grouped(sizes))
             floor = np.minimum(scales.ABOVE_NOISE * system._noise(x, theta, scale), max(scale.max(), 1.0))
-        scale = np.where(is_angle, 1.0, scales.grouped(np.maximum(scale, floor)))
+        scale = np.where(is_angle, self.radians, scales.grouped(np.maximum(scale, floor)))
         if self.has_scale and doubt is not None and abs(np.log(scale / self.scale)).max() <= np.log(RESCALING):
             return system
         return system.replaced(scale=scale, has_scale=True)
@@ -237,20 +252,35 @@ class Equations(System):
         rows = [("x", i) for i in self.angles]
         if len(rows) > STORED_UP_TO:  # all at once first, each by its own number of turns
             x = arguments["x"].copy()
-            x[list(self.angles)] += 2 * np.pi * np.random.default_rng(0).integers(1, 4, (len(rows), 1))
+            x[list(self.angles)] += self.turns * np.random.default_rng(0).integers(1, 4, (len(rows), 1))
             rows = rows if self._differs({**arguments, "x": x}, values, REPEATS) else []
         for key, i in rows + [("theta", i) for i in range(len(arguments.get("theta", ())))]:
-            turned = arguments[key].copy()
-            turned[i] += 2 * np.pi
-            if self._differs({**arguments, key: turned}, values, REPEATS):
-                advice = ", or take it out of system.angles" if key == "x" else ""
-                raise InputError(f"{name} is not 2π-periodic in {key}[{i}]: scale that angle to radians{advice}")
+            period = 2 * np.pi * (self.radians[i] if key == "x" else 1)
+            if not self._repeats(arguments, values, key, i, period):
+                found = (each for each in USUAL_PERIODS if self._repeats(arguments, values, key, i, each))
+                advice = "scale that angle to radians"
+                if key == "x":
+                    advice = "give its period in system.angle_periods, or take it out of system.angles"
+                    if likely := next(found, None):
+                        advice = f"it repeats after {likely:g}, so give that in system.angle_periods"
+                length = "2π-periodic" if period == 2 * np.pi else f"of period {period:g}"
+                raise InputError(f"{name} is not {length} in {key}[{i}]: {advice}")
+
+    def _repeats(self, arguments: Arguments, values: np.ndarray, key: str, row: int, period: float) -> bool:
+        turned = arguments[key].copy()
+        turned[row] += period
+        after = self._function.model({**arguments, key: turned}, self.parameters)
+        if key == "x" and "t" not in arguments:  # a map may carry the turn along
+            after[row] = values[row] + wrap(after[row] - values[row], period)
+        return not self._departs(arguments["x"], values, after, REPEATS)
 
     def _differs(self, arguments: Arguments, values: np.ndarray, noise: float = 1e-10) -> bool:
         """Whether the function has other values than these at the arguments."""
-        change = self._change(values, self._function.model(arguments, self.parameters))
-        reach = (abs(arguments["x"]) / self.scale[:, None]).max(axis=0, initial=1) * self.scale[:, None]
-        return bool((abs(change) > noise * (abs(values) + reach / self._duration())).any())
+        return self._departs(arguments["x"], values, self._function.model(arguments, self.parameters), noise)
+
+    def _departs(self, x: np.ndarray, values: np.ndarray, others: np.ndarray, noise: float) -> bool:
+        reach = (abs(x) / self.scale[:, None]).max(axis=0, initial=1) * self.scale[:, None]
+        return bool((abs(self._change(values, others)) > noise * (abs(values) + reach / self._duration())).any())
 
     def _is_symplectic(self, arguments: Arguments) -> bool:
         name, scale = self._function.model.name, self.scale

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,11 +12,13 @@ import numpy as np
 from newtori.arrays import largest
 from newtori.checks import real, whole
 from newtori.errors import InputError, Undefined, unknown_name
-from newtori.integrators import scouting, time_mesh
-from newtori.integrators.runge_kutta import integrate
+from newtori.integrators import radau, scouting, time_mesh
+from newtori.integrators.runge_kutta import ends_of, integrate
 from newtori.integrators.section import Section
+from newtori.integrators.trajectory import TIGHT, Trajectory, Velocity
 from newtori.systems import scales
-from newtori.systems.equations import Equations, Functions
+from newtori.systems.base import checked_power
+from newtori.systems.equations import Coordinates, Equations, Functions
 from newtori.systems.fields import VectorField
 from newtori.systems.forcing import Numbers
 from newtori.systems.integrated import Integrated
@@ -36,7 +39,6 @@ class Flow(VectorField, Integrated):
     the parameters, such as "2*pi/w". The other arguments are those of `Map`, for the field.
     """
 
-    order = 8
     _mesh: time_mesh.TimeMesh | None = None
     _scanned: dict[str, Any] | None = None  # the parameters for which the mesh was made
 
@@ -49,6 +51,8 @@ class Flow(VectorField, Integrated):
         section: Section | Mapping[str, Any] | None = None,
         parameters: Mapping[str, Any] | None = None,
         angles: Sequence[int] = (),
+        angle_periods: Sequence[float] | None = None,
+        power: int = 1,
         jacobian: Callable | None = None,
         tangent: Callable | None = None,
         sparsity: Any = None,
@@ -59,7 +63,10 @@ class Flow(VectorField, Integrated):
             self._clock = Numbers("system.period", period if isinstance(period, str) else real("system.period", period))
         also = self._clock.names() if self._clock else ()
         functions = Functions(field, jacobian, tangent, energy, sparsity)
-        self._define(functions, self._leading, dimension, angles, symplectic, parameters, also)
+        self._define(
+            functions, self._leading, Coordinates(dimension, angles, angle_periods, symplectic), parameters, also
+        )
+        self.power = checked_power(power)
         self.label = self._function.model.name
         if self._clock and section is not None:
             raise InputError("a field takes either system.period or system.section, and not both")
@@ -94,14 +101,38 @@ class Flow(VectorField, Integrated):
         np.einsum("ijn,jkn->ikn", derivative, block[:, 1:], out=rate[:, 1:])
         return rate
 
-    def advance(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float, steps: int) -> np.ndarray:
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return radau.ORDER if self.is_stiff else 8
+
+    def advance(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float, steps: Any) -> np.ndarray:
+        if self.is_stiff:
+            return self._implicit(x[:, None], theta, time, self._steps_over(time, steps))[:, 0]
         return integrate(lambda t, y: self.field(t, y, theta), x, time, self._steps_over(time, steps))
 
     def propagator(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float) -> np.ndarray:
         d, n = x.shape
-        start = np.concatenate([x[:, None], np.broadcast_to(np.eye(d)[:, :, None], (d, d, n))], axis=1)
-        steps = self._steps_over(time, self.steps)
-        return integrate(lambda t, y: self.variational(t, y, theta), start, time, steps)[:, 1:]
+        start = np.concatenate([x[:, None], np.broadcast_to(np.diag(self.scale)[:, :, None], (d, d, n))], axis=1)
+        steps = self._steps_over(time, self._steps(self.steps))
+        if self.is_stiff:
+            return self._implicit(start, theta, time, steps)[:, 1:] / self.scale[:, None]
+        return integrate(lambda t, y: self.variational(t, y, theta), start, time, steps)[:, 1:] / self.scale[:, None]
+
+    def orbit(self, start: np.ndarray, iterates: int, first: int = 0) -> np.ndarray:
+        if self._mesh:  # adaptive steps might miss the pulse
+            return super().orbit(start, iterates, first)
+        theta = self.forcing[:, None] * first % (2 * np.pi)
+
+        def jacobian(t: float, y: np.ndarray) -> np.ndarray:
+            return self._matrices(t, y[:, None], theta)[..., 0]
+
+        accuracy = self.accuracy / 10 if self.accuracy < TIGHT else self.accuracy
+        path = Trajectory(self._velocity(start, theta), jacobian, self.scale, self.is_stiff, accuracy, self.label)
+        if not self.section:
+            return path.sampled(start, 0.0, self.typical_time * np.arange(1, iterates + 1))
+        spacing = self.return_time * min(np.diff(self._ends(self.steps))[[0, -1]].min(), 1 / 32)
+        with np.errstate(all="ignore"):
+            return self.crossing.successive(path, start, iterates, self.return_time, spacing)
 
     def increment(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
         if self.name:
@@ -125,7 +156,22 @@ class Flow(VectorField, Integrated):
         super()._set_clock()
         self.period, self.forcing = self._repeat, 2 * np.pi * (self._rates[1:] / self._rates[:1] % 1)
 
-    def _steps_over(self, time: Any, steps: int) -> int | np.ndarray:
+    def _velocity(self, start: np.ndarray, theta: np.ndarray) -> Velocity:
+        phases = np.append(0, theta) if len(self._rates) > 1 else None
+        return self._function.model.velocity(start, self.parameters, self._rates, phases, not self.period)
+
+    def _matrices(self, t: np.ndarray | float, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self._function.matrices(self._arguments(t, x, theta), self.parameters, self.scale)
+
+    def _implicit(self, y: np.ndarray, theta: np.ndarray, time: np.ndarray | float, steps: Any) -> np.ndarray:
+        angles = np.tile(theta, radau.STAGES)
+
+        def field(t: np.ndarray, y: np.ndarray) -> np.ndarray:
+            return self.variational(t, y, angles) if y.shape[1] > 1 else self.field(t, y[:, 0], angles)[:, None]
+
+        return radau.Radau(field, partial(self._matrices, theta=theta), self.scale).integrate(y, time, ends_of(steps))
+
+    def _steps_over(self, time: Any, steps: Any) -> int | np.ndarray:
         if self._mesh is None or not time > 0:
             return steps
         return self._mesh.ends(self.steps, time / self.typical_time)
@@ -149,17 +195,26 @@ class Flow(VectorField, Integrated):
             raise Undefined(f"{self.label} is too rough in t to integrate") from None
 
     def _survey(self, x: np.ndarray, theta: np.ndarray) -> scouting.Survey:
-        end = self.period or self.crossing
-        return scouting.survey(lambda t, y: self.field(t, y, theta), x, self.scale, end, self.label)
+        field, jacobian = (partial(function, theta=theta) for function in (self.field, self._matrices))
+        scout = scouting.Scout(field, jacobian, self.scale, self.period or self.crossing, self.label)
+        found = scout.survey(x, self.is_stiff and not self.steps)
+        if not self._mesh or not found.grading:
+            return found
+        return found._replace(grading=None, steps=min(found.steps * 4, scouting.MOST_STEPS))  # the mesh has the pulses
 
     def _sizes(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         sizes = largest(x)
-        rough = self if self.has_scale else self.replaced(scale=scales.grouped(sizes))
+        rough = self
+        if not self.has_scale:
+            scale = np.where(np.isin(range(self.dimension), self.angles), self.radians, scales.grouped(sizes))
+            function = self._function.checked(self._arguments_at(x, theta), self.parameters, scale)
+            rough = self.replaced(scale=scale, _function=function)
         start = x[:, -1:]
         start = rough.crossing.projected(start) if self.section and rough.crossing.holds(start) else start
         survey = rough._survey(start, theta[:, -1:])
         self.return_time = self.return_time or survey.time
-        return np.maximum(sizes, survey.extent)
+        self.is_stiff = self.is_stiff if self.steps else survey.is_stiff
+        return np.maximum(sizes, abs(survey.extent).max(axis=0))
 
     def _duration(self) -> float:
         return (self.typical_time or 2 * np.pi) / (2 * np.pi)

@@ -1,24 +1,29 @@
 """A flow as a map: its stroboscopic map, or its return map to a section.
 
-Every point takes the same steps over its own time of flight. An adaptive or a last partial step would make the
+Every point takes the same shares of its own time of flight as steps. An adaptive or a last partial step would make the
 map rough at the level of the integration error, and Newton's method would stop there.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from newtori.arrays import in_blocks, largest
 from newtori.errors import Undefined
+from newtori.integrators.grading import Grading
+from newtori.integrators.runge_kutta import ends_of
 from newtori.integrators.scouting import Survey
 from newtori.integrators.section import Crossing, finite
 from newtori.systems import scales
 from newtori.systems.base import System
 
 MAX_STEPS = 200_000
+REPLAN = 2  # times as many steps as were planned, from which they are planned anew
+FEW_STEPS = 50  # that are never worth a plan
 SHARE = 0.05  # of the tolerance that the integration may use
 ROUGHEST = 1e-5  # tolerance to which a flow is ever integrated; beyond it the error estimate is unreliable
 _ROUNDING = 1e-9  # an error below this that more steps do not halve is rounding
@@ -31,7 +36,10 @@ class Integrated(System):
     order: int
     steps = 0  # for one iterate; set by `calibrated`
     return_time = 0.0  # a typical one; set by `calibrated`
+    grading: Grading | None = None  # unless the steps are equal
+    accuracy = ROUGHEST  # that it was last calibrated to
     is_tight = False
+    _planned = 0  # the steps, when the method and the grading were chosen
     label = "the field"
 
     def field(self, t: np.ndarray | float, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -41,8 +49,8 @@ class Integrated(System):
         """The rate of change of (d, 1 + k, n): at each point the state, and then k tangent vectors."""
         raise NotImplementedError
 
-    def advance(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float, steps: int) -> np.ndarray:
-        """The points after `time`, one value or one for each, from t = 0."""
+    def advance(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float, steps: Any) -> np.ndarray:
+        """The points after `time`, one value or one for each, from t = 0. Under a grading, `steps` holds their ends."""
         raise NotImplementedError
 
     def propagator(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float) -> np.ndarray:
@@ -50,12 +58,19 @@ class Integrated(System):
         raise NotImplementedError
 
     def _survey(self, x: np.ndarray, theta: np.ndarray) -> Survey:
-        """Of one point (d, 1)."""
         raise NotImplementedError
 
     @property
     def block(self) -> int:
         return int(np.clip(2**19 // self.jacobian_rank**2, 8, 2**11))
+
+    @property
+    def is_ready(self) -> bool:
+        return self.steps > 0
+
+    @property
+    def follows_torus(self) -> bool:
+        return self.grading is not None
 
     @property
     def typical_time(self) -> float:
@@ -71,7 +86,8 @@ class Integrated(System):
         def field(x: np.ndarray) -> np.ndarray:
             return self.field(0.0, x, np.empty((0, x.shape[1])))
 
-        return Crossing(self.section, self.section.coordinate in self.angles, self.scale, field, advance, self.label)
+        turn = dict(zip(self.angles, self.turns[:, 0], strict=True)).get(self.section.coordinate)
+        return Crossing(self.section, turn, self.scale, field, advance, self.label)
 
     def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         with np.errstate(all="ignore"):
@@ -89,14 +105,24 @@ class Integrated(System):
         system = self.checked(x, theta)
         if self.section and not system.crossing.holds(x):
             x, theta = system._survey(x[:, :1], theta[:, :1]).image, theta[:, :1]
-        goal = SHARE * min(tolerance, ROUGHEST)
-        if system.steps:
-            try:
-                return system._accurate(x, theta, goal)
-            except Undefined:
-                pass  # the steps that served other parameters may be unstable here
-        first = system._survey(system.crossing.projected(x[:, :1]) if self.section else x[:, :1], theta[:, :1])
-        return system.replaced(return_time=first.time, steps=first.steps)._accurate(x, theta, goal)
+        goal, kept = SHARE * min(tolerance, ROUGHEST), None
+        with contextlib.suppress(Undefined):  # the steps that served other parameters may be unstable here
+            kept = system._accurate(x, theta, goal, REPLAN * system._planned) if system.steps else None
+        if kept:
+            return kept
+        plan = system._survey(system.crossing.projected(x) if self.section else x, theta)
+        system = system.replaced(return_time=plan.time, steps=plan.steps, grading=plan.grading, is_stiff=plan.is_stiff)
+        system = system._stable(x, theta)._accurate(x, theta, goal, MAX_STEPS)
+        return system.replaced(_planned=max(system.steps, FEW_STEPS))
+
+    def flowed(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray) -> np.ndarray:
+        longest = float(time.max(initial=0))
+        shortest = self.typical_time * np.diff(self._ends(self.steps)).min()
+        # A forced field has only ever been given one t for all points, and may not take more.
+        return self.advance(x, theta, time if self.section else longest, 1 + int(longest / shortest))
+
+    def extent(self, point: np.ndarray) -> np.ndarray | None:
+        return np.ptp(self._survey(point[:, None], np.zeros((len(self.forcing), 1))).extent, axis=0)
 
     def arrival(self, point: np.ndarray) -> np.ndarray:
         if self.section is None:
@@ -104,17 +130,29 @@ class Integrated(System):
         crossing, x = self.crossing, point[:, None]
         return point if crossing.holds(x) and crossing.steepness(crossing.field(x)) > 0 else self.orbit(point, 1)[:, 0]
 
-    def orbit(self, start: np.ndarray, iterates: int, first: int = 0) -> np.ndarray:
-        if not self.section:
-            return super().orbit(start, iterates, first)
-        with np.errstate(all="ignore"):
-            return self.crossing.successive(start, iterates, self.return_time, self.steps)
+    def _ends(self, steps: int) -> np.ndarray:
+        return self.grading.ends(steps) if self.grading else ends_of(steps)
+
+    def _steps(self, count: int, leaving: int = 0) -> Any:
+        """For `advance`: so many steps for an iterate, without the last few."""
+        if not self.grading:
+            return count - leaving
+        ends = self.grading.ends(count)[: count + 1 - leaving]
+        return ends / ends[-1]
+
+    def _stable(self, x: np.ndarray, theta: np.ndarray) -> Self:
+        """With steps enough to have an image at all. Adaptive ones run at the very edge of stability."""
+        for factor in (1, 2):
+            with contextlib.suppress(Undefined):
+                (system := self._longer(factor)).image(x, theta)
+                return system
+        return self._longer(4)
 
     def _longer(self, factor: float) -> Self:
         """With `factor` times the steps."""
         return self.replaced(steps=math.ceil(self.steps * factor))
 
-    def _accurate(self, x: np.ndarray, theta: np.ndarray, goal: float) -> Self:
+    def _accurate(self, x: np.ndarray, theta: np.ndarray, goal: float, most: float) -> Self:
         """With steps enough for this error at these points, and its rounding errors measured."""
         system, before, n = self, math.inf, x.shape[1]
         few = min(n, 4)
@@ -126,24 +164,26 @@ class Integrated(System):
             error = (largest(self.difference(images[:, :n], system.tightened().image(x, theta)[0])) / self.scale).max()
             growth = (error / goal) ** (1 / self.order)
             if growth <= 1 or before / 2 < error < _ROUNDING:
-                return system
-            if system.steps * min(growth, 10) > MAX_STEPS:
-                raise Undefined(f"{self.label} is too stiff or too rough to integrate in {MAX_STEPS} steps")
+                return system.replaced(accuracy=goal)
+            if system.steps * min(growth, 10) > min(most, MAX_STEPS):
+                raise Undefined(f"{self.label} is too rough to integrate in {MAX_STEPS} steps")
             system, before = system._longer(min(1.15 * growth, 10)), error
 
     def _search(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Roughly where and when each point returns. A few digits do."""
-        return self.crossing.search(x, self.return_time, max(8, self.steps * 2 // 3))
+        return self.crossing.search(
+            x, self.return_time, self._ends(self.steps if self.grading else max(8, self.steps * 2 // 3))
+        )
 
     def _image(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         if not self.section:
-            return finite(self.advance(x, theta, self.typical_time, self.steps), self.label)
+            return finite(self.advance(x, theta, self.typical_time, self._steps(self.steps)), self.label)
         crossing = self.crossing
         x = crossing.projected(x)
         time = self._search(x)[1]
         last = 1 + self.steps // 100  # steps of the final stretch, whose length Newton's method finds
-        share = last / self.steps
-        near = self.advance(x, theta, time * (1 - share), self.steps - last)
+        share = 1 - self._ends(self.steps)[-1 - last]
+        near = self.advance(x, theta, time * (1 - share), self._steps(self.steps, last))
         y, rest = crossing.land(near, time * share, last, self.return_time)
         return np.vstack([y, time * (1 - share) + rest])
 

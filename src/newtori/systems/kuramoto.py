@@ -14,6 +14,7 @@ from newtori.checks import real, whole
 from newtori.errors import InputError
 from newtori.integrators.scouting import Survey
 from newtori.integrators.section import Section
+from newtori.systems.base import checked_power
 from newtori.systems.flows import Flow, as_section
 from newtori.systems.integrated import Integrated
 from newtori.systems.whole import WholeFlow
@@ -66,7 +67,10 @@ class KuramotoSivashinsky(Integrated):
     symplectic = False
     section: Section
 
-    def __init__(self, L: float, modes: int = 32, *, section: Section | Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, L: float, modes: int = 32, *, section: Section | Mapping[str, Any] | None = None, power: int = 1
+    ) -> None:
+        self.power = checked_power(power)
         self.dimension = whole("parameters.modes", modes, 3, MAX_MODES)
         self.parameters = {"L": real("parameters.L", L), "modes": self.dimension}
         if self.parameters["L"] <= 0:
@@ -178,5 +182,5 @@ class KuramotoSivashinsky(Integrated):
         return y, time[:, 0] + rest
 
     def _survey(self, x: np.ndarray, theta: np.ndarray) -> Survey:
-        image, (time,) = self._search(x)
-        return Survey(float(time), math.ceil(time / ROUGH_STEP), image, self.scale)
+        image, (time,) = self._search(x[:, :1])
+        return Survey(float(time), math.ceil(time / ROUGH_STEP), image, np.outer([0, 1], self.scale), is_stiff=True)

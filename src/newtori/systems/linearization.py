@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from newtori.errors import InputError
+from newtori.interruption import Interrupted
 
 STORED_UP_TO = 16  # dimension; beyond it a matrix at each point would outweigh all else
 
@@ -75,6 +76,23 @@ def _is_constant(values: np.ndarray) -> bool:
     return all(bool((part == values[:, :1]).all()) for part in (values[:, :64], values))
 
 
+class Composed(Linearization):
+    """The `factors` applied in turn."""
+
+    may_fail = True
+
+    def __init__(self, factors: list[Linearization]) -> None:
+        self.dimension, self.count, self._factors = factors[0].dimension, factors[0].count, factors
+
+    def apply(self, vectors: np.ndarray, results: np.ndarray, at: slice = slice(None)) -> None:
+        for count, factor in enumerate(self._factors):
+            factor.apply(results.copy() if count else vectors, results, at)
+
+    def raise_failure(self) -> None:
+        for factor in self._factors:
+            factor.raise_failure()
+
+
 class Applied(Linearization):
     """Never stored: `along(x, theta, v)` gives Df v in the user's units, for `block` points at a time.
 
@@ -110,7 +128,7 @@ class Applied(Linearization):
                 np.multiply(
                     image if self._scale is None else image / self._scale, lengths / self._rate, out=results[:, some]
                 )
-        except InputError as error:
+        except (InputError, Interrupted) as error:
             self._failure, results[...] = error, np.nan
 
     def raise_failure(self) -> None:

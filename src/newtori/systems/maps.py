@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from newtori.arrays import largest
-from newtori.systems.equations import Equations, Functions
+from newtori.systems.base import checked_power
+from newtori.systems.equations import Coordinates, Equations, Functions
 from newtori.systems.forcing import Numbers
 from newtori.systems.model import Arguments
 
@@ -16,9 +17,10 @@ from newtori.systems.model import Arguments
 class Map(Equations):
     """x → function(x, **parameters), for x of shape (d, n).
 
-    `angles` lists the 2π-periodic coordinates. `jacobian` returns (d, d, n); `tangent` takes v after x, and returns
-    the derivative along it; `sparsity` gives the pattern of the derivative; `energy` is a first integral (n,). All are
-    optional. `symplectic` refers to the order (q, p), and is found out if left as None.
+    `angles` lists the periodic coordinates, and `angle_periods` their periods, 2π by default. `jacobian` returns
+    (d, d, n); `tangent` takes v after x, and returns the derivative along it; `sparsity` gives the pattern of the
+    derivative; `energy` is a first integral (n,). All are optional. `symplectic` refers to the order (q, p), and is
+    found out if left as None. With `power` p, the torus is one of a chain of p, and its shift that of the p-th iterate.
     """
 
     _leading: tuple[str, ...] = ("x",)
@@ -31,6 +33,8 @@ class Map(Equations):
         *,
         parameters: Mapping[str, Any] | None = None,
         angles: Sequence[int] = (),
+        angle_periods: Sequence[float] | None = None,
+        power: int = 1,
         jacobian: Callable | None = None,
         tangent: Callable | None = None,
         sparsity: Any = None,
@@ -39,7 +43,10 @@ class Map(Equations):
     ) -> None:
         also = self._frequencies.names() if self._frequencies else ()
         functions = Functions(function, jacobian, tangent, energy, sparsity)
-        self._define(functions, self._leading, dimension, angles, symplectic, parameters, also)
+        self._define(
+            functions, self._leading, Coordinates(dimension, angles, angle_periods, symplectic), parameters, also
+        )
+        self.power = checked_power(power)
 
     def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, None]:
         return self._evaluate(self._function.model, x, theta), None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import re
 import traceback
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from newtori import interruption
 from newtori.checks import numeric_parameters, spelt
 from newtori.errors import InputError, ModelError, unknown_name
 from newtori.log import log
@@ -82,6 +84,29 @@ class Model:
             self._store(self._run(given, keywords), result)
         return result
 
+    def velocity(
+        self, start: np.ndarray, parameters: Mapping[str, Any], rates: np.ndarray, phases: Any, is_frozen: bool = False
+    ) -> Callable[[float, np.ndarray], Any]:
+        """A field for one point (d,) of a long orbit, with theta = phases + rates · t unless `phases` is None.
+
+        NumPy is several times faster on numbers than on arrays of one, so it gets numbers if it takes them.
+        """
+        keywords = self._keywords(parameters)
+
+        def on_arrays(t: float, y: np.ndarray) -> np.ndarray:
+            theta = None if phases is None else (phases + rates * t)[:, None]
+            return self({"t": 0.0 if is_frozen else t, "x": y[:, None], "theta": theta}, parameters)[:, 0]
+
+        def on_numbers(t: float, y: np.ndarray) -> Any:
+            return self._run([t, y.copy()] if phases is None else [t, y.copy(), phases + rates * t], keywords)
+
+        with contextlib.suppress(InputError, TypeError, ValueError), np.errstate(all="ignore"):
+            trials = (0.0, start), (0.37, start * (1 + 1e-3 * np.sin(np.arange(1.0, len(start) + 1))) + 1e-9)
+            pairs = [(np.array(on_numbers(*at), float), on_arrays(*at)) for at in trials]
+            if all(a.shape == b.shape and np.allclose(a, b, 1e-10, 1e-14 * abs(b).max()) for a, b in pairs):
+                return on_numbers
+        return on_arrays
+
     def of_parameters(self, parameters: Mapping[str, Any]) -> Any:
         """Whatever it returns, if it has no leading arguments."""
         return self._run([], self._keywords(parameters))
@@ -138,6 +163,7 @@ class Model:
             raise NotFinite(f"{self.name} returns NaN or infinity at x = {where}, a point of the guess")
 
     def _run(self, given: list[Any], keywords: Mapping[str, Any]) -> Any:
+        interruption.check()
         try:
             return self.function(*given, **keywords)
         except (Exception, SystemExit) as error:

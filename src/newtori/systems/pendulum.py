@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from newtori.checks import real
+from newtori.integrators.trajectory import Velocity
 from newtori.systems.flows import Flow
 
 
@@ -20,15 +22,20 @@ class ForcedPendulum(Flow):
     name = "forced_pendulum"
     integrable_limit = True
 
-    def __init__(self, eps: float) -> None:
+    def __init__(self, eps: float, *, power: int = 1) -> None:
         parameters = {"eps": real("parameters.eps", eps)}
-        super().__init__(forced_pendulum, 2, period=2 * np.pi, parameters=parameters, angles=[0], symplectic=True)
+        super().__init__(
+            forced_pendulum, 2, period=2 * np.pi, parameters=parameters, angles=[0], symplectic=True, power=power
+        )
 
     def momenta(self, shift: np.ndarray) -> np.ndarray:
         return shift / (2 * np.pi)
 
     def field(self, t: np.ndarray | float, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return np.array(forced_pendulum(t, x, self.homotopy * self.parameters["eps"]))
+
+    def _velocity(self, start: np.ndarray, theta: np.ndarray) -> Velocity:
+        return partial(forced_pendulum, eps=self.homotopy * self.parameters["eps"])
 
     def variational(self, t: np.ndarray | float, block: np.ndarray, theta: np.ndarray) -> np.ndarray:
         rate = np.empty_like(block)

@@ -8,7 +8,7 @@ import numpy as np
 
 from newtori.arrays import in_blocks
 from newtori.checks import real, reals
-from newtori.systems.base import System
+from newtori.systems.base import System, checked_power
 
 _BLOCK = 2**13
 
@@ -53,7 +53,8 @@ class StandardMap(_Kicked):
     dimension = 2
     angles = (0,)
 
-    def __init__(self, K: float) -> None:
+    def __init__(self, K: float, *, power: int = 1) -> None:
+        self.power = checked_power(power)
         self.parameters = {"K": real("parameters.K", K)}
 
     def _kicks(self) -> tuple[np.ndarray, float]:
@@ -68,7 +69,8 @@ class CoupledStandardMaps(_Kicked):
 
     name = "coupled_standard_maps"
 
-    def __init__(self, eps: Any, coupling: float) -> None:
+    def __init__(self, eps: Any, coupling: float, *, power: int = 1) -> None:
+        self.power = checked_power(power)
         self.parameters = {"eps": reals("parameters.eps", eps), "coupling": real("parameters.coupling", coupling)}
         self.angles = tuple(range(len(self.parameters["eps"])))
         self.dimension = 2 * len(self.angles)

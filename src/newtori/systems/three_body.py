@@ -39,11 +39,17 @@ class RestrictedThreeBody(Flow):
     name = "restricted_three_body"
     positions = 3
 
-    def __init__(self, mu: float, *, section: Section | Mapping[str, Any] | None = None) -> None:
+    def __init__(self, mu: float, *, section: Section | Mapping[str, Any] | None = None, power: int = 1) -> None:
         if not 0 < (mu := real("parameters.mu", mu)) < 1:
             raise InputError("parameters.mu must lie between 0 and 1")
         super().__init__(
-            three_body, 6, section=section or Section(1), parameters={"mu": mu}, energy=jacobi_constant, symplectic=True
+            three_body,
+            6,
+            section=section or Section(1),
+            parameters={"mu": mu},
+            energy=jacobi_constant,
+            symplectic=True,
+            power=power,
         )
 
     def coordinate_names(self) -> list[str]:

@@ -9,11 +9,12 @@ from typing import Any, Self
 import numpy as np
 
 from newtori.arrays import largest
+from newtori.integrators.trajectory import Velocity
 from newtori.systems.base import System
 from newtori.systems.fields import VectorField
 from newtori.systems.model import Arguments
 
-_SHARED = ("dimension", "angles", "parameters", "has_energy", "label", "positions")
+_SHARED = ("dimension", "angles", "angle_periods", "parameters", "has_energy", "label", "positions")
 _SHARED += ("_function", "_energy", "_declared", "_sparsity", "_leading", "_clock")  # type: ignore[assignment]
 
 
@@ -29,6 +30,8 @@ class WholeFlow(VectorField):
     def __init__(self, source: System, equations: VectorField) -> None:
         vars(self).update({name: getattr(equations, name) for name in _SHARED})
         self.source, self.symplectic = source, self._declared
+        if source.power > 1 and source.period:  # its orbits repeat only after that many periods
+            self.covers = (source.power, *[1] * len(source.forcing))
         self._set_clock()
 
     @property
@@ -37,6 +40,9 @@ class WholeFlow(VectorField):
 
     def whole(self) -> Self:
         return self
+
+    def covering(self, covers: tuple[int, ...]) -> Self:
+        return self.replaced(covers=covers, forcing=self._rates / covers)
 
     def load(self) -> None:
         importlib.import_module("scipy.sparse.linalg")
@@ -47,10 +53,10 @@ class WholeFlow(VectorField):
     def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, None]:
         return self._evaluate(self._function.model, x, theta), None
 
-    def velocity(self, t: float, y: np.ndarray) -> np.ndarray:
-        """Of one point (d,), for an integrator."""
-        arguments = {"t": t, "x": y[:, None], "theta": self.forcing[:, None] * t}
-        return self._function.model(arguments, self.parameters)[:, 0]
+    def velocity(self, start: np.ndarray) -> Velocity:
+        """For an integrator of one orbit."""
+        phases = 0 * self._rates if "theta" in self._leading else None
+        return self._function.model.velocity(start, self.parameters, self._rates, phases)
 
     def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return a - b
@@ -72,7 +78,7 @@ class WholeFlow(VectorField):
 
     def _set_clock(self) -> None:
         super()._set_clock()
-        self.forcing = self._rates
+        self.forcing = self._rates / (self.covers or 1)
 
     def _duration(self) -> float:
         return 1 / self.rate
@@ -83,5 +89,6 @@ class WholeFlow(VectorField):
         return np.where(sizes > 0, sizes, largest(self._moves(x, theta)) * (not sizes.any()))
 
     def _arguments_at(self, x: np.ndarray, theta: np.ndarray) -> Arguments:
+        theta = theta * np.array(self.covers)[:, None] if self.covers else theta
         arguments = {"t": theta[0] / self._rates[0] if len(theta) else np.zeros(x.shape[1]), "x": x}
         return arguments | {"theta": theta} if "theta" in self._leading else arguments

@@ -56,14 +56,14 @@ def _harmonics(state: State, axis: int, bounds: np.ndarray) -> int:
     through = 0.7 * np.sqrt(np.arange(2, layout.axes + 2))
     through[axis] = 0
     s = through[:, None] + np.outer(np.arange(layout.axes) == axis, 2 * np.pi * np.arange(count) / count)
-    x = series.along_line(layout, state.coefficients, axis, through, count) + state.winding @ s
+    x = series.along_line(layout, state.coefficients, axis, through, count) + state.slope @ s
     values = None
     with profiling.phase("map"), layout.team.agreement(), contextlib.suppress(Undefined):
         values = system.increment(x, s[state.internal_angles :])
     if values is None:
         return 0
-    for row in system.angles:
-        values[row] = np.unwrap(values[row])
+    for row, (period,) in zip(system.angles, system.turns, strict=True):
+        values[row] = np.unwrap(values[row], period=period)
     amplitudes = abs(np.fft.rfft(state.scaled(values), norm="forward"))
     noise = np.minimum(_ABOVE_NOISE * np.median(amplitudes[:, count // 4 :], axis=1), max(system.noise, 1e-15))
     rest = np.cumsum((amplitudes * (amplitudes > noise[:, None]))[:, ::-1], axis=1)

@@ -1,0 +1,35 @@
+"""Unequal steps for orbits with a fast passage. All points take the same shares of their time of flight, which keeps
+the map smooth in its start point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+PAYS = 2.5  # times the unequal steps that equal ones must take, before they are given up
+_SLOPE = 0.2  # by which a step may outgrow its neighbour, so that a passage may move a little
+
+
+@dataclass(frozen=True, eq=False)
+class Grading:
+    """The cells between `bounds`, from 0 to 1, get equally many steps."""
+
+    bounds: np.ndarray
+
+    def ends(self, steps: int) -> np.ndarray:
+        return np.interp(np.linspace(0, len(self.bounds) - 1, steps + 1), np.arange(len(self.bounds)), self.bounds)
+
+
+def graded(ends: np.ndarray, lengths: np.ndarray, spread: float) -> tuple[Grading | None, int]:
+    """From the `lengths` of the steps that are needed up to each of the `ends`, as shares of the longest time of
+    flight, which is `spread` times the shortest. And the number of steps; None if equal ones serve as well."""
+    starts, places = np.append(0, ends[:-1]), [0.0]
+    while places[-1] < 1:
+        apart = np.maximum(starts - places[-1], places[-1] - ends * spread)
+        places.append(places[-1] + float((lengths + _SLOPE * np.maximum(apart, 0)).min()))
+    equal = int(np.ceil(1 / lengths.min()))
+    if equal <= PAYS * (len(places) - 1):
+        return None, equal
+    count = np.interp(1, places, np.arange(len(places)))
+    return Grading(np.interp(np.linspace(0, count, len(places)), np.arange(len(places)), places)), len(places) - 1
