@@ -11,6 +11,7 @@ _ECHO = 1.0  # seconds in which a repeat is the same request: `timeout` signals 
 
 _requests: dict[int, float] = {}  # when each signal first came
 _watching = False
+_hurried: list[bool] = []
 
 
 class Interrupted(Exception):
@@ -26,6 +27,8 @@ def watch() -> Iterator[None]:
         first = _requests.setdefault(number, time.monotonic())
         if number == signal.SIGINT and time.monotonic() > first + _ECHO:
             raise KeyboardInterrupt
+        if _hurried:
+            raise Interrupted
 
     numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
     before = [signal.signal(number, note) for number in numbers]
@@ -37,6 +40,20 @@ def watch() -> Iterator[None]:
         _requests.clear()
         for number, handler in zip(numbers, before, strict=True):
             signal.signal(number, handler or signal.SIG_DFL)
+
+
+@contextmanager
+def at_once() -> Iterator[None]:
+    """In the block, a request raises wherever the code is. For long work with nothing to save, on this rank alone."""
+    check()
+    _hurried.append(True)
+    try:
+        yield
+    except Exception:
+        check()  # a library may have taken the request for a fault of its own
+        raise
+    finally:
+        _hurried.pop()
 
 
 def is_watched() -> bool:

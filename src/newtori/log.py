@@ -5,6 +5,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 log = logging.getLogger("newtori")
+activities: list[str] = []  # what this rank is doing, the innermost last
+
+
+@contextmanager
+def activity(what: str) -> Iterator[None]:
+    """Names the work in the block, for a line of progress if it takes long."""
+    activities.append(what)
+    try:
+        yield
+    finally:
+        activities.pop()
 
 
 @contextmanager

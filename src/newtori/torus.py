@@ -17,13 +17,16 @@ from newtori.descent import neutral
 from newtori.descent.run import Step, load_code, quiet_threads
 from newtori.errors import FOUND, InputError, NoTorus, Undefined
 from newtori.files import result
+from newtori.files.record import Record
 from newtori.grid import series
 from newtori.grid.routing import gather
+from newtori.guesses import slicing
 from newtori.invariance import sampling, suspension
 from newtori.invariance.quantities import ENERGY
 from newtori.invariance.residual import units
 from newtori.invariance.state import State
 from newtori.invariance.tolerance import Tolerance
+from newtori.log import activity
 from newtori.spectrum import stability
 from newtori.systems.base import System
 from newtori.verdict import accuracy
@@ -53,27 +56,50 @@ class Stability:
         return self._torus._gathered(self._bundles)
 
 
+@dataclass(frozen=True, eq=False)
+class Event:
+    """A bifurcation of a family: a "fold", a "doubling", a "hopf" or a "branch" point.
+
+    It lies at the parameter `value`, and surely within the `interval`. If that is wider than 1e-8 each way, `detail`
+    says why. At a Hopf point, `angle` is the new shift or frequency. `torus` is the one at the event, or the nearest
+    that exists; a result that has been loaded does not have it.
+    """
+
+    kind: str
+    value: float
+    interval: tuple[float, float]
+    detail: str
+    angle: float | None
+    torus: Torus | None
+
+
 class Torus:
     """x(s) = winding · s + u(s), with f(x(s)) = x(s + shift). A `whole` torus of a flow has the orbits
     x(s + frequencies · t), and its `shift` is that over one turn of the last angle. Get one from `solve`,
-    `continuation` or `load`.
+    `continuation` or `load`. A fixed point has no angles.
 
     Its data stay split across the ranks, so every rank must make the calls marked collective.
     """
 
-    def __init__(self, record: result.Record) -> None:
+    def __init__(self, record: Record, critical: Sequence[Torus] = ()) -> None:
         self._record = record
         solution, effort = record.solution, record.solution.effort
         self._state = state = solution.state
         self.system: System = state.system.given
         self.whole: bool = state.system.is_whole
         self.parameters: dict[str, Any] = dict(state.system.parameters)
+        self._axes = axes = slice(0 if state.system.is_point else None)
         self.shift: np.ndarray = (
-            2 * np.pi * (state.shift[:-1] / state.shift[-1] % 1) if self.whole else state.shift.copy()
+            2 * np.pi * (state.shift[:-1] / state.shift[-1] % 1) if self.whole else state.shift[axes].copy()
         )
         self.rotation: np.ndarray = self.shift / (2 * np.pi)
-        self.winding: np.ndarray = state.winding.copy()
-        self.grid: tuple[int, ...] = state.layout.shape
+        self.power: int = self.system.power
+        self.winding: np.ndarray = state.winding[:, axes].copy()
+        self.grid: tuple[int, ...] = state.layout.shape[axes]
+        self.events: tuple[Event, ...] = tuple(
+            Event(facts.kind, facts.value, facts.interval, facts.detail, facts.angle, torus)
+            for facts, torus in zip(record.events, critical or [None] * len(record.events), strict=True)
+        )
         self.energy: float | None = state.held.get(ENERGY)
         self.status: str = solution.status
         self.error: float = solution.error
@@ -87,12 +113,16 @@ class Torus:
         self.seconds: float = effort.seconds
 
     def __repr__(self) -> str:
+        if not self.grid:
+            return f"<Torus {self.status}: a fixed point, error {self.error:.1e}>"
         motion = f"{'frequencies' if self.whole else 'shift'} {self._state.shift.tolist()}"
         return f"<Torus {self.status}: {motion}, {self._state.layout} points, error {self.error:.1e}>"
 
     def __call__(self, s: Any) -> np.ndarray:
         """x at the angles s (m, ...), the same on every rank: (d, ...). A circle takes s of any shape. Collective."""
         s, axes = np.asarray(s, float), len(self.grid)
+        if not axes:
+            return self.points
         if axes == 1 and not (s.ndim > 1 and len(s) == 1):
             s = s[None]
         if s.ndim == 0 or len(s) != axes:
@@ -116,19 +146,23 @@ class Torus:
     def frequencies(self) -> np.ndarray:
         """In radians a unit of time: those of s, then for a map that of the iterates themselves. Collective."""
         if self.whole:
-            return self._state.shift.copy()
+            return self._state.shift[self._axes].copy()
         return np.append(self.shift, 2 * np.pi) / suspension.mean_time(self._state, self._record.solution.times)
 
     def coefficient(self, k: int | Sequence[int]) -> np.ndarray:
         """û_k (d,), where u(s) = Σ û_k exp(i k·s). Collective."""
         if np.size(k) != len(self.grid):
             raise InputError(f"k must have {len(self.grid)} entries")
-        return series.coefficient(self._state.layout, self._state.coefficients, np.ravel(k))
+        return series.coefficient(
+            self._state.layout, self._state.coefficients, np.ravel(k) if self.grid else np.zeros(1, int)
+        )
 
     def flow(self, samples: int = 32) -> np.ndarray:
         """The (m + 1)-torus of a flow, (d, *grid, samples), whose angles advance at `frequencies`. Collective."""
         if self.whole:
             raise InputError("this is the whole torus of the flow already: take its points")
+        if self._solved is not self:
+            return slicing.between(self._solved._state, self._state, whole("samples", samples))
         points = suspension.suspension(self._ready, self._record.solution.times, whole("samples", samples))
         return np.moveaxis(self._gathered(points), 1, -1)
 
@@ -137,7 +171,7 @@ class Torus:
 
         It is infinite if the error meets the tolerance, but the verdict finds no torus.
         """
-        verdict = self._verdict(self._record.tolerance)
+        verdict = self._solved._verdict(self._solved._record.tolerance)
         if verdict.error == np.inf or (verdict.is_accurate and verdict.doubt):
             return np.inf
         return accuracy.measure(verdict.state, verdict.state.transform(), None).error
@@ -146,16 +180,31 @@ class Torus:
         """Up to `count` leading normal exponents, multipliers and bundles. The torus keeps them too. Collective."""
         if self.status not in FOUND:
             raise NoTorus(self.status, "this iterate is no torus, so it has no multipliers", self)
-        state = self._ready
-        with self._working():
+        state = self._solved._ready
+        with self._working(), activity("finding the exponents"):
             found = stability.analyse(state, whole("count", count), self.error / units(state).max())
-        self._record = replace(self._record, spectrum=found)
-        self.multipliers, self.exponents = found.multipliers, found.exponents
-        return Stability(found.multipliers, found.errors, found.type, found.exponents, found.bundles, self)  # type: ignore[arg-type]
+        self._record = self._record.with_spectrum(found := replace(found, cocycle=None))
+        self._solved._record = self._record.whole or self._record
+        self.multipliers, self.exponents = found.multipliers, self._record.spectrum.exponents  # type: ignore[union-attr]
+        bundles = (
+            found.bundles
+            if self._solved is self
+            else np.empty((0, self.system.dimension, self._state.layout.points), complex)
+        )
+        return Stability(found.multipliers, found.errors, found.type, self.exponents, bundles, self)  # type: ignore[arg-type]
 
     def save(self, path: str | os.PathLike) -> None:
         """Writes a result file, atomically, in place of any other. Collective."""
         result.write(Path(path), self._record)
+
+    @property
+    def _solved(self) -> Torus:
+        """The torus whose equation was solved: the whole one, if this was cut from it."""
+        return self._whole or self
+
+    @cached_property
+    def _whole(self) -> Torus | None:
+        return self._record.whole and Torus(self._record.whole)
 
     @cached_property
     def _ready(self) -> State:
@@ -180,4 +229,5 @@ class Torus:
         return quiet_threads(self._state.layout.team)
 
     def _gathered(self, values: np.ndarray) -> np.ndarray:
-        return gather(self._state.layout.team, values).reshape(*values.shape[:-1], *self.grid)
+        values = gather(self._state.layout.team, values)
+        return values.reshape(*values.shape[:-1], *self.grid) if self.grid else values.mean(axis=-1)

@@ -47,6 +47,15 @@ def _add_output(command: argparse.ArgumentParser, formats: Sequence[str]) -> Non
     command.add_argument("--run-model", action="store_true", help="run the result's model file, as --model also does")
 
 
+def _add_overrides(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--set", action="extend", nargs="+", default=[], metavar="section.key=value")
+    command.add_argument("-v", "--verbose", action="store_true", help="show every step")
+
+
+def _add_model(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--model", type=Path, metavar="FILE.py", help="the model file, if it has moved")
+
+
 def _parser() -> tuple[argparse.ArgumentParser, list[str]]:
     parser = _Parser(prog="newtori", description="Invariant tori of maps and flows.", epilog=_EPILOGUE)
     parser.add_argument("--version", action="version", version=f"newtori {__version__}")
@@ -56,12 +65,11 @@ def _parser() -> tuple[argparse.ArgumentParser, list[str]]:
         sub = commands.add_parser(name, help=summary, description=summary, epilog=_EPILOGUE, allow_abbrev=False)
         if takes == "case":
             sub.add_argument("case", type=Path, metavar="CASE.toml")
-            sub.add_argument("--set", action="extend", nargs="+", default=[], metavar="section.key=value")
-            sub.add_argument("-v", "--verbose", action="store_true", help="show every step")
+            _add_overrides(sub)
         elif takes:
             sub.add_argument("result", type=Path, metavar="RESULT.h5")
         if takes == "result and model":
-            sub.add_argument("--model", type=Path, metavar="FILE.py", help="the model file, if it has moved")
+            _add_model(sub)
         if json:
             sub.add_argument("--json", action="store_true", help="print JSON")
         sub.add_argument("-q", "--quiet", action="store_true", help="show no progress and no notes")
@@ -76,6 +84,15 @@ def _parser() -> tuple[argparse.ArgumentParser, list[str]]:
     follow.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
     follow.add_argument("--resume", action="store_true", help="go on from the tori in DIR")
 
+    branch = command("branch", "follow the family that is born at an event of another; runs its model file")
+    branch.add_argument("family", type=Path, metavar="DIR")
+    branch.add_argument("--event", type=int, required=True, metavar="K", help="its number in family.json, from 0")
+    branch.add_argument("-o", "--output", type=Path, required=True, metavar="DIR2")
+    branch.add_argument("--other-side", action="store_true", help="take the other half of the new family")
+    branch.add_argument("--resume", action="store_true", help="go on from the tori in DIR2")
+    _add_overrides(branch)
+    _add_model(branch)
+
     command("info", "describe a result", "result")
     verify = command("verify", "measure the error of a result afresh; runs its model file", "result and model")
     verify.add_argument("--tolerance", type=float, help="default: that of the solve")
@@ -83,6 +100,7 @@ def _parser() -> tuple[argparse.ArgumentParser, list[str]]:
     stability.add_argument("--count", type=int, default=8, help="how many multipliers at most (default 8)")
 
     plot = command("plot", "draw a result, or a family's directory", "result and model", json=False)
+    plot.add_argument("others", nargs="*", type=Path, metavar="DIR", help="more families, for one diagram")
     _add_output(plot, PICTURE_FORMATS)
     plot.add_argument(
         "-k",

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from newtori.errors import InputError, NoTorus
 from newtori.files import fingerprint, result
 from newtori.files.case import read_case
 from newtori.files.model import Blueprint, build_system
-from newtori.files.result import Source
+from newtori.files.record import Source
 from newtori.grid.team import Team
 from newtori.log import log, muted
 from newtori.systems.base import System
@@ -48,9 +47,9 @@ def solve_case(
     try:
         torus = api.solve(system, **tables["torus"], **guess, **tables["solver"], comm=team.comm, progress=progress)
     except NoTorus as failure:
-        failure.torus = failure.torus and Torus(replace(failure.torus._record, source=source))
+        failure.torus = failure.torus and Torus(failure.torus._record.with_source(source))
         raise
-    return Torus(replace(torus._record, source=source))
+    return Torus(torus._record.with_source(source))
 
 
 def require_same_case(old: Source, new: Source, where: Path) -> None:

@@ -15,10 +15,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from newtori.cli.arguments import parse
+from newtori.cli.progress import heartbeat, say
 from newtori.errors import InputError, NoTorus
+from newtori.interruption import Interrupted
 
 _MODULES = {"continue": "family"}  # for a command whose module has another name
-_SOLVING = ("solve", "continue", "verify", "stability", "bench", "versions")
+_SOLVING = ("solve", "continue", "branch", "manifold", "connect", "verify", "stability", "bench", "versions")
 _PATIENCE = 5.0  # seconds to wait for the other ranks to fail as well
 
 
@@ -47,13 +49,13 @@ def main(words: Sequence[str]) -> int:
         leads = team.leads
         with contextlib.redirect_stdout(sys.stdout if leads else io.StringIO()):  # for --help and --version
             arguments, petsc_options = parse(words)
-        with _logging(leads, arguments.quiet), _blaming(petsc_options):
+        with _logging(leads, arguments.quiet), _blaming(petsc_options), heartbeat(leads and not arguments.quiet):
             if arguments.command in _SOLVING or petsc_options:
                 backend.start(petsc_options)
             module = importlib.import_module(f"newtori.cli.{_MODULES.get(arguments.command, arguments.command)}")
             return module.command(arguments, team)
-    except (InputError, NoTorus, MemoryError, KeyboardInterrupt) as error:
-        status = 1 if isinstance(error, NoTorus | KeyboardInterrupt) else 2
+    except (InputError, NoTorus, MemoryError, KeyboardInterrupt, Interrupted) as error:
+        status = 1 if isinstance(error, NoTorus | KeyboardInterrupt | Interrupted) else 2
         together = _all_arrive(comm)
         if leads or not together:
             with contextlib.suppress(OSError):
@@ -91,7 +93,7 @@ def _explanation(error: BaseException) -> str:
         return f"{error.status}: {error.detail}.\n{error.advice}"
     if isinstance(error, MemoryError):
         return "error: out of memory. Use a coarser grid, or more machines"
-    return "interrupted" if isinstance(error, KeyboardInterrupt) else f"error: {error}"
+    return "interrupted" if isinstance(error, KeyboardInterrupt | Interrupted) else f"error: {error}"
 
 
 def _all_arrive(comm: Any) -> bool:
@@ -107,8 +109,6 @@ def _all_arrive(comm: Any) -> bool:
 
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        from newtori.cli.progress import say
-
         say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
 
 

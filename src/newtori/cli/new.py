@@ -29,7 +29,7 @@ def _list(output: Path | None) -> None:
         raise InputError(f"say what to write to {output}: one of {', '.join([*BUILT_IN, *_OWN])}")
     lines = ["Built-in systems, with their parameters:"]
     for name, kind in BUILT_IN.items():
-        parameters = [key for key in inspect.signature(kind).parameters if key != "section"]
+        parameters = [key for key in inspect.signature(kind).parameters if key not in ("section", "power")]
         lines += [f"  {name} ({', '.join(parameters)})", f"      {(kind.__doc__ or '').splitlines()[0]}"]
     lines += ["", "To write a starter case:", "  newtori new NAME    a built-in system"]
     lines += [f"  newtori new {name:<7} {what}, with its model file" for name, what in _OWN.items()]

@@ -5,11 +5,46 @@ from __future__ import annotations
 import argparse
 import contextlib
 import sys
+import threading
 import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
-from newtori.descent.run import Step
+from newtori.log import activities
+
+if TYPE_CHECKING:
+    from newtori.descent.run import Step
 
 _ERASE = "\r\033[K"
+
+
+_SILENCE = 1.5  # seconds after which a line says that the work goes on. In a log they grow apart after a minute
+_written = [0.0]  # when the last line was
+
+
+@contextlib.contextmanager
+def heartbeat(is_wanted: bool) -> Iterator[None]:
+    """Whenever nothing else has been said for a while, says what is being done."""
+    done, start = threading.Event(), time.monotonic()
+    _written[0] = start
+
+    def beat() -> None:
+        while not done.wait(0.1):
+            now, is_live = time.monotonic(), sys.stderr.isatty()
+            if now - _written[0] > (_SILENCE if is_live else min(max(_SILENCE, (now - start) / 40), 60)):
+                line = f"{''.join(activities[-1:]) or 'working'}: {now - start:.0f} s"
+                _write(_ERASE + line if is_live else line + "\n")
+
+    thread = threading.Thread(target=beat, daemon=True)
+    if is_wanted:
+        thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        if is_wanted:
+            thread.join()
+            clear()
 
 
 def say(text: str) -> None:
@@ -17,8 +52,14 @@ def say(text: str) -> None:
     _write(_ERASE * sys.stderr.isatty() + text + "\n")
 
 
+def clear() -> None:
+    """Removes any progress line."""
+    _write(_ERASE * sys.stderr.isatty())
+
+
 def _write(text: str) -> None:
-    with contextlib.suppress(OSError):  # a closed pipe or a full log is no reason to lose the solve
+    _written[0] = time.monotonic()
+    with contextlib.suppress(OSError, ValueError):  # a closed pipe or a full log is no reason to lose the solve
         sys.stderr.write(text)
         sys.stderr.flush()
 

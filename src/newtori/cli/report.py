@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from newtori.cli.progress import clear
 from newtori.errors import InputError
 from newtori.files import result
 from newtori.grid.team import Team
@@ -43,6 +44,7 @@ def summary(torus: Torus) -> dict[str, Any]:
 def show(team: Team, facts: Mapping[str, Any], as_json: bool) -> None:
     if not team.leads:
         return
+    clear()
     shown = {name: value for name, value in facts.items() if name not in ("case", "format_version")}
     lines = (f"{name.replace('_', ' '):<17} {_text(fact, _FORMATS.get(name, '.15g'))}" for name, fact in shown.items())
     try:

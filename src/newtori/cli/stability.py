@@ -16,8 +16,7 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
     torus = cases.open_result(arguments.result, team, arguments.model, needs_model=True)
     team.lead(lambda: atomic.require_writable(arguments.result))
     found = torus.stability(arguments.count)
-    assert torus._record.spectrum
-    result.add_spectrum(arguments.result, torus._state.layout, torus._record.spectrum)
+    result.amend(arguments.result, torus._record)
     facts = {"type": found.type, "exponents": found.exponents}
     facts |= {"multipliers": found.multipliers, "moduli": abs(found.multipliers), "errors": found.errors}
     report.show(team, facts, arguments.json)

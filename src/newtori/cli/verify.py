@@ -13,7 +13,7 @@ from newtori.invariance.tolerance import Tolerance
 def command(arguments: argparse.Namespace, team: Team) -> int:
     if arguments.tolerance is not None and not 0 < arguments.tolerance < 1:
         raise InputError("--tolerance must lie between 0 and 1")
-    torus = cases.open_result(arguments.result, team, arguments.model, needs_model=True)
+    torus = cases.open_result(arguments.result, team, arguments.model, needs_model=True)._solved
     tolerance = torus._record.tolerance if arguments.tolerance is None else Tolerance(arguments.tolerance)
     verdict = torus._verdict(tolerance)
     bound = tolerance.in_use(verdict.state)

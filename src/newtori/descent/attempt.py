@@ -19,6 +19,7 @@ from newtori.invariance.closure import Closure
 from newtori.invariance.residual import units
 from newtori.invariance.state import State
 from newtori.invariance.tolerance import Tolerance, floor_note
+from newtori.log import activity
 from newtori.verdict import accuracy, shape
 from newtori.verdict.judge import Verdict, judge
 
@@ -53,7 +54,8 @@ class Attempt:
         try:
             if self.run.settings.stopping == "paper":
                 return self._as_published(refinement)
-            return self._judged(refinement)
+            with activity("solving"):
+                return self._judged(refinement)
         except Stuck as stuck:
             status, detail = stuck.args
             if (
@@ -143,9 +145,10 @@ class Attempt:
     def _judge(self, refinement: Refinement) -> Verdict:
         state = refinement.state
         self.run.make_room(state)
-        return judge(
-            state, self.judged_under or self.closure, self.tolerance, self.run.transform(state), refinement.accuracy
-        )
+        with activity("checking the torus"):
+            return judge(
+                state, self.judged_under or self.closure, self.tolerance, self.run.transform(state), refinement.accuracy
+            )
 
     def _measure(self, refinement: Refinement) -> accuracy.Accuracy:
         state = refinement.state

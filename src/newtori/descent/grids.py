@@ -46,6 +46,7 @@ class Grids:
     def first(self) -> Layout:
         sizes = FEWER_SIZES if self.system.is_large else FIRST_SIZES
         size = CHEAP_SIZE if self._is_cheap else sizes[min(self.axes, len(sizes)) - 1]
+        size = 8 if self.system.is_point else size
         while size**self.axes > self.max_points and size > 4:
             size //= 2
         return self.layout([size] * self.axes)

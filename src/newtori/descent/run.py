@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from newtori import interruption
 from newtori.descent.settings import Settings
 from newtori.grid.team import Team
 from newtori.grid.transform import Transform
@@ -21,7 +22,7 @@ from newtori.invariance.closure import Closure
 from newtori.invariance.footprint import LARGE
 from newtori.invariance.state import State
 from newtori.krylov.linear import LinearSolver, check_interruption
-from newtori.log import muted
+from newtori.log import activity, muted
 from newtori.systems.base import System
 
 
@@ -141,9 +142,11 @@ def quiet_threads(team: Team, is_dense: bool = False) -> Iterator[None]:
 
 def load_code(team: Team, system: System) -> None:
     """Collective. The leader compiles first, since two processes that fill numba's cache at once can corrupt it."""
-    if team.size > 1 and team.any(not system.is_compiled()):
-        team.lead(system.load)
-    system.load()
+    with activity("compiling"):
+        if team.size > 1 and team.any(not system.is_compiled()):
+            team.lead(interruption.at_once()(system.load))
+        with team.agreement(), interruption.at_once():
+            system.load()
 
 
 @cache

@@ -20,7 +20,8 @@ from newtori.families.family import Family
 from newtori.families.route import Route
 from newtori.families.whole_guess import first_whole
 from newtori.guesses import continuum, level
-from newtori.guesses.guess import Guess, first_state, fitted_to
+from newtori.guesses.first import first_state, fitted_to
+from newtori.guesses.guess import Guess
 from newtori.invariance import resonance
 from newtori.invariance.closing import close, describe, require_enough
 from newtori.invariance.closure import Closure
@@ -31,7 +32,7 @@ from newtori.invariance.quantities import HOMOTOPY, Quantity, Shift
 from newtori.invariance.residual import units
 from newtori.invariance.state import State
 from newtori.invariance.tolerance import Tolerance
-from newtori.log import log
+from newtori.log import activity, log
 from newtori.systems.base import System
 from newtori.verdict import blame
 
@@ -61,7 +62,7 @@ def find(run: Run, system: System, problem: Problem, guess: Guess) -> Solution:
         if lacks_unknowns and (not found or len(found.series) + len(closure.free) < origin.internal_angles):
             found = continuum.presumed(origin, closure)
         if found and guess.start is not None:
-            origin, grids, closure, _ = _prepared(run, origin.system, asked, replace(guess, is_conservative=True))
+            origin, grids, closure, _ = _prepared(run, system, asked, replace(guess, is_conservative=True))
             found = neutral.directions(origin, len(found.series), 1e-8)
     except Undefined as reason:
         raise NoTorus("undefined", str(reason)) from None
@@ -99,15 +100,18 @@ def find(run: Run, system: System, problem: Problem, guess: Guess) -> Solution:
 
 
 def _prepared(run: Run, system: System, problem: Problem, guess: Guess) -> tuple[State, Grids, Closure, Problem]:
+    with activity("making a first guess"):
+        origin, grids = (
+            first_whole(run, system, problem, guess, find)
+            if system.is_whole
+            else first_state(run, system, problem, guess)
+        )
     if system.is_whole:
-        origin, grids = first_whole(run, system, problem, guess, find)
-        found = origin.shift[: origin.internal_angles]
+        found, problem = origin.shift[: origin.internal_angles], problem.near(origin.shift)
         is_fixed = problem.fixes_shift and not origin.system.symplectic  # so the map's torus had a free parameter
         problem = replace(problem, shift=found if is_fixed else problem.frequencies, winding=None)
         origin = fitted_to(origin, problem, Tolerance(run.settings.tolerance))
-    else:
-        origin, grids = first_state(run, system, problem, guess)
-    if guess.periodic is not None and not system.is_whole:
+    if guess.periodic is not None and not (system.is_whole or system.is_point):
         origin = growth.grown(run, grids, origin, guess.amplitude, problem)
         origin = fitted_to(origin, problem, Tolerance(run.settings.tolerance))
     system = origin.system

@@ -16,7 +16,7 @@ from newtori.errors import NoTorus
 from newtori.families.family import Family
 from newtori.families.predictor import extrapolate
 from newtori.families.route import Route
-from newtori.guesses.periodic import DEFAULT_AMPLITUDE, centre_pair
+from newtori.guesses.periodic import SEED, centre_pair
 from newtori.invariance.closure import Closure
 from newtori.invariance.problem import Problem
 from newtori.invariance.quantities import AMPLITUDE, ENERGY, HOMOTOPY, Shift
@@ -28,6 +28,7 @@ from newtori.systems.linearization import Linearization, Spread, Stored, locally
 
 TOLERANCE = 1e-9  # on the way
 FARTHEST = 1e6  # amplitude, in the scale of the fixed point, up to which a dissipative circle is sought
+FIND_BIRTH = "try across its bifurcation, which `continue` finds with torus.dimension one less"
 _FREE_SHIFT = Closure((Shift(0),), True)
 
 
@@ -39,7 +40,7 @@ def grown(run: Run, grids: Grids, seed: State, amplitude: float | None, problem:
     """
     system, centre = seed.system, seed.layout.mean(seed.coefficients)
     if system.symplectic:
-        *_, state = _grow(run, grids, seed, _FREE_SHIFT, amplitude or DEFAULT_AMPLITUDE)
+        *_, state = _grow(run, grids, seed, _FREE_SHIFT, amplitude or seed.held[AMPLITUDE] / SEED)
         if problem.shift is not None and not amplitude:
             return _reach(run, grids, state, "shift", _shift, seed.shift[0], abs(wrap(problem.shift))[0])
         if problem.energy is not None and system.has_energy and ENERGY not in seed.held and not amplitude:
@@ -61,13 +62,13 @@ def grown(run: Run, grids: Grids, seed: State, amplitude: float | None, problem:
             return replace(guess, system=system, held={})
         if high / miss > 3:
             break
-    raise NoTorus("degenerate", "no circle grows out of this fixed point here; try across its bifurcation")
+    raise NoTorus("degenerate", f"no circle grows out of this fixed point here; {FIND_BIRTH}")
 
 
 def thickened(run: Run, grids: Grids, seed: State, amplitude: float | None, frequencies: np.ndarray | None) -> State:
     """The whole torus of a Hamiltonian flow with this amplitude, or else with these frequencies, from a thin one."""
     closure = Closure((Shift(0), *[Shift(1)] * (ENERGY in seed.held)), True)
-    *_, state = _grow(run, grids, seed, closure, amplitude or max(DEFAULT_AMPLITUDE, seed.held[AMPLITUDE]))
+    *_, state = _grow(run, grids, seed, closure, amplitude or seed.held[AMPLITUDE])
     if frequencies is None or amplitude:
         return state
     if len(frequencies) == 1:

@@ -29,15 +29,20 @@ def extrapolate(
     return replace(result, layout=layout, coefficients=coefficients)
 
 
-def places_along(states: Sequence[State], closure: Closure) -> list[float]:
-    """The coordinates along the closure's chord of the last states, as far back as the family follows it."""
+def coordinates(states: Sequence[State], closure: Closure) -> list[float]:
+    """Along the closure's chord."""
     last = states[-1]
     series, changes = closure.along_chord(last)
-    places = [
+    return [
         last.layout.inner(series, last.scaled(resample(state.coefficients, state.layout, last.layout)))
         + float(changes @ [quantity.value(state) for quantity in closure.free])
         for state in states
     ]
+
+
+def places_along(states: Sequence[State], closure: Closure) -> list[float]:
+    """The coordinates of the last states, as far back as the family follows the chord."""
+    places = coordinates(states, closure)
     for i in reversed(range(len(states) - 2)):
         if places[i + 1] - places[i] < 0.7 * distance(states[i], states[i + 1], closure.free):
             return places[i + 1 :]

@@ -30,6 +30,7 @@ class Route:
     tolerance: Tolerance
     hurried: bool = False
     is_judged: bool = True
+    unit: float = 1.0  # the user's, in that of the quantity
 
 
 class Track:

@@ -13,9 +13,10 @@ from newtori.descent.run import Run, Solution
 from newtori.errors import InputError, NoTorus
 from newtori.families import growth
 from newtori.guesses import floquet, following, lifting, points, tracing
+from newtori.guesses.first import first_state, from_fit, near, paced
 from newtori.guesses.frequencies import Fit
-from newtori.guesses.guess import Guess, first_state, from_fit, near, paced
-from newtori.guesses.periodic import DEFAULT_AMPLITUDE, SEED_AMPLITUDE
+from newtori.guesses.guess import Guess
+from newtori.guesses.periodic import DEFAULT_AMPLITUDE
 from newtori.invariance import sampling
 from newtori.invariance.closure import Closure
 from newtori.invariance.problem import Problem
@@ -23,7 +24,9 @@ from newtori.invariance.quantities import AMPLITUDE, ENERGY, Held, Shift
 from newtori.invariance.state import State
 from newtori.invariance.tolerance import Tolerance
 from newtori.log import log
+from newtori.systems import scales
 from newtori.systems.base import System
+from newtori.systems.iterate import solver_form
 from newtori.systems.whole import WholeFlow
 
 Find = Callable[[Run, System, Problem, Guess], Solution]
@@ -35,11 +38,14 @@ AMPLITUDES = (0.1, 0.3, 0.03, 1.0, 0.01)  # from which a dissipative torus is so
 def first_whole(run: Run, system: System, problem: Problem, guess: Guess, find: Find) -> tuple[State, Grids]:
     assert isinstance(system, WholeFlow)
     team, source = run.team, system.source
+    if system.is_point:
+        return first_state(run, system, problem, guess)
     if guess.torus and not guess.torus.system.is_whole:
         return _from_map(run, system, _under_flow(system, guess.torus))
     if _goes_by_map(source, problem, guess):
         twin = (source.random_starts(following.STARTS) or [source])[0] if guess.is_flat else source
         with run.under(tolerance=None if source.symplectic is not False else ROUGH, grid=None, modes=None):
+            twin = solver_form(twin, False, is_point=problem.axes == bool(source.section) and not len(source.forcing))
             solution = find(run, twin, problem.for_map(), guess)
         return _from_map(run, system, solution.state)
     if guess.periodic is not None:
@@ -59,7 +65,7 @@ def _goes_by_map(source: System, problem: Problem, guess: Guess) -> bool:
     speaks_of_map = problem.shift is not None or guess.orbit is not None
     if speaks_of_map and not source.has_map:
         raise InputError("a field with no period or section has no iterates: give torus.frequencies, or another guess")
-    if guess.torus or guess.points is not None:
+    if guess.torus or guess.points is not None or problem.avoids_map:
         return False
     by_section = bool(source.section) and guess.period is None and (source.name or source.dimension <= 16)
     return bool(speaks_of_map or by_section or (source.name and guess.is_flat))
@@ -67,7 +73,8 @@ def _goes_by_map(source: System, problem: Problem, guess: Guess) -> bool:
 
 def _under_flow(system: WholeFlow, old: State) -> State:
     """A map's torus from a result, with the equations that it needs to be lifted."""
-    flow = system.source.with_parameters(old.system.parameters) if not old.system.name else old.system
+    flow = system.source.with_parameters(old.system.parameters) if not old.system.name else old.system.given
+    flow = solver_form(flow.replaced(power=old.system.power), False, is_point=old.system.is_point)
     if old.system.section and not len(system.forcing):
         flow = flow.replaced(section=old.system.section)
     if (flow.dimension, bool(flow.section), len(flow.forcing)) != (
@@ -83,6 +90,8 @@ def _under_flow(system: WholeFlow, old: State) -> State:
 
 
 def _from_map(run: Run, system: WholeFlow, state: State) -> tuple[State, Grids]:
+    if state.system.power > 1 and state.system.period:
+        system = state.system.whole().replaced(memo=system.memo)  # type: ignore[assignment]
     given = state.system.whole().forcing
     found, grids = from_fit(run, system, lifting.lifted(state, given))
     if ENERGY in state.held:
@@ -110,8 +119,8 @@ def _matched(fit: Fit, wanted: np.ndarray | None) -> Fit:
 def _from_periodic(run: Run, system: WholeFlow, problem: Problem, guess: Guess, find: Find) -> tuple[State, Grids]:
     team, point, period = run.team, guess.periodic, floquet.period_of(system, guess.period)
     assert point is not None
-    if problem.axes not in (None, 2 - len(system.forcing)):
-        raise InputError("guess.periodic gives tori with one more angle than the orbit")
+    if problem.axes not in (None, 1 - len(system.forcing), 2 - len(system.forcing)):
+        raise InputError("guess.periodic gives the orbit itself, or tori with one more angle")
     tried = near(team, paced(system, np.array([2 * np.pi / period])), point)
     assert isinstance(tried, WholeFlow)
     rough = points.gridded(team, tried, team.lead(lambda: floquet.rough_orbit(tried, point, period)))
@@ -124,7 +133,10 @@ def _from_periodic(run: Run, system: WholeFlow, problem: Problem, guess: Guess, 
             orbit = find(run, tried, Problem(energy=level), Guess(torus=rough)).state
     except NoTorus as failure:
         raise NoTorus(failure.status, f"no periodic orbit was found near guess.periodic: {failure.detail}") from None
+    if problem.axes == orbit.internal_angles:
+        return orbit, Grids(team, orbit.system, 1, run.settings)
     unit, damping = floquet.centre(orbit, None if problem.frequencies is None else problem.frequencies[0])
+    problem = problem.near(unit.shift)
     size = max(orbit.layout.norm(orbit.oscillation()), 1e-2 * float(orbit.system.scale.max()))
 
     def seed(amplitude: float) -> tuple[State, Grids]:
@@ -135,12 +147,11 @@ def _from_periodic(run: Run, system: WholeFlow, problem: Problem, guess: Guess, 
         return replace(state, held=held | {AMPLITUDE: AMPLITUDE.measure(state)}), grids
 
     if orbit.system.symplectic or abs(damping) < 1e-7 * orbit.system.rate:
-        state, grids = seed(
-            min(guess.amplitude or DEFAULT_AMPLITUDE, 10 * SEED_AMPLITUDE * float(orbit.system.scale.max()))
-        )
-        if orbit.system.symplectic:
-            return growth.thickened(run, grids, state, guess.amplitude, problem.frequencies), grids
-        return seed(guess.amplitude or DEFAULT_AMPLITUDE)
+        default = DEFAULT_AMPLITUDE * float(scales.grouped(np.array([min(4 * size, orbit.system.scale.max())]))[0])
+        if not orbit.system.symplectic:
+            return seed(guess.amplitude or default)
+        state, grids = seed(min(guess.amplitude or default, default))
+        return growth.thickened(run, grids, state, guess.amplitude, problem.frequencies), grids
     return _dissipative(run, (seed(share * size) for share in AMPLITUDES))
 
 
@@ -154,4 +165,4 @@ def _dissipative(run: Run, seeds: Iterator[tuple[State, Grids]]) -> tuple[State,
         except NoTorus as failure:
             if failure.status == "interrupted":
                 raise
-    raise NoTorus("degenerate", "no torus was found round this periodic orbit; try across its bifurcation")
+    raise NoTorus("degenerate", f"no torus was found round this periodic orbit; {growth.FIND_BIRTH}")

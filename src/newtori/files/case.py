@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from newtori.checks import spelt
 from newtori.errors import InputError, excerpt, unknown_name
 from newtori.expression import evaluate, names_in
 from newtori.files import fingerprint, toml
-from newtori.files.result import Source
+from newtori.files.record import Source
 from newtori.files.text import read_text
 
 # What each key holds. "numbers" is a flat list, and "array" a rectangular one of any depth.
@@ -97,6 +99,13 @@ def read_case(path: Path, overrides: Sequence[str] = (), names: Collection[str] 
         _override(tables, override, [path.parent, Path()], names)
     model = tables["system"].get("file")
     return Source(text, tuple(overrides), tables, *(fingerprint.hashes(Path(model)) if model else ("", "")))
+
+
+def overridden(source: Source, overrides: Sequence[str]) -> Source:
+    tables = copy.deepcopy(source.tables)
+    for override in overrides:
+        _override(tables, override, [Path()], ())
+    return replace(source, overrides=(*source.overrides, *overrides), tables=tables)
 
 
 def _section(title: str) -> str:

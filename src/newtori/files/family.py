@@ -25,6 +25,17 @@ def member(folder: Path, index: int) -> Path:
     return folder / f"torus-{index:05d}.h5"
 
 
+def event(folder: Path, number: int, is_new: bool = False) -> Path:
+    """The torus at that event."""
+    path = folder / "events" / f"event-{number:03d}.h5"
+    if is_new:
+        try:
+            path.parent.mkdir(exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot make the directory {path.parent}: {error.strerror}") from None
+    return path
+
+
 def members(folder: Path) -> list[Path]:
     """The results in order. Refuses a family with one missing."""
     found = [path for path in folder.glob("torus-*.h5") if re.fullmatch(r"torus-\d{5,}\.h5", path.name)]

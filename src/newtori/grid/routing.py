@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -64,6 +66,23 @@ def resample(coefficients: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
     result = new.zeros(len(coefficients))
     moved = route.forward(coefficients[:, rows[:, None], np.flatnonzero(shared)])
     result[:, rows[:, None], route.forward(column) - new.columns.start] = moved
+    return result
+
+
+def modulated(
+    coefficients: np.ndarray, old: Layout, new: Layout, matrix: np.ndarray, wave: Any = 0, factor: complex = 1.0
+) -> np.ndarray:
+    """The series of Re(factor · u(matrix · s) · exp(i wave·s)) on the new grid, for integers. Collective."""
+    k = np.array([np.broadcast_to(k, old.spectral_shape)[old.kept] for k in old.wavenumbers]).T @ matrix
+    terms, result = (coefficients * (old.weights / 4))[:, old.kept], new.zeros(len(coefficients))
+    for sign, outer in itertools.product((1, -1), repeat=2):
+        at = outer * (sign * k + wave)
+        is_kept = (abs(at) < new.modes).all(axis=1) & (at[:, -1] >= 0)
+        at, values = at[is_kept], factor * (terms if sign > 0 else terms.conj())[:, is_kept]
+        column = np.ravel_multi_index(tuple(at.T[-len(new.column_shape) :]), new.column_shape, mode="wrap")
+        route = Route(old.team, owners_of(column, new.column_bounds))
+        places = route.forward(at[:, 0] * (new.axes > 1)), route.forward(column) - new.columns.start
+        np.add.at(np.moveaxis(result, 0, -1), places, route.forward(values if outer > 0 else values.conj()).T)
     return result
 
 

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from newtori import profiling
 from newtori.errors import NoTorus, Undefined
 from newtori.grid.team import Team
+from newtori.guesses import chains
 from newtori.guesses.frequencies import Fit
 from newtori.guesses.orbit import analyse
 from newtori.log import log
 from newtori.systems.base import System
+from newtori.systems.iterate import raised
 
 _MOST_VALUES = 2**26  # numbers in an orbit
 STARTS = 16  # random ones, for a system that needs no guess
@@ -30,6 +36,7 @@ def follow(
     if transient is None:
         transient = 0 if is_conservative else lengths[0]
     points, count = np.empty((system.dimension, 0)), 0  # the iterates kept, and how many have been made
+    origin, tried = start, {1}
     for length in (iterates,) if iterates else lengths:
         # A dissipative orbit is still settling, so its earlier part is dropped.
         points = points if is_conservative else points[:, :0]
@@ -40,10 +47,15 @@ def follow(
         except Undefined as reason:
             raise Undefined(f"from guess.start, {reason}") from None
         start, count = points[:, -1], count + wanted
+        if (power := chains.length(system, points)) not in tried:
+            tried.add(power)
+            with contextlib.suppress(NoTorus):  # the pieces may be chaotic bands
+                settled = 0 if is_conservative else -(-(count - length) // power)
+                fit = follow(raised(system, power), origin, settled, iterates, axes, is_conservative)
+                return replace(fit, power=power * fit.power)
         try:
-            fit = analyse(
-                system, points, axes, count + 1 - length, bool(iterates) or length == lengths[-1], is_conservative
-            )
+            is_last = bool(iterates) or length == lengths[-1]
+            fit = _covered(system, points, axes, count + 1 - length, is_last, is_conservative)
         except NoTorus as failure:
             # A first verdict of periodic may come from a slow passage by a saddle.
             if iterates or length == lengths[-1] or (failure.status == "periodic" and length > lengths[0]):
@@ -52,6 +64,27 @@ def follow(
         if fit.misfit < (1e-7 if is_conservative else 1e-3):
             break
     return fit
+
+
+def tabulated(system: System, points: np.ndarray, axes: int | None, first: int) -> Fit:
+    """The torus of a table of iterates, of which the first is number `first`."""
+    if (power := chains.length(system, points)) > 1:
+        with contextlib.suppress(NoTorus):
+            fit = tabulated(raised(system, power), points[:, -first % power :: power], axes, -(-first // power))
+            return replace(fit, power=power * fit.power)
+    return _covered(system, points, axes, first, True, False)
+
+
+def _covered(system: System, points: np.ndarray, *options: Any) -> Fit:
+    """As `analyse`, for a torus that may close only after more turns of the forcing."""
+    try:
+        return analyse(system, points, *options)
+    except NoTorus as failure:
+        for other in chains.coverings(system) if failure.status in ("no-fit", "chaotic") else ():
+            with contextlib.suppress(NoTorus):
+                fit = analyse(other, points[:, -1000:], options[0], options[1] + max(points.shape[1] - 1000, 0), False)
+                return replace(fit, covering=other.covering)
+        raise
 
 
 def search(team: Team, small: System, starts: np.ndarray, transient: int | None, iterates: int | None) -> Fit:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from newtori.arrays import birkhoff_weights
+from newtori.systems.covering import ONCE, Covering
 
 
 def unwrap(angle: np.ndarray) -> np.ndarray:
@@ -55,6 +56,8 @@ class Fit:
     k: np.ndarray
     terms: np.ndarray
     misfit: float
+    power: int = 1  # if the torus is one of a chain, and j counts those iterates
+    covering: Covering = ONCE
 
 
 def fit(points: np.ndarray, shift: np.ndarray, winding: np.ndarray, k: np.ndarray, rounds: int, own: int) -> Fit:

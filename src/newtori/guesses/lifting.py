@@ -38,7 +38,7 @@ def lifted(state: State, forcing: np.ndarray) -> Fit:
 
     # The map knows each shift only up to whole turns. The forcing fixes its own, and the others make X smoothest.
     rates = np.append(state.shift, 2 * np.pi) / period
-    for axis in range(layout.axes):
+    for axis in range(layout.axes * (not system.is_point)):
         if axis < n:
             costs = power @ (k[:, -1:] - np.outer(k[:, axis], _TURNS)) ** 2
             turns = _TURNS[(costs + ((winding[:, -1:] - np.outer(winding[:, axis], _TURNS)) ** 2).sum(axis=0)).argmin()]
@@ -49,6 +49,8 @@ def lifted(state: State, forcing: np.ndarray) -> Fit:
         rates[axis] += turns * rates[-1]
         if axis < n and rates[axis] < 0 and not winding[:, axis].any():
             k[:, axis], rates[axis] = -k[:, axis], -rates[axis]
+    if system.is_point:
+        return Fit(rates[-1:] if not len(forcing) else forcing, winding[:, -1:], k[:, -1:], terms, _FAINTEST)
     order = [*range(n), layout.axes, *range(n, layout.axes)]
     shift = np.concatenate([rates[order][: len(order) - len(forcing)], forcing])
     return Fit(shift, winding[:, order], k[:, order], terms, _FAINTEST)

@@ -6,16 +6,19 @@ import numpy as np
 
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run
-from newtori.errors import NoTorus
+from newtori.errors import InputError, NoTorus, Undefined
 from newtori.grid import series
+from newtori.guesses import chains
 from newtori.invariance.problem import Problem
 from newtori.invariance.quantities import AMPLITUDE, ENERGY, Held
 from newtori.invariance.state import State
 from newtori.log import log
+from newtori.systems import scales
 from newtori.systems.base import System
+from newtori.systems.iterate import raised
 
-SEED_AMPLITUDE = 1e-4  # in the largest scale
-DEFAULT_AMPLITUDE = 1e-3
+DEFAULT_AMPLITUDE = 1e-3  # times the size of the orbit, or 1 if that is ordinary
+SEED = 0.1  # share of that at which the linearization serves as a guess
 _NO_FORCING = np.empty((0, 1))
 
 
@@ -33,6 +36,40 @@ def fixed_point(system: System, point: np.ndarray, energy: float | None) -> np.n
         if abs(change).max() < 1e-10 and abs(defect).max() < 1e-6:
             return x[:, 0]
     raise NoTorus("diverged", "there is no periodic orbit near guess.periodic")
+
+
+def period(system: System, point: np.ndarray) -> int:
+    """Of the orbit that the point lies on. A rough guess for an elliptic fixed point also comes back, but to no
+    periodic point of its own."""
+    if (power := chains.period(system, point)) == 1:
+        return 1
+    try:
+        centre = fixed_point(raised(system, power), point, None)
+        stride, miss = (
+            abs(system.difference(x, centre) / system.scale).max() for x in (system.orbit(centre, 1)[:, 0], point)
+        )
+    except (NoTorus, Undefined):
+        return 1
+    return power if miss < 0.1 * stride else 1
+
+
+def size_of(system: System, centre: np.ndarray, vector: np.ndarray) -> float:
+    """Of a flow's periodic orbit. For a fixed point, how far along the vector the map stays about linear."""
+    extent = system.extent(centre)
+    if extent is not None and (extent > 1e-6 * system.scale).any():
+        return float(scales.grouped(np.minimum(extent, system.scale.max()).max(keepdims=True))[0])
+    if centre.any() or system.is_integrated:
+        return float(system.scale.max())
+    ring = np.outer(vector, np.exp(1j * np.arange(6.0))).real
+    linear, sizes = _full_jacobian(system, centre[:, None]) @ (ring / system.scale[:, None]), abs(vector) + 1e-300
+    for size in 10.0 ** np.arange(-20, 20):
+        try:
+            bend = system.image(size * ring, np.empty((0, 6)))[0] / size - linear * system.scale[:, None]
+        except (InputError, Undefined):
+            return size / 10
+        if (share := abs(bend / sizes[:, None])[sizes > 1e-200].max()) > 0.1 and size > 1e-20:
+            return float(scales.grouped(np.array([size / np.sqrt(share)]))[0])
+    return 1.0
 
 
 def _full_jacobian(system: System, x: np.ndarray) -> np.ndarray:
@@ -60,7 +97,12 @@ def seed(run: Run, grids: Grids, system: System, point: np.ndarray, amplitude: f
     centre = run.team.lead(lambda: fixed_point(system, point, energy))
     multiplier, vector = run.team.lead(lambda: centre_pair(system, centre))
     log.info("the periodic orbit has the multipliers %.8g exp(±%.8g i)", abs(multiplier), np.angle(multiplier))
-    size = min(amplitude or DEFAULT_AMPLITUDE, SEED_AMPLITUDE * system.scale.max())
+    reach = run.team.lead(lambda: size_of(system, centre, vector))
+    if not centre.any():  # it has shown no scales
+        ring = np.outer(reach * vector, np.exp(1j * np.arange(8.0))).real / 4
+        with run.team.agreement():
+            system = system.rescaled(ring, np.empty((0, 8)))
+    size = min(amplitude or np.inf, SEED * DEFAULT_AMPLITUDE * reach)
     layout, terms = grids.first(), np.column_stack([centre, np.sqrt(2) * size * vector])
     held: dict[Held, float] = {AMPLITUDE: size} if energy is None else {ENERGY: energy, AMPLITUDE: size}
     coefficients = series.from_terms(layout, np.array([[0], [1]]), terms)

@@ -43,7 +43,8 @@ def trajectory(system: WholeFlow, start: np.ndarray, period: float, accuracy: fl
         vector = product(vector / (np.linalg.norm(vector) + 1e-300))
         growth.append(np.linalg.norm(vector))
     is_stiff = np.sqrt(growth[-1] * growth[-2]) * system.rate * period / (2 * np.pi) > STIFF
-    return Trajectory(system.velocity(start), jacobian, system.scale, bool(is_stiff), accuracy, system.label)
+    code = getattr(system.source, "compiled", None), np.zeros((len(system.source.forcing), 1))
+    return Trajectory(system.velocity(start), jacobian, system.scale, bool(is_stiff), accuracy, system.label, *code)
 
 
 def follow(
@@ -54,7 +55,7 @@ def follow(
     If it `keeps` its frequencies, as a conservative orbit does, they are measured with care.
     """
     with profiling.phase("map"):
-        period, now, start = _time_scale(system, start, keeps)
+        period, now, start = time_scale(system, start, keeps)
         path, step = trajectory(system, start, period, TIGHT if keeps else ROUGH), period / SAMPLES
         wait = period * (transient if transient is not None else 0 if keeps else PERIODS[0] / 2)
         lengths = [n for n in PERIODS if n == PERIODS[0] or n * SAMPLES * len(start) <= _MOST_VALUES]
@@ -82,7 +83,7 @@ def follow(
     return fit
 
 
-def _time_scale(system: WholeFlow, start: np.ndarray, keeps: bool) -> tuple[float, float, np.ndarray]:
+def time_scale(system: WholeFlow, start: np.ndarray, keeps: bool) -> tuple[float, float, np.ndarray]:
     """The period of the dominant motion, and the time and point at which that was known."""
     speed = np.linalg.norm(system.velocity(start)(0.0, start) / system.scale) / (
         np.linalg.norm(start / system.scale) + 1e-3

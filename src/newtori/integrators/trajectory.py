@@ -6,13 +6,16 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from newtori import interruption
 from newtori.errors import Undefined
 from newtori.integrators.section import finite
+
+if TYPE_CHECKING:
+    from newtori.integrators.compiled import Compiled
 
 STIFF = 30.0  # the fastest rate of the field over that of the motion, beyond which explicit steps waste their time
 SMALL = 40  # dimension up to which LSODA's dense differences are cheaper than a sparse Jacobian
@@ -32,9 +35,14 @@ class Trajectory:
     is_stiff: bool
     accuracy: float
     label: str
+    compiled: Compiled | None = None  # the same field, with these forced angles at t = 0
+    theta: Any = None
 
     def sampled(self, start: np.ndarray, since: float, times: np.ndarray) -> np.ndarray:
         """The points (d, n) at `times`, which run from `since`, forward or backward."""
+        if self.compiled and not self.is_stiff:
+            points = self.compiled.sampled(start[:, None], self.theta, since, times, self._bounds, _MOST_STEPS)
+            return finite(points[..., 0].T, self.label)
         if len(start) > SMALL:
             return self._interpolated(start, since, times)
         if self.is_stiff or self.accuracy > TIGHT:
@@ -44,6 +52,9 @@ class Trajectory:
 
     def visited(self, start: np.ndarray, span: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
         """Times from 0 to `span`, and the points (d, n) there: those of each step, or else so far apart."""
+        if self.compiled and not self.is_stiff:
+            rows = finite(self.compiled.visited(start, self.theta, span, self._bounds, _MOST_STEPS), self.label)
+            return rows[-1], rows[:-1]
         if self.is_stiff or self.accuracy > TIGHT:
             times = spacing * np.arange(np.ceil(span / spacing) + 1)
             return times, np.column_stack([start, self.sampled(start, 0.0, times[1:])])
@@ -51,6 +62,10 @@ class Trajectory:
         with self._dop853(start, 0.0, lambda t, y: seen.append((t, y.copy()))) as stepper:
             self._reached(stepper, span)
         return np.array([t for t, _ in seen]), np.array([y for _, y in seen]).T
+
+    @property
+    def _bounds(self) -> np.ndarray:
+        return np.clip(self.accuracy / 10, 1e-15, TIGHT) * np.append(1, self.scale / 10)
 
     def _by_lsoda(self, start: np.ndarray, since: float, times: np.ndarray) -> np.ndarray:
         from scipy.integrate import odeint

@@ -93,6 +93,7 @@ def _picks(free: tuple[Quantity, ...], n: int, by_amplitude: bool) -> list[Held]
 
 def describe(state: State, closure: Closure) -> str:
     parts = [] if closure.frees_shift else [f"the {'frequencies' if state.system.is_whole else 'shift'} fixed"]
+    parts = ["a fixed point"] if state.system.is_point else parts
     if PACE in closure.free:
         parts = ["the ratios of the frequencies fixed"]
     parts += [f"{quantity.label(state)} free" for quantity in closure.free if not isinstance(quantity, Member | Pace)]

@@ -10,6 +10,7 @@ from newtori.arrays import wrap
 from newtori.grid.layout import Layout
 from newtori.grid.transform import Transform
 from newtori.invariance.resonance import Resonance, strongest
+from newtori.systems.linearization import Linearization, Twisted
 
 if TYPE_CHECKING:
     from newtori.invariance.state import State
@@ -37,6 +38,10 @@ class Equation:
         """By which the modes of a vector field on the torus are multiplied to meet the residual at its own point."""
         raise NotImplementedError
 
+    def twisted(self, jacobian: Linearization, exponent: complex, is_complex: bool) -> Twisted:
+        """In place of J, for vectors that grow as exp(exponent · t), with t in iterates or in units of time."""
+        raise NotImplementedError
+
     def defect(self, state: State, transform: Transform, offset: np.ndarray | None, image: np.ndarray) -> np.ndarray:
         """F at s + offset, from f there. Collective."""
         raise NotImplementedError
@@ -58,6 +63,9 @@ class MapEquation(Equation):
 
     def transport(self, transform: Transform, shift: np.ndarray) -> np.ndarray:
         return transform.phases(shift)
+
+    def twisted(self, jacobian: Linearization, exponent: complex, is_complex: bool) -> Twisted:
+        return Twisted(jacobian, np.exp(-exponent), 0.0, is_complex)
 
     def defect(self, state: State, transform: Transform, offset: np.ndarray | None, image: np.ndarray) -> np.ndarray:
         ahead = state.points(transform, state.shift if offset is None else state.shift + offset)
@@ -96,6 +104,9 @@ class FlowEquation(Equation):
 
     def transport(self, transform: Transform, shift: np.ndarray) -> float:
         return 1.0
+
+    def twisted(self, jacobian: Linearization, exponent: complex, is_complex: bool) -> Twisted:
+        return Twisted(jacobian, 1.0, -exponent / self.rate, is_complex)
 
     def defect(self, state: State, transform: Transform, offset: np.ndarray | None, image: np.ndarray) -> np.ndarray:
         factor = 1j * beats(state.layout, state.shift) * (1.0 if offset is None else transform.phases(offset))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from newtori.arrays import wrap
 from newtori.checks import real, reals, whole
 from newtori.errors import InputError
 from newtori.invariance.names import Name
@@ -25,6 +26,8 @@ class Problem:
     in_turns: bool = False  # whether the shift was given as a rotation
     frequencies: np.ndarray | None = None  # of a whole torus
     dimension: int | None = None
+    avoids_map: bool = False  # whether the whole torus is sought in place of the map's
+    map_shift: np.ndarray | None = None  # that the map's torus must then have
 
     @classmethod
     def checked(
@@ -78,8 +81,16 @@ class Problem:
     @property
     def axes(self) -> int | None:
         """How many internal angles the torus must have, if that is said."""
-        given = self.frequencies if self.shift is None else self.shift
+        given = next((each for each in (self.shift, self.frequencies, self.map_shift) if each is not None), None)
         return self.winding.shape[1] if self.winding is not None else self.dimension if given is None else len(given)
+
+    def near(self, frequencies: np.ndarray) -> Problem:
+        """With the frequencies that give the `map_shift` and lie nearest to these, the forced ones included."""
+        if self.map_shift is None:
+            return self
+        own, base = frequencies[: len(self.map_shift)], frequencies[len(self.map_shift)]
+        options = np.array([own + wrap(sign * self.map_shift * base / (2 * np.pi) - own, base) for sign in (1, -1)])
+        return replace(self, frequencies=options[abs(options - own).argmin(axis=0), range(len(own))])
 
     def for_map(self) -> Problem:
         """That of the map, whose torus is then lifted to the whole one."""

@@ -26,7 +26,7 @@ from newtori.preconditioners.line import Line
 from newtori.preconditioners.orbit import Orbit
 from newtori.preconditioners.shifts import Shifts
 from newtori.systems import sparsity
-from newtori.systems.linearization import Stored
+from newtori.systems.linearization import Stored, Twisted
 
 SPANNING = (16, 24, 36, 48)  # the most directions of the torus itself, at each level
 SLOWEST = (10, 16, 24, 32)  # directions of the mean of J
@@ -45,13 +45,19 @@ class TwoLevel(Preconditioner):
         self.reach = 0.02 * max(Decay(state).size, 1.0)
         rough = coarsened(state, ACCURACY[self.level] / 10)
         # Without a border there is no neutral direction, and the mean of J may do alone.
-        mean, self._basis = coarse_space(rough, self.level, bool(operator.border.count or self.level))
+        mean, basis = coarse_space(rough, self.level, bool(operator.border.count or self.level))
+        self._basis = basis
+        if isinstance(twist := operator.jacobian, Twisted):
+            from scipy import sparse
+
+            mean = sparse.kron(mean, twist.factor) + sparse.kron(sparse.identity(len(basis)), twist.offset)
+            self._basis = np.kron(basis, np.eye(twist.parts))
         d, r = self._basis.shape
         self._coarse = self._shifts = None
         if r:
             self._coarse = Line() if state.system.is_whole else Orbit()
             self._coarse.level = self.level if r == d else 0
-            self._coarse.factor(self._projected(operator, rough))
+            self._coarse.factor(self._projected(operator, rough, basis))
         if r < d:
             self._shifts = Shifts(operator, mean, self._basis, REACH[self.level])
         log.debug("two levels: %d directions and %d shifts", r, len(self._shifts or ()))
@@ -73,11 +79,12 @@ class TwoLevel(Preconditioner):
             self._shifts.add_solution(rest, result)
         return extras
 
-    def _projected(self, operator: Operator, rough: State) -> Operator:
+    def _projected(self, operator: Operator, rough: State, basis: np.ndarray) -> Operator:
         layout, border, r = operator.layout, operator.border, self._basis.shape[1]
         transform = Transform(layout, r)
-        modes = projected_jacobian(rough, self._basis)
+        modes = projected_jacobian(rough, basis)
         matrices = np.array([transform.to_points(resample(row, rough.layout, layout)) for row in modes])
+        matrices = operator.jacobian.of(matrices) if isinstance(operator.jacobian, Twisted) else matrices
         if layout.team.any(not np.isfinite(matrices).all()):
             raise Unsuitable("J is not finite")
         columns, rows = (

@@ -1,73 +1,92 @@
-"""Newton's method for one multiplier and its bundle, on the full grid. Everything here is collective."""
+"""Newton's method for one Floquet exponent σ and its bundle ψ, by applying J alone. Everything here is collective.
+
+For a map, J(s) ψ(s) = exp(σ) ψ(s + ω). For a whole torus, J ψ − ν·∂ψ = σ ψ.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from newtori.grid import series
+from newtori.grid.routing import resample
 from newtori.grid.transform import Transform
 from newtori.invariance.border import Border
-from newtori.invariance.equation import MAP
 from newtori.invariance.operator import Operator
+from newtori.invariance.state import State
 from newtori.krylov.linear import LinearSolver
-from newtori.spectrum.normal import NormalDynamics
-from newtori.systems.linearization import Stored
+from newtori.systems.linearization import Linearization
 
 STEPS = 8
-DENSE = 3000  # unknowns
+SOLVED = 1e-12  # residual at which to stop
+_TIMES_I = np.array([[0.0, -1.0], [1.0, 0.0]])
 
 
-@dataclass(frozen=True)
-class Floquet:
-    multiplier: complex
-    bundle: np.ndarray  # (r, points) on this rank
-    error: float  # root mean square of Jψ/μ − ψ(s + ω), or of ψ's last modes, for ψ of unit size
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    """The scaled coefficients of ψ are `parts` (d, 1, ...), or for a complex ψ its real and imaginary part (d, 2, ...).
 
-
-def refine(dynamics: NormalDynamics, multiplier: complex, coefficients: np.ndarray) -> Floquet:
-    """From a rough multiplier and the coefficients of Re ψ over Im ψ, for the projected J.
-
-    A complex ψ is solved for as a real one of twice the length, on which 1 and i act as the `units`.
+    `error` is the root mean square of the residual and `tail` that of the last modes, for ψ of unit size.
     """
-    layout, shift, r = dynamics.state.layout, dynamics.state.shift, dynamics.rank
-    units = [np.eye(2), np.array([[0.0, -1.0], [1.0, 0.0]])] if multiplier.imag else [np.eye(1)]
-    d, count = r * len(units), len(units)
+
+    state: State
+    exponent: complex
+    parts: np.ndarray
+    error: float = math.inf
+    tail: float = 0.0
+
+    @property
+    def flat(self) -> np.ndarray:
+        return self.parts.reshape(math.prod(self.parts.shape[:2]), *self.parts.shape[2:])
+
+    def on(self, state: State) -> Bundle:
+        """As a guess for a torus nearby, or on another grid."""
+        moved = resample(self.flat, self.state.layout, state.layout)
+        return Bundle(state, self.exponent, moved.reshape(*self.parts.shape[:2], *moved.shape[1:]))
+
+
+def solved(guess: Bundle, jacobian: Linearization, deflated: Sequence[np.ndarray] = (), kind: str = "auto") -> Bundle:
+    """The best of a few steps. A good exponent is enough: the first step is one of inverse iteration.
+
+    A real ψ is sought only up to the `deflated` directions, which keeps the problem regular where σ meets theirs.
+    """
+    state, exponent, (rows, count) = guess.state, guess.exponent, guess.parts.shape[:2]
+    layout, equation, d = state.layout, state.equation, rows * count
     transform = Transform(layout, d)
-    real, imaginary = (dynamics.transform.to_points(part) for part in (coefficients[:r], coefficients[r:]))
-    bundle = dynamics.lifted(real + 1j * imaginary, multiplier)
-    psi = transform.to_modes(np.vstack([bundle.real, bundle.imag])[:d])
-    best = math.inf, multiplier, psi
-    with closing(_solver(dynamics, multiplier, d)) as linear:
+    transport = equation.transport(transform, state.shift)
+    # Its right-hand sides say nothing of the effort that the torus's own steps need.
+    memo = {name: dict(kept) if name == "levels" else kept for name, kept in state.system.memo.items()}
+    host = replace(state, system=state.system.replaced(memo=memo))
+    psi, spill, best = guess.flat, np.zeros(len(deflated)), guess
+    with closing(LinearSolver(layout.team, kind, prefers_mean=state.internal_angles == 0)) as linear:
         for step in range(STEPS):
-            psi = psi / layout.norm(psi)
-            scalar = np.tensordot([(1 / multiplier).real, (1 / multiplier).imag][:count], units, 1)
-            matrices = np.einsum("ab,ijn->aibjn", scalar, dynamics.full).reshape(d, d, layout.points)
-            ahead = psi * transform.phases(shift)
-            defect = ahead - transform.to_modes(np.einsum("ijn,jn->in", matrices, transform.to_points(psi)))
-            error, before = layout.norm(defect), best[0]
-            best = min(best, (error, multiplier, psi), key=lambda entry: entry[0])
-            if error < 1e-12 or (step > 1 and not error < before / 2):
+            psi, spill = psi / (size := layout.norm(psi)), spill / size
+            parts = psi.reshape(guess.parts.shape)
+            own = [psi, *([np.einsum("ab,ib...->ia...", _TIMES_I, parts).reshape(psi.shape)] if count == 2 else [])]
+            directions = [*own, *deflated]
+            border = Border(
+                layout, d, [x * transport for x in directions], directions, np.zeros((len(directions),) * 2)
+            )
+            twisted = equation.twisted(jacobian, exponent, count == 2)
+            operator = Operator(transform, twisted, equation, state.shift, border, host)
+            operator.apply_to(psi, np.append(np.zeros(count), spill), defect := np.empty_like(psi))
+            error, before = layout.norm(defect), best.error
+            best = Bundle(state, exponent, parts, error) if error < before or not step else best
+            if error < SOLVED or (step > 1 and not error < before / 2):
                 break
-            columns, rows = ([np.tensordot(np.kron(unit, np.eye(r)), x, 1) for unit in units] for x in (ahead, psi))
-            border = Border(layout, d, columns, rows, np.zeros((count, count)))
-            operator = Operator(transform, Stored(d, matrices), MAP, shift, border)
-            right = operator.join(-defect, np.zeros(count))
-            change, extras = operator.split(linear.solve(operator, right, np.clip(1e-5 * error, 1e-14, 1e-6))[0])
-            growth = complex(*layout.team.broadcast(extras))
-            psi, multiplier, linear.drift = psi + change, multiplier * (1 + growth), linear.drift + abs(growth)
-    error, multiplier, psi = best
-    values = transform.to_points(psi)
-    tail = max(math.sqrt(profile[-2:].sum()) for profile in series.profiles(layout, series.power(psi)))
-    return Floquet(multiplier, values[:r] + 1j * values[r:] if count == 2 else values + 0j, max(error, tail))
-
-
-def _solver(dynamics: NormalDynamics, multiplier: complex, dimension: int) -> LinearSolver:
-    """Dividing by a faint μ magnifies the modes at the cut, which only the exact inverse gets right."""
-    layout = dynamics.state.layout
-    is_faint = abs(multiplier) < 1e-2 * layout.team.max(abs(dynamics.full).max(initial=0))
-    kind = "dense" if is_faint and layout.axes == 1 and dimension * layout.size <= DENSE else "auto"
-    return LinearSolver(layout.team, kind, prefers_mean=dynamics.state.internal_angles == 0)
+            right = operator.join(-defect, np.zeros(border.count))
+            change, extras = operator.split(
+                linear.solve(operator, right, np.clip(1e-5 * error, 1e-14, 1e-6 * max(error, 1)))[0]
+            )
+            extras = layout.team.broadcast(extras)
+            growth = complex(*extras[:count])
+            psi, spill, exponent = psi + change, spill + extras[count:], exponent + equation.rate * growth
+            linear.drift += abs(growth) + 0.1 * (layout.norm(change) > 0.5)
+            if not abs(growth) < 10:
+                break
+    power = series.power(best.flat)
+    return replace(best, tail=max(math.sqrt(profile[-2:].sum()) for profile in series.profiles(layout, power)))

@@ -50,7 +50,7 @@ class Normal(Cocycle):
     faintest = -18.0  # the same, below which it is not resolved
 
     def __init__(self, state: State, basis: np.ndarray | None = None) -> None:
-        self.state, self.layout, self.shift = state, state.layout, state.shift
+        self.state, self.layout, self.shift, self.basis = state, state.layout, state.shift, basis
         self.rank = state.system.dimension if basis is None else basis.shape[1]
         parts = trivial_series(state)
         self.trivial = [

@@ -18,7 +18,7 @@ from newtori.grid.layout import Layout
 from newtori.krylov.linear import check_interruption
 
 FIRST_LENGTH = 2**8  # iterates
-_CHUNK = 2**5
+CHUNK = 2**5
 
 Action = Callable[[np.ndarray], np.ndarray]  # on vectors (orbits, rank, count)
 
@@ -30,6 +30,7 @@ class Cocycle:
     rank: int
     shift: np.ndarray
     time = 1.0
+    basis: np.ndarray | None = None  # (d, rank), unless the vectors are in the leading coordinates
     orbits = 1  # that are followed side by side
     longest = 2**11
 
@@ -68,7 +69,7 @@ def estimates(cocycle: Cocycle, count: int, first: int = FIRST_LENGTH, seen: lis
     vectors = np.linalg.qr(random.standard_normal((cocycle.orbits, cocycle.rank, count)))[0]
     logs: list[np.ndarray] = []
     while length <= max(cocycle.longest, first):
-        chunk = _CHUNK * (4 if cocycle.rank <= 16 else 1)
+        chunk = CHUNK * (4 if cocycle.rank <= 16 else 1)
         for start in range(len(logs), length, chunk):
             check_interruption(cocycle.layout.team)
             s = starts + np.outer(cocycle.shift, np.arange(start, min(start + chunk, length)))[..., None]

@@ -9,6 +9,7 @@ See Jorba, "Numerical computation of the normal behaviour of invariant curves of
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,11 +17,21 @@ from newtori.grid.hartley import Hartley
 from newtori.grid.layout import Layout
 from newtori.grid.routing import gather, resample
 from newtori.grid.transform import Transform
-from newtori.spectrum.bundle import Floquet, refine
+from newtori.spectrum import bundle
 from newtori.spectrum.normal import FAINTEST, NormalDynamics
+from newtori.systems.linearization import Stored
 
 COARSE_SIZES = (600, 1800)  # of the dense eigenproblem; the second if the first misses some
+FIRST_MODES = 8  # along each axis of a still smaller one, which serves if it misses none
+DENSE = 3000  # unknowns
 ACCEPTED = 1e-5  # error of an eigenfunction
+
+
+@dataclass(frozen=True)
+class Floquet:
+    multiplier: complex
+    bundle: np.ndarray  # (r, points) on this rank
+    error: float  # root mean square of Jψ/μ − ψ(s + ω), or of ψ's last modes, for ψ of unit size
 
 
 def floquet(dynamics: NormalDynamics, count: int) -> list[Floquet]:
@@ -29,6 +40,10 @@ def floquet(dynamics: NormalDynamics, count: int) -> list[Floquet]:
     One that does not exist is passed over without notice, so they tell nothing of the type.
     """
     found: list[Floquet] = []
+    if (least := dynamics.rank * (2 * FIRST_MODES - 1) ** dynamics.state.layout.axes) < COARSE_SIZES[0] / 2:
+        rough = _coarse(dynamics, least)[:count]
+        found = _leading(dynamics, rough) if len(rough) == count else []
+        found = found if len(found) == count else []
     for size in COARSE_SIZES:
         if len(found) < min(count, 3):
             found = max(found, _leading(dynamics, _coarse(dynamics, size)[:count]), key=len)
@@ -45,17 +60,34 @@ def _leading(dynamics: NormalDynamics, rough: list[tuple[complex, np.ndarray]]) 
     for index, (multiplier, coefficients) in enumerate(rough):
         if multiplier.imag < 0 and index and np.isclose(multiplier, rough[index - 1][0].conjugate(), 1e-9, 0):
             found.append(Floquet(found[-1].multiplier.conjugate(), found[-1].bundle.conj(), found[-1].error))
-        elif (refined := refine(dynamics, multiplier, coefficients)).error <= ACCEPTED:
+        elif (refined := _refined(dynamics, multiplier, coefficients)).error <= ACCEPTED:
             found.append(refined)
         else:
             break
     return found
 
 
+def _refined(dynamics: NormalDynamics, multiplier: complex, coefficients: np.ndarray) -> Floquet:
+    """From a rough multiplier and the coefficients of Re ψ over Im ψ, for the projected J."""
+    state, r, transform, count = dynamics.state, dynamics.rank, dynamics.transform, 1 + bool(multiplier.imag)
+    real, imaginary = (transform.to_points(part) for part in (coefficients[:r], coefficients[r:]))
+    values = dynamics.lifted(real + 1j * imaginary, multiplier)
+    parts = np.stack([transform.to_modes(part) for part in (values.real, values.imag)[:count]], axis=1)
+    # Dividing by a faint μ magnifies the modes at the cut, which only the exact inverse gets right.
+    is_faint = abs(multiplier) < 1e-2 * state.layout.team.max(abs(dynamics.full).max(initial=0))
+    kind = "dense" if is_faint and state.layout.axes == 1 and r * count * state.layout.size <= DENSE else "auto"
+    found = bundle.solved(bundle.Bundle(state, np.log(multiplier), parts), Stored(r, dynamics.full), kind=kind)
+    values = sum(
+        unit * transform.to_points(part) for unit, part in zip((1 + 0j, 1j), found.parts.swapaxes(0, 1), strict=False)
+    )
+    multiplier = complex(np.exp(found.exponent))
+    return Floquet(multiplier if count == 2 else complex(multiplier.real), values, max(found.error, found.tail))
+
+
 def _coarse(dynamics: NormalDynamics, size: int) -> list[tuple[complex, np.ndarray]]:
     """Multipliers, largest first, with the coefficients of Re ψ over those of Im ψ on the full grid."""
     layout, r = dynamics.state.layout, dynamics.rank
-    limit = min(max(2, int(((size / r) ** (1 / layout.axes) + 1) / 2)), size // 15)
+    limit = min(max(2, int(((size / r) ** (1 / layout.axes) + 1) / 2)), max(size // 15, FIRST_MODES))
     modes = np.minimum(layout.modes, limit).tolist()
     small = Layout(layout.team, [4 * each for each in modes], modes)
     wide = Transform(Layout(layout.team, small.shape), r)

@@ -16,6 +16,7 @@ NEUTRAL = 1e-7  # exponent, an iterate, that counts as zero on an exact torus
 UNDECIDED = 1e-4  # uncertainty above which an exponent near zero is not called zero
 SETTLED = 1e-8  # uncertainty at which longer orbits are not worth their time
 LARGE_SETTLED = 1e-6  # the same where each iterate is dear
+INDEPENDENT = 1e-3  # the least singular value of unit bundles that count as such
 MOST_VECTORS = 24  # that are carried in search of a negative exponent
 
 
@@ -28,21 +29,31 @@ class Spectrum:
     exponents: np.ndarray | None = None
     bundles: np.ndarray | None = None
     errors: np.ndarray | None = None  # of the multipliers
+    levels: Estimate | None = None  # all the exponents found, and how far from zero one must be to have a sign
+    cocycle: Cocycle | None = None  # that they were found with, unless the multipliers told all
+
+
+def has_multipliers(state: State) -> bool:
+    """Whether they are sought."""
+    system = state.system
+    is_dear = system.is_large and (system.dimension > 128 or system.dimension**2 * state.layout.size > 2**24)
+    return not (system.is_whole or is_dear)
 
 
 def analyse(state: State, count: int, error: float) -> Spectrum:
     """The leading `count` directions of a torus with this invariance error, which has no units."""
-    system = state.system
-    if system.is_whole or (
-        system.is_large and (system.dimension > 128 or system.dimension**2 * state.layout.size > 2**24)
-    ):
+    if not has_multipliers(state):
         return _by_exponents(state, count, error)
     dynamics = NormalDynamics(state)
     found = multipliers.floquet(dynamics, min(count, dynamics.count))
     known = [(math.log(abs(each.multiplier)), each.error) for each in found]
     values, uncertainties = np.empty(0), np.empty(0)
-    if dynamics.count:
-        values, uncertainties = leading(dynamics.cocycle(), min(count, dynamics.count), dynamics.count, known)
+    cocycle = None
+    if len(found) == dynamics.count and _are_independent(state, found):
+        values, uncertainties = np.reshape(known, (-1, 2)).T
+    else:
+        cocycle = dynamics.cocycle()
+        values, uncertainties = leading(cocycle, min(count, dynamics.count), dynamics.count, known)
     bundles = np.zeros((len(found), state.system.dimension, state.layout.points), complex)
     for bundle, each in zip(bundles, found, strict=True):
         bundle[: len(each.bundle)] = each.bundle
@@ -56,7 +67,18 @@ def analyse(state: State, count: int, error: float) -> Spectrum:
         shown,
         bundles,
         np.array([each.error for each in found]),
+        Estimate(values, np.maximum(max(NEUTRAL, 10 * error), 3 * uncertainties)),
+        cocycle,
     )
+
+
+def _are_independent(state: State, found: list[multipliers.Floquet]) -> bool:
+    """Bundles that are so at every point, one for each normal direction, leave no room for another exponent."""
+    if len(found) < 2:
+        return True
+    vectors = np.array([each.bundle for each in found]).T
+    vectors = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+    return not state.layout.team.any(np.linalg.svd(vectors, compute_uv=False).min(initial=1) < INDEPENDENT)
 
 
 def _by_exponents(state: State, count: int, error: float) -> Spectrum:
@@ -64,20 +86,22 @@ def _by_exponents(state: State, count: int, error: float) -> Spectrum:
     directions, nothing = state.system.dimension - len(trivial_series(state)), np.empty(0)
     bundles = np.empty((0, state.system.dimension, state.layout.points), complex)
     if directions <= 0:
-        return Spectrum("neutral", nothing + 0j, nothing, bundles, nothing)
+        return Spectrum("neutral", nothing + 0j, nothing, bundles, nothing, Estimate(nothing, nothing))
     count = min(count, directions)
     cocycle = large.cocycle(state, min(count + 1, directions))
     most = min(cocycle.rank - len(cocycle.trivial), max(count + 1, MOST_VECTORS))
     values, uncertainties = leading(cocycle, min(count, most), most, [], LARGE_SETTLED)
     shown = values[:count][(values[:count] * cocycle.time > cocycle.faintest) | (np.arange(len(values[:count])) == 0)]
     values, uncertainties = values * cocycle.time, uncertainties * cocycle.time + cocycle.error
+    levels = Estimate(values / cocycle.time, np.maximum(max(NEUTRAL, 10 * error), 3 * uncertainties) / cocycle.time)
     if len(values) < directions and values[-1] >= -3 * uncertainties[-1]:  # those beyond were not seen
         mirrored = state.system.symplectic and state.system.keeps_form
         values, uncertainties = (
             np.append(values, -values[0]),
             np.append(uncertainties, uncertainties[0] if mirrored else np.inf),
         )
-    return Spectrum(classify(values, uncertainties, max(NEUTRAL, 10 * error)), nothing + 0j, shown, bundles, nothing)
+    kind = classify(values, uncertainties, max(NEUTRAL, 10 * error))
+    return Spectrum(kind, nothing + 0j, shown, bundles, nothing, levels, cocycle)
 
 
 def leading(

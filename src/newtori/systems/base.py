@@ -14,9 +14,11 @@ from newtori.arrays import wrap
 from newtori.checks import whole
 from newtori.errors import InputError
 from newtori.integrators.section import Section
+from newtori.systems.covering import ONCE, Covering
 from newtori.systems.linearization import STORED_UP_TO, Linearization, Spread, Stored, locally
 
 MAX_POWER = 1024
+IDLE_SHIFT = 3.8147  # of the angle of a fixed point: no low resonance, and no multiplier that a textbook would have
 
 
 def checked_power(power: Any) -> int:
@@ -36,7 +38,8 @@ class System:
     angles: tuple[int, ...] = ()
     angle_periods: tuple[float, ...] = ()  # of each of them, unless all are 2π
     power = 1  # the iterate whose tori are sought
-    covers: tuple[int, ...] = ()  # turns of each forced angle in one of the torus's own, unless all are 1
+    covering = ONCE
+    is_point = False  # whether a fixed point is sought. It is held as a constant function of one idle forced angle
     symplectic: bool | None = None  # None until `checked` has found out
     keeps_form = True  # False if it is declared symplectic, but is not
     section: Section | None = None
@@ -111,8 +114,16 @@ class System:
         """The form in which its whole torus is sought."""
         raise InputError("torus.whole needs a vector field; a map has nothing between its iterates")
 
-    def covering(self, covers: tuple[int, ...]) -> System:
-        """For a whole flow, that with these `covers`."""
+    def covered(self, covering: Covering) -> System:
+        """For a whole flow, that with this covering."""
+        raise NotImplementedError
+
+    def in_motion(self) -> System:
+        """For the form of a fixed point, that of the tori round it."""
+        raise NotImplementedError
+
+    def at_rest(self) -> System:
+        """For a whole flow, the form in which an equilibrium is sought."""
         raise NotImplementedError
 
     @property

@@ -12,6 +12,7 @@ from newtori.checks import respelt
 from newtori.errors import InputError, unknown_name
 from newtori.integrators.section import Section
 from newtori.systems.base import System
+from newtori.systems.covering import Covering
 from newtori.systems.iterate import solver_form
 from newtori.systems.kuramoto import KuramotoSivashinsky
 from newtori.systems.pendulum import ForcedPendulum
@@ -51,7 +52,8 @@ def outline(system: System) -> dict[str, Any]:
         "angles": list(given.angles),
         "angle_periods": list(given.angle_periods),
         "power": given.power,
-        "covers": list(system.covers),
+        "covering": vars(system.covering),
+        "is_point": system.is_point,
         "symplectic": system.symplectic,
         "period": given.period,
         "section": given.section and vars(given.section),
@@ -65,7 +67,7 @@ def from_outline(outline: Mapping[str, Any], parameters: Mapping[str, Any]) -> S
     """Runs no code of the user's."""
     if outline["name"]:
         system = built_in(outline["name"], parameters, outline["section"], outline.get("power", 1))
-        system = solver_form(system, bool(outline.get("rate")), tuple(outline.get("covers", ())))
+        system = solver_form(system, bool(outline.get("rate")), _covering(outline), outline.get("is_point", False))
     else:
         system = Absent(outline, parameters)
         system = system.whole() if outline.get("rate") else system
@@ -76,6 +78,10 @@ def from_outline(outline: Mapping[str, Any], parameters: Mapping[str, Any]) -> S
     return system
 
 
+def _covering(outline: Mapping[str, Any]) -> Covering:
+    return Covering(**{name: tuple(map(int, counts)) for name, counts in outline.get("covering", {}).items()})
+
+
 class Absent(System):
     """The outline of a user's system. Its torus can be read and drawn, but not mapped."""
 
@@ -84,7 +90,8 @@ class Absent(System):
         self.symplectic, self.period = outline["symplectic"], outline["period"]
         self.section = outline["section"] and Section(**outline["section"])
         self.forcing, self.parameters = np.array(outline["forcing"], float), dict(parameters)
-        self.angle_periods, self.covers = tuple(outline.get("angle_periods", ())), tuple(outline.get("covers", ()))
+        self.angle_periods, self.covering = tuple(outline.get("angle_periods", ())), _covering(outline)
+        self.is_point = bool(outline.get("is_point"))
         self.power = int(outline.get("power", 1))
         self._given: System = self
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import importlib
+import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -25,10 +27,17 @@ from newtori.systems.integrated import Integrated
 from newtori.systems.model import Arguments
 from newtori.systems.whole import WholeFlow
 
+if TYPE_CHECKING:
+    from newtori.integrators.compiled import Compiled
+
 # Instants of a period at which the forcing is scanned, and the same if each needs a call of its own. The tails of a
 # Gaussian pulse show at a tenth of their spacing.
 SCAN, SLOW_SCAN = 2**15, 2**12
 _SCAN_VALUES = 2**23  # numbers that a scan may hold
+
+
+_COMPILED_UP_TO = 64  # dimension
+_FAITHFUL = 1e-11  # miss of the compiled field, relative to the largest value in its row
 
 
 class Flow(VectorField, Integrated):
@@ -41,6 +50,7 @@ class Flow(VectorField, Integrated):
 
     _mesh: time_mesh.TimeMesh | None = None
     _scanned: dict[str, Any] | None = None  # the parameters for which the mesh was made
+    _traced: tuple[Any, float, Compiled | None] = None, 1.0, None  # the parameters and the homotopy, and their code
 
     def __init__(
         self,
@@ -76,6 +86,15 @@ class Flow(VectorField, Integrated):
 
     def load(self) -> None:
         importlib.import_module("scipy.integrate")
+        if self.has_map and self.compiled:
+            _ = self.compiled.variational
+
+    @property
+    def compiled(self) -> Compiled | None:
+        """The field as machine code, if it can be traced at these parameters."""
+        if self._traced[0] is not self.parameters or self._traced[1] != self.homotopy:
+            self._traced = self.parameters, self.homotopy, self._trace()
+        return self._traced[2]
 
     @property
     def has_map(self) -> bool:
@@ -108,6 +127,8 @@ class Flow(VectorField, Integrated):
     def advance(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float, steps: Any) -> np.ndarray:
         if self.is_stiff:
             return self._implicit(x[:, None], theta, time, self._steps_over(time, steps))[:, 0]
+        if self.compiled and not np.iscomplexobj(x):
+            return self.compiled.integrate(x, theta, time, self._steps_over(time, steps))
         return integrate(lambda t, y: self.field(t, y, theta), x, time, self._steps_over(time, steps))
 
     def propagator(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float) -> np.ndarray:
@@ -116,6 +137,9 @@ class Flow(VectorField, Integrated):
         steps = self._steps_over(time, self._steps(self.steps))
         if self.is_stiff:
             return self._implicit(start, theta, time, steps)[:, 1:] / self.scale[:, None]
+        if code := self.compiled and self.compiled.variational:
+            rows = np.vstack([x, start[:, 1:].reshape(d * d, n)])
+            return code.integrate(rows, theta, time, steps)[d:].reshape(d, d, n) / self.scale[:, None]
         return integrate(lambda t, y: self.variational(t, y, theta), start, time, steps)[:, 1:] / self.scale[:, None]
 
     def orbit(self, start: np.ndarray, iterates: int, first: int = 0) -> np.ndarray:
@@ -127,7 +151,16 @@ class Flow(VectorField, Integrated):
             return self._matrices(t, y[:, None], theta)[..., 0]
 
         accuracy = self.accuracy / 10 if self.accuracy < TIGHT else self.accuracy
-        path = Trajectory(self._velocity(start, theta), jacobian, self.scale, self.is_stiff, accuracy, self.label)
+        path = Trajectory(
+            self._velocity(start, theta),
+            jacobian,
+            self.scale,
+            self.is_stiff,
+            accuracy,
+            self.label,
+            self.compiled,
+            theta,
+        )
         if not self.section:
             return path.sampled(start, 0.0, self.typical_time * np.arange(1, iterates + 1))
         spacing = self.return_time * min(np.diff(self._ends(self.steps))[[0, -1]].min(), 1 / 32)
@@ -142,6 +175,8 @@ class Flow(VectorField, Integrated):
 
     def checked(self, x: np.ndarray, theta: np.ndarray) -> Self:
         system = super().checked(x, theta)
+        if not self.name and system.compiled and not system._is_faithful(x, theta):
+            system._traced = system.parameters, system.homotopy, None
         if self.name or not self.period or system._scanned is self.parameters:
             return system
         mesh = system._scan(x, theta)
@@ -150,7 +185,30 @@ class Flow(VectorField, Integrated):
         return system.replaced(_mesh=mesh, _scanned=self.parameters)
 
     def evaluates_as(self, other: Self) -> bool:
-        return super().evaluates_as(other) and self._mesh is other._mesh
+        return super().evaluates_as(other) and self._mesh is other._mesh and bool(self.compiled) == bool(other.compiled)
+
+    def _trace(self) -> Compiled | None:
+        if self.dimension > _COMPILED_UP_TO or os.environ.get("NEWTORI_COMPILE") == "0":
+            return None
+        try:
+            from newtori.integrators.compiled import Compiled
+
+            with warnings.catch_warnings(action="ignore"):
+                return Compiled.of(self._symbolic, self.dimension, len(self.forcing))
+        except (Exception, SystemExit):  # NumPy serves, and reports any fault of the function itself
+            return None
+
+    def _symbolic(self, t: Any, x: np.ndarray, theta: np.ndarray) -> Any:
+        return self._function.model.traced(self._arguments(t, x, theta), self.parameters)
+
+    def _is_faithful(self, x: np.ndarray, theta: np.ndarray) -> bool:
+        """Whether the machine code gives what the function does."""
+        assert self.compiled
+        arguments = self._arguments_at(x, theta)
+        with np.errstate(all="ignore"):
+            values = self._function.model(arguments, self.parameters)
+            allowed = _FAITHFUL * (largest(np.nan_to_num(values)) + self.scale / self._duration())[:, None]
+            return bool(np.isclose(self.compiled.rates(arguments["t"], x, theta), values, 0, allowed, True).all())
 
     def _set_clock(self) -> None:
         super()._set_clock()

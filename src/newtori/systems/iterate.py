@@ -8,31 +8,41 @@ from typing import Any, Self
 
 import numpy as np
 
-from newtori.systems.base import System
+from newtori.systems.base import IDLE_SHIFT, System
+from newtori.systems.covering import ONCE, Covering
 from newtori.systems.linearization import Composed, Linearization, Spread, Stored, locally
 
 _SHARED = (
     *("name", "dimension", "parameters", "angles", "angle_periods", "symplectic", "keeps_form", "section", "power"),
     *("has_energy", "homotopy", "is_integrated", "is_stiff", "has_scale", "scale", "energy_scale", "positions", "memo"),
+    "integrable_limit",
 )
 
 
-def solver_form(system: System, is_whole: bool, covers: tuple[int, ...] = ()) -> System:
+def solver_form(system: System, is_whole: bool, covering: Covering = ONCE, is_point: bool = False) -> System:
     """The equations that a user's system gives for a whole torus, or for that of its map."""
     if is_whole:
-        return system.whole().covering(covers) if covers else system.whole()
-    return Iterate(system, covers) if system.power > 1 or covers else system
+        whole = system.whole()
+        return whole.at_rest() if is_point else whole.covered(covering) if covering else whole
+    return Iterate(system, covering, is_point) if system.power > 1 or covering or is_point else system
+
+
+def raised(system: System, power: int, turns: np.ndarray | None = None, laps: np.ndarray | int = 0) -> System:
+    """That power of a map in the solver's form, with its forced angles covered so many more `turns`."""
+    covering = system.covering.repeated(power)
+    covering = covering if turns is None else covering.times(turns, laps)
+    given = system.given.replaced(power=system.power * power)
+    return solver_form(given, False, covering, system.is_point)
 
 
 class Iterate(System):
-    """`base` applied `base.power` times. With `covers`, the forced angles of the base are those multiples of ours,
-    so that a torus may close only after several turns of the forcing."""
+    """`base` applied `base.power` times, for a torus that may close only after several turns of the forcing."""
 
-    def __init__(self, base: System, covers: tuple[int, ...] = ()) -> None:
+    def __init__(self, base: System, covering: Covering = ONCE, is_point: bool = False) -> None:
         vars(self).update({name: getattr(base, name) for name in _SHARED})
-        self.base, self.covers = base, covers
+        self.base, self.covering, self.is_point = base, covering, is_point
         self.period, self.noise = base.period and base.period * base.power, base.noise * base.power
-        self.forcing = base.forcing * base.power / (covers or 1) % (2 * np.pi)
+        self.forcing = np.array([IDLE_SHIFT]) if is_point else covering.shifts(base.forcing * base.power) % (2 * np.pi)
 
     @property
     def given(self) -> System:
@@ -47,11 +57,18 @@ class Iterate(System):
         return self.base.block
 
     @property
+    def is_ready(self) -> bool:
+        return self.base.is_ready
+
+    @property
     def follows_torus(self) -> bool:
         return self.base.follows_torus
 
     def whole(self) -> System:
         return self.base.whole()
+
+    def in_motion(self) -> System:
+        return solver_form(self.base, False)
 
     def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         total: Any = 0.0
@@ -83,6 +100,9 @@ class Iterate(System):
     def energy_gradient(self, x: np.ndarray) -> np.ndarray:
         return self.base.energy_gradient(x)
 
+    def given_pattern(self) -> Any:
+        return self.base.given_pattern() if self.power == 1 else None
+
     def symplectic_form(self) -> Any:
         return self.base.symplectic_form()
 
@@ -94,7 +114,12 @@ class Iterate(System):
 
     def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
         first = self._of(self.base.calibrated(x, next(self._angles(theta)), tolerance / self.power))
+        if self.power == 1:
+            return first
         return self._of(first.base.calibrated(*first._visited(x, theta), tolerance / self.power))
+
+    def unplanned(self) -> Self:
+        return self._of(self.base.unplanned())
 
     def tightened(self) -> Self:
         return self._of(self.base.tightened())
@@ -118,6 +143,9 @@ class Iterate(System):
 
     def orbit(self, start: np.ndarray, iterates: int, first: int = 0) -> np.ndarray:
         return self.base.orbit(start, iterates * self.power, first * self.power)[:, self.power - 1 :: self.power]
+
+    def momenta(self, shift: np.ndarray) -> np.ndarray:
+        return self.base.momenta(shift / self.power)
 
     def arrival(self, point: np.ndarray) -> np.ndarray:
         return self.base.arrival(point)
@@ -147,11 +175,11 @@ class Iterate(System):
         return self._of(self.base.replaced(**attributes))
 
     def _of(self, base: System) -> Self:
-        return self if base is self.base else type(self)(base, self.covers)
+        return self if base is self.base else type(self)(base, self.covering, self.is_point)
 
     def _angles(self, theta: np.ndarray) -> Iterator[np.ndarray]:
         """The base's forced angles at each of its steps."""
-        theta = theta * np.array(self.covers)[:, None] if self.covers else theta
+        theta = theta[:0] if self.is_point else self.covering.angles(theta)
         return (theta + step * self.base.forcing[:, None] for step in range(self.power))
 
     def _visited(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

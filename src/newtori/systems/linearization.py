@@ -93,6 +93,36 @@ class Composed(Linearization):
             factor.raise_failure()
 
 
+class Twisted(Linearization):
+    """factor · J + offset. If it `is_complex`, it acts on each coordinate's real and imaginary part, side by side."""
+
+    def __init__(self, inner: Linearization, factor: complex, offset: complex, is_complex: bool) -> None:
+        self.inner, self.parts, self.may_fail = inner, 1 + is_complex, inner.may_fail
+        self.dimension, self.count = inner.dimension * self.parts, inner.count
+        self.factor, self.offset = (
+            np.array([[z.real, -z.imag], [z.imag, z.real]])[: self.parts, : self.parts] for z in (factor, offset)
+        )
+
+    def apply(self, vectors: np.ndarray, results: np.ndarray, at: slice = slice(None)) -> None:
+        parts = vectors.reshape(self.inner.dimension, self.parts, vectors.shape[1])
+        images = np.empty((self.parts, len(parts), vectors.shape[1]))
+        for index, image in enumerate(images):
+            self.inner.apply(parts[:, index], image, at)
+        results[...] = (self.factor @ images.swapaxes(0, 1) + self.offset @ parts).reshape(results.shape)
+
+    def raise_failure(self) -> None:
+        self.inner.raise_failure()
+
+    def assembled(self) -> np.ndarray:
+        return self.of(self.inner.assembled())
+
+    def of(self, matrices: np.ndarray) -> np.ndarray:
+        """The same of other matrices (r, r, n)."""
+        size = self.parts * len(matrices)
+        product = np.einsum("ijn,ab->iajbn", matrices, self.factor).reshape(size, size, matrices.shape[-1])
+        return product + np.kron(np.eye(len(matrices)), self.offset)[..., None]
+
+
 class Applied(Linearization):
     """Never stored: `along(x, theta, v)` gives Df v in the user's units, for `block` points at a time.
 

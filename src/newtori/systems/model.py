@@ -107,6 +107,13 @@ class Model:
                 return on_numbers
         return on_arrays
 
+    def traced(self, arguments: Arguments, parameters: Mapping[str, Any]) -> Any:
+        """Whatever it returns or raises for one point of symbols."""
+        given = [arguments[name] for name in self.leading]
+        return self.function(
+            *(a[:, 0] if self.pointwise and np.ndim(a) else a for a in given), **self._keywords(parameters)
+        )
+
     def of_parameters(self, parameters: Mapping[str, Any]) -> Any:
         """Whatever it returns, if it has no leading arguments."""
         return self._run([], self._keywords(parameters))

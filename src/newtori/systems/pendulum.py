@@ -34,6 +34,9 @@ class ForcedPendulum(Flow):
     def field(self, t: np.ndarray | float, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return np.array(forced_pendulum(t, x, self.homotopy * self.parameters["eps"]))
 
+    def _symbolic(self, t: Any, x: np.ndarray, theta: np.ndarray) -> Any:
+        return forced_pendulum(t, x, self.homotopy * self.parameters["eps"])
+
     def _velocity(self, start: np.ndarray, theta: np.ndarray) -> Velocity:
         return partial(forced_pendulum, eps=self.homotopy * self.parameters["eps"])
 

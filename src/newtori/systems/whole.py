@@ -10,7 +10,8 @@ import numpy as np
 
 from newtori.arrays import largest
 from newtori.integrators.trajectory import Velocity
-from newtori.systems.base import System
+from newtori.systems.base import IDLE_SHIFT, System
+from newtori.systems.covering import Covering
 from newtori.systems.fields import VectorField
 from newtori.systems.model import Arguments
 
@@ -31,7 +32,7 @@ class WholeFlow(VectorField):
         vars(self).update({name: getattr(equations, name) for name in _SHARED})
         self.source, self.symplectic = source, self._declared
         if source.power > 1 and source.period:  # its orbits repeat only after that many periods
-            self.covers = (source.power, *[1] * len(source.forcing))
+            self.covering = Covering((source.power, *[1] * len(source.forcing)))
         self._set_clock()
 
     @property
@@ -41,8 +42,11 @@ class WholeFlow(VectorField):
     def whole(self) -> Self:
         return self
 
-    def covering(self, covers: tuple[int, ...]) -> Self:
-        return self.replaced(covers=covers, forcing=self._rates / covers)
+    def covered(self, covering: Covering) -> Self:
+        return self.replaced(covering=covering, forcing=covering.shifts(self._rates))
+
+    def at_rest(self) -> Equilibrium:
+        return Equilibrium(self.source, self)
 
     def load(self) -> None:
         importlib.import_module("scipy.sparse.linalg")
@@ -78,7 +82,7 @@ class WholeFlow(VectorField):
 
     def _set_clock(self) -> None:
         super()._set_clock()
-        self.forcing = self._rates / (self.covers or 1)
+        self.forcing = self.covering.shifts(self._rates)
 
     def _duration(self) -> float:
         return 1 / self.rate
@@ -89,6 +93,26 @@ class WholeFlow(VectorField):
         return np.where(sizes > 0, sizes, largest(self._moves(x, theta)) * (not sizes.any()))
 
     def _arguments_at(self, x: np.ndarray, theta: np.ndarray) -> Arguments:
-        theta = theta * np.array(self.covers)[:, None] if self.covers else theta
+        theta = self.covering.angles(theta)
         arguments = {"t": theta[0] / self._rates[0] if len(theta) else np.zeros(x.shape[1]), "x": x}
         return arguments | {"theta": theta} if "theta" in self._leading else arguments
+
+
+class Equilibrium(WholeFlow):
+    """An autonomous field, whose idle angle turns at about its own rate."""
+
+    is_point = True
+
+    @property
+    def forcing(self) -> np.ndarray:  # type: ignore[override]
+        return np.array([self.rate * IDLE_SHIFT / 3.5])
+
+    def in_motion(self) -> WholeFlow:
+        learnt = {name: getattr(self, name) for name in ("scale", "has_scale", "symplectic", "memo")}
+        return WholeFlow(self.source, self).replaced(**learnt)
+
+    def _set_clock(self) -> None:
+        pass
+
+    def _arguments_at(self, x: np.ndarray, theta: np.ndarray) -> Arguments:
+        return {"t": np.zeros(x.shape[1]), "x": x}

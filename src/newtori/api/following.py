@@ -1,0 +1,225 @@
+"""Following a family, and the families that are born along it."""
+
+from __future__ import annotations
+
+import itertools
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from newtori import checks
+from newtori.api.listener import Listener
+from newtori.api.records import of_map, recorded
+from newtori.checks import real
+from newtori.descent.grids import Grids
+from newtori.descent.run import Run, Solution, Step
+from newtori.errors import FOUND, InputError, NoTorus, Undefined
+from newtori.families import branching, varied
+from newtori.families.events import Found, Watch
+from newtori.families.family import Family
+from newtori.families.route import Route
+from newtori.files.record import Birth, Record
+from newtori.interruption import Interrupted
+from newtori.invariance.closure import Closure
+from newtori.invariance.names import Name
+from newtori.invariance.quantities import Quantity
+from newtori.invariance.state import State
+from newtori.log import activity
+from newtori.torus import Event, Torus
+
+
+def continuation(
+    torus: Torus | Sequence[Torus],
+    parameter: str,
+    to: float,
+    *,
+    step: float | None = None,
+    max_step: float | None = None,
+    max_seconds: float = 3600.0,
+    max_tori: int = 1000,
+    max_points: int | None = None,
+    stability: bool = False,
+    progress: Callable[[Step], None] | None = None,
+) -> Iterator[Torus]:
+    """Yields the tori that follow `torus` as `parameter` goes to `to`, with the settings that found it.
+
+    `parameter` is a name such as "K", "eps[0]", "shift", "rotation[1]", "energy" or "amplitude". To resume,
+    pass the last tori of a family, oldest first. A family that ends early raises NoTorus, whose `torus` is the
+    last one found, and whose `breakup` may estimate the critical value.
+
+    Each torus has the `events` that were found on the way to it: folds, and with `stability` the other bifurcations.
+    """
+    known = list(torus) if isinstance(torus, Sequence) else [torus]
+    if not known or not all(isinstance(each, Torus) for each in known) or not isinstance(parameter, str):
+        raise InputError('continuation needs a Torus, or several, and a name, as in continuation(torus, "K", to=1)')
+    last = known[-1]._solved
+    if last.status not in FOUND:
+        raise NoTorus(last.status, "a family cannot start from an iterate that is no torus", known[-1])
+    record, name = last._record, Name.read(parameter, last._state.system)
+    if name.is_shift and last is not known[-1]:
+        raise InputError("this torus was cut from a whole one. Set torus.whole = true, and vary its frequencies")
+    states = [each._solved._state for each in known[:-1]] + [last._ready]
+    prepared = [varied.prepared(state, record.solution.closure, name) for state in states]
+    (_, closure, quantity), states = prepared[-1], [each[0] for each in prepared]
+    end = name.unit * real("continuation.to", to)
+    values = [quantity.value(each) for each in states]
+    strides = np.diff(values) * (end - values[-1])
+    if (strides < 0).all() and not record.solution.is_past_fold:  # the user, and not the family, has turned round
+        states, known = states[-1:], known[-1:]
+    limits = _Limits.checked(step, max_step, max_seconds, max_tori, max_points, stability, progress)
+    follower = _Follower(known[-1], name, quantity, limits.route(name, quantity, end, states[0], record), limits)
+    folds = [
+        len(known) - 1 - i + facts.back
+        for i, each in enumerate(known)
+        for facts in each._record.events
+        if facts.kind == "fold"
+    ]
+    grids = Grids(last._state.layout.team, states[-1].system, len(states[-1].shift), follower.settings)
+    return follower.tori(lambda run: (grids, closure, states, []), min(folds, default=3))
+
+
+def branch(
+    event: Event | Torus,
+    to: float | None = None,
+    *,
+    side: int = 1,
+    step: float | None = None,
+    max_step: float | None = None,
+    max_seconds: float = 3600.0,
+    max_tori: int = 1000,
+    max_points: int | None = None,
+    stability: bool = True,
+    progress: Callable[[Step], None] | None = None,
+) -> Iterator[Torus]:
+    """Yields the tori of the family that is born at an event, or at the torus that a family has saved for it.
+
+    It goes towards `to`, by default the end of the old family, and round a fold if it sets off the other way. `side`
+    −1 takes the other half of the new family. The other arguments are those of `continuation`.
+    """
+    torus = event.torus if isinstance(event, Event) else event
+    birth = torus._solved._record.birth if isinstance(torus, Torus) else None
+    if torus is None or birth is None:
+        raise InputError(
+            "branch needs one of the `events` of a torus from `continuation`, or the torus at such an event"
+        )
+    if side not in (1, -1):
+        raise InputError("side must be 1 or -1")
+    record, name = torus._solved._record, Name.read(birth.parameter, torus._solved._state.system)
+    state, closure, quantity = varied.prepared(torus._solved._ready, record.solution.closure, name)
+    branching.require_branch(birth.facts.kind, state, quantity)
+    end = name.unit * (birth.to if to is None else real("continuation.to", to))
+    if end == quantity.value(state):
+        raise InputError("continuation.to is the value at the event itself")
+    limits = _Limits.checked(step, max_step, max_seconds, max_tori, max_points, stability, progress)
+    follower = _Follower(torus, name, quantity, limits.route(name, quantity, end, state, record), limits)
+    follower.latest, follower.settings = None, replace(follower.settings, grid=None, modes=None)
+
+    def start(run: Run) -> tuple[Grids, Closure, list[State], list[Solution]]:
+        with activity("starting the new family"):
+            onset = branching.Onset(birth.facts.kind, state, birth.neighbour.solution.state, closure, quantity)
+            grids, first = onset.first_tori(run, record.tolerance, end, side)
+        return grids, onset.closure, [each.state for each in first], first
+
+    return follower.tori(start, 3)
+
+
+@dataclass(frozen=True)
+class _Limits:
+    step: float | None
+    max_step: float | None
+    seconds: float
+    tori: int
+    points: int | None
+    stability: bool
+    progress: Callable[[Step], None] | None
+
+    @classmethod
+    def checked(cls, step: Any, max_step: Any, seconds: Any, tori: Any, *others: Any) -> _Limits:
+        steps = (
+            None if value is None else _positive(key, value) for key, value in (("step", step), ("max_step", max_step))
+        )
+        return cls(
+            next(steps),
+            next(steps),
+            _positive("max_seconds", seconds),
+            checks.whole("continuation.max_tori", tori),
+            *others,
+        )
+
+    def route(self, name: Name, quantity: Quantity, end: float, first: State, record: Record) -> Route:
+        step, span = name.unit * (self.step or 0), abs(end - quantity.value(first))
+        longest = name.unit * self.max_step if self.max_step else max(span / 10, step)
+        return Route(quantity, end, step or longest / 2, longest, record.tolerance, unit=name.unit)
+
+
+class _Follower:
+    """Turns the solutions of a family into results, in the form of the torus that it starts from."""
+
+    def __init__(self, torus: Torus, name: Name, quantity: Quantity, route: Route, limits: _Limits) -> None:
+        self.latest: Torus | None = torus
+        self.name, self.quantity, self.route, self.limits = name, quantity, route, limits
+        record, self.team = torus._solved._record, torus._solved._state.layout.team
+        self.settings = replace(record.settings, max_points=limits.points or record.settings.max_points, step=None)
+        self.source, self.is_cut = torus._record.source, torus._solved is not torus
+
+    def tori(self, start: Callable[[Run], tuple], since_fold: int) -> Iterator[Torus]:
+        """`start` gives the grids, the closure, the states so far, and those of them that have yet to be yielded."""
+        listener, limits = Listener(self.team, self.limits.progress), self.limits
+        with closing(Run(self.team, self.settings, listener)) as run:
+            run.deadline = time.monotonic() + limits.seconds
+            with self._working(run, listener):
+                grids, closure, states, pending = start(run)
+                family = Family(run, grids, closure, self.route, states)
+                watch = Watch(run, grids, family.track, limits.stability, since_fold)
+                watch.start([] if pending else states[-4:])
+            away = family.track.is_heading_away()
+            solutions = itertools.chain((replace(each, is_past_fold=away) for each in pending), family)
+            del states
+            for _ in range(limits.tori):
+                with self._working(run, listener):
+                    if (solution := next(solutions, None)) is None:
+                        return
+                    record = recorded(solution, run, self.source)
+                    spectrum, found = watch.passed(solution)
+                    run.effort()
+                    events = tuple(each.facts for each in found)
+                    critical = [self._critical(run, each) for each in found]
+                    spectrum = spectrum and replace(spectrum, bundles=None)
+                    self.latest = self._torus(replace(record, spectrum=spectrum, events=events), critical)
+                yield self.latest
+        if self.latest and self.quantity.value(self.latest._solved._state) != self.route.end:
+            raise NoTorus("budget", f"continuation.max_tori = {limits.tori} tori have been found", self.latest)
+
+    @contextmanager
+    def _working(self, run: Run, listener: Listener) -> Iterator[None]:
+        try:
+            with run.working(), listener.heard():
+                yield
+        except NoTorus as ending:
+            raise NoTorus(ending.status, ending.detail, self.latest, ending.breakup) from None
+        except Interrupted:
+            raise NoTorus("interrupted", "stopped by a signal", self.latest) from None
+        except Undefined as reason:
+            raise NoTorus("undefined", str(reason), self.latest) from None
+
+    def _critical(self, run: Run, found: Found) -> Torus:
+        record = Record(replace(found.solution, effort=run.effort()), self.settings, self.source)
+        beside = replace(
+            record, solution=replace(record.solution, state=found.neighbour, status="unverified", times=None)
+        )
+        birth = Birth(found.facts, str(self.name), self.route.end / self.name.unit, beside)
+        return self._torus(replace(record, birth=birth), [])
+
+    def _torus(self, record: Record, critical: list[Torus]) -> Torus:
+        record = of_map(record, self.latest.shift if self.latest else None) if self.is_cut else record
+        return Torus(record, critical)
+
+
+def _positive(key: str, value: Any) -> float:
+    if (number := real(f"continuation.{key}", value)) <= 0:
+        raise InputError(f"continuation.{key} must be positive; continuation.to gives the direction")
+    return number

@@ -1,0 +1,178 @@
+"""Keeping a family in its directory."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from newtori import api, interruption
+from newtori.cli import cases, report
+from newtori.cli.progress import Progress
+from newtori.errors import NoTorus
+from newtori.families import breakup
+from newtori.files import family, result
+from newtori.files.record import Source
+from newtori.grid.layout import Layout
+from newtori.grid.routing import resample
+from newtori.grid.team import Team
+from newtori.grid.transform import Transform
+from newtori.invariance.names import Name
+from newtori.invariance.quantities import AMPLITUDE, Member, Pace
+from newtori.log import log
+from newtori.systems.base import System
+from newtori.torus import Torus
+
+_FINE = 256  # points along an axis, at least, on which extremes are sought
+_COLUMNS = ("energy", "mean_return_time", "error", "tolerance", "status", *result.COUNTS[:4], "stability")
+
+
+class Keeper:
+    """Puts each torus on disk as it is found. Collective."""
+
+    def __init__(self, folder: Path, team: Team, name: Name, with_stability: bool) -> None:
+        self.folder, self.team, self.with_stability = folder, team, with_stability
+        self.name, self.parameter = name, str(name)
+        self.rows: list[dict[str, Any]] = []
+        self.aim: float | None = None  # the end that the tori on disk were heading for
+        self.events: list[dict[str, Any]] = []
+
+    def reopen(self, source: Source, system: System, resume: bool) -> list[Torus]:
+        """The last tori of an earlier run of this case."""
+        known: deque[Torus] = deque(maxlen=breakup.MEMORY)
+        paths = self.team.lead(lambda: family.prepare(self.folder, resume))
+        for path in paths:
+            record = cases.open_result(path, self.team)._record
+            cases.require_same_case(record.source, source, self.folder)
+            self.aim = record.source.tables["continuation"].get("to")
+            known.append(Torus(api.with_system(record, system).with_source(source)))
+            if path == paths[-1] and known[-1].multipliers is None:  # a kill may have come before they were found
+                self._add_multipliers(known[-1], path)
+            places = (family.event(self.folder, len(self.events) + i) for i in range(len(record.events)))
+            self._note(
+                known[-1], [cases.open_result(place, self.team) for place in places if self.team.lead(place.exists)]
+            )
+        return list(known)
+
+    def resume(self) -> None:
+        if self.rows:
+            log.info("resuming after %d tori", len(self.rows))
+            self.team.lead(lambda: family.write_table(self.folder, self.rows))
+            self.team.lead(lambda: (self.folder / family.ENDING).unlink(missing_ok=True))
+
+    def begin(self, source: Source, system: System, progress: Progress) -> Torus:
+        """The first torus. The iterate of an interrupted solve is kept for --resume."""
+        path, earlier = self.folder / family.ITERATE, None
+        if self.team.lead(path.exists):
+            earlier = cases.open_result(path, self.team)
+            cases.require_same_case(earlier._record.source, source, self.folder)
+        try:
+            return cases.solve_case(source, system, self.team, progress, earlier)
+        except NoTorus as failure:
+            if failure.status == "interrupted" and failure.torus:
+                failure.torus.save(path)
+            raise
+
+    def keep(self, torus: Torus) -> None:
+        path = self.team.lead(lambda: family.next_member(self.folder, len(self.rows)))
+        critical = [event.torus for event in torus.events if event.torus]
+        for number, each in enumerate(critical, len(self.events)):  # first, since the torus's own file names them
+            each.save(self.team.lead(lambda number=number: family.event(self.folder, number, True)))  # type: ignore[misc]
+        torus.save(path)
+        self.team.lead(lambda: (self.folder / family.ITERATE).unlink(missing_ok=True))
+        if torus.multipliers is None:
+            self._add_multipliers(torus, path)
+        row = self._note(torus, critical)
+        self.team.lead(lambda: family.write_table(self.folder, self.rows))
+        where = f"{self.parameter} = {row[self.parameter]:.10g}"
+        log.info("%s: %s on %s points, error %.1e", path.name, where, row["grid"], torus.error)
+
+    def _note(self, torus: Torus, critical: list[Torus]) -> dict[str, Any]:
+        for number, facts in enumerate(torus._record.events):
+            entry = {"kind": facts.kind, "value": facts.value, "index": len(self.rows) - facts.back}
+            entry |= {"interval": list(facts.interval), "blurred": bool(facts.detail)}
+            entry |= {"detail": facts.detail} if facts.detail else {}
+            entry |= {} if facts.angle is None else {"frequency" if torus._solved.whole else "shift": facts.angle}
+            entry |= {"row": self.measures(critical[number])} if len(critical) == len(torus.events) else {}
+            self.events.append(entry)
+        self.rows.append({"index": len(self.rows)} | self._row(torus))
+        return self.rows[-1]
+
+    def measures(self, torus: Torus) -> dict[str, float]:
+        """Those that a diagram may show."""
+        return {
+            name: fact for name, fact in self._row(torus).items() if isinstance(fact, float) and math.isfinite(fact)
+        }
+
+    def _add_multipliers(self, torus: Torus, path: Path) -> None:
+        if not self.with_stability:
+            return
+        try:
+            torus.stability()
+            spectrum = torus._record.spectrum
+            result.write(path, replace(torus._record, spectrum=spectrum and replace(spectrum, bundles=None)))
+        except NoTorus as failure:
+            log.warning("%s has no multipliers: %s", path.name, failure.detail)
+        except interruption.Interrupted:
+            pass  # the family notices too
+
+    def finish(self, ending: dict[str, Any]) -> dict[str, Any]:
+        facts = {
+            "status": "reached",
+            "parameter": self.parameter,
+            "last": self.rows[-1][self.parameter],
+            "tori": len(self.rows),
+        }
+        facts |= ending | {"events": self.events}
+        self.team.lead(lambda: family.write_ending(self.folder, facts))
+        return facts
+
+    def _row(self, torus: Torus) -> dict[str, Any]:
+        state = torus._state
+        amplitude = state.held.get(AMPLITUDE) or AMPLITUDE.measure(state)
+        quantity = self.name.quantities(state)[0]
+        value = amplitude if quantity == AMPLITUDE else quantity.value(state) / self.name.unit
+        row: dict[str, Any] = {self.parameter: value}
+        facts: dict[str, Any] = {f"shift[{i}]": shift for i, shift in enumerate(torus.shift.tolist())}
+        facts |= {
+            f"frequencies[{i}]": rate for i, rate in enumerate(state.shift[: len(torus.grid)].tolist()) if torus.whole
+        }
+        facts |= {
+            free.label(state): free.value(state)
+            for free in torus._record.solution.closure.free
+            if not isinstance(free, Member | Pace)
+        }
+        norm = breakup.sobolev_norms(state.layout, state.coefficients)[-1]
+        facts |= {"amplitude": amplitude, "sobolev_norm": float(norm)}
+        summary = report.summary(torus)
+        facts |= {name: summary[name] for name in _COLUMNS if name in summary} | {
+            "grid": "x".join(map(str, torus.grid))
+        }
+        facts |= _extremes(torus._solved)
+        if torus.multipliers is not None:
+            facts |= {f"modulus[{i}]": abs(value) for i, value in enumerate(torus.multipliers.tolist())}
+        if torus.exponents is not None:
+            facts |= {f"exponent[{i}]": value for i, value in enumerate(torus.exponents.tolist())}
+        return row | {name: fact for name, fact in facts.items() if name not in row}
+
+
+def _extremes(torus: Torus) -> dict[str, float]:
+    """The range of the first coordinate that is neither an angle nor the section's. Tori of any kind have one."""
+    state, system = torus._state, torus.system
+    plain = (
+        i
+        for i in range(system.dimension)
+        if i not in system.angles and not (system.section and i == system.section.coordinate)
+    )
+    if (row := next(plain, None)) is None:
+        return {}
+    layout = Layout(
+        state.layout.team, [n * max(1, _FINE // n if state.layout.axes < 3 else 1) for n in state.layout.shape]
+    )
+    values = Transform(layout, 1).to_points(resample(state.coefficients[row : row + 1], state.layout, layout))
+    highest, lowest = layout.team.max(np.array([values.max(initial=-np.inf), -values.min(initial=np.inf)]))
+    return {f"max[{row}]": float(highest), f"min[{row}]": float(-lowest)}

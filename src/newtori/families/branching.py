@@ -1,0 +1,147 @@
+"""The first tori of the family that is born at an event. Everything here is collective."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from newtori.descent.attempt import Attempt
+from newtori.descent.grids import Grids
+from newtori.descent.run import Run, Solution
+from newtori.errors import InputError, NoTorus, Undefined
+from newtori.families import locating, predictor
+from newtori.grid.layout import Layout
+from newtori.grid.routing import resample
+from newtori.guesses.first import paced
+from newtori.invariance import sampling
+from newtori.invariance.closure import Closure
+from newtori.invariance.covers import covered, relaid
+from newtori.invariance.decay import Decay
+from newtori.invariance.quantities import ENERGY, Parameter, Quantity, Shift
+from newtori.invariance.state import State
+from newtori.invariance.tolerance import Tolerance
+from newtori.spectrum import directions, stability
+from newtori.spectrum.bundle import Bundle
+from newtori.systems.iterate import raised
+
+DISTANCES = (1e-2, 2e-3, 4e-4, 5e-2)  # of the first torus from the critical one, in the scales, as they are tried
+FURTHER = 1.4  # times that, for the second
+NEW_POINTS = 12  # along a new angle
+MOVES = 1e-9  # change of the parameter between those two, below which it does not vary along the branch
+
+
+def require_branch(kind: str, state: State, quantity: Quantity) -> None:
+    if kind == "fold":
+        raise InputError("no family is born at a fold: `continue` follows the old one round it")
+    if kind != "branch" and not (isinstance(quantity, Parameter) or quantity == ENERGY):
+        raise InputError(f"the {quantity} means something else on the new family; follow the old one in a parameter")
+    if kind == "hopf" and locating.is_mirrored(state):
+        raise InputError("in a conservative system, tori with one more angle fill the stable side; solve for one")
+
+
+class Onset:
+    """The critical torus in the form of the new family, as the `origin`, and the `direction` in which that leaves it."""
+
+    def __init__(self, kind: str, state: State, neighbour: State, closure: Closure, quantity: Quantity) -> None:
+        self.closure, self.quantity = closure, quantity
+        self._lean: float | None = None  # of the quantity along the direction, if the two sides differ
+        bundle = _critical(state, kind)
+        state = replace(bundle.state, system=state.system)
+        if kind == "hopf":
+            self._add_angle(state, bundle)
+        elif (parity := directions.parity(bundle)) and parity.is_one_sided:
+            self.origin, matrix = covered(state, parity.halves, parity.sign, is_least=True)
+            self.direction = directions.real_part(bundle, self.origin.layout, matrix, parity.halves @ matrix // 2, True)
+        else:
+            assert parity
+            self.origin = state
+            self.direction = directions.real_part(
+                bundle, state.layout, np.eye(len(state.shift), dtype=int), parity.halves // 2, True
+            )
+            if kind == "doubling":
+                self.origin = replace(state, shift=2 * state.shift % (2 * np.pi)).under(raised(state.system, 2))
+            else:
+                self._cross(neighbour)
+        x = self.origin.points(self.origin.transform())
+        held = {
+            each: value if each == ENERGY else each.measure(self.origin, x) for each, value in self.origin.held.items()
+        }
+        self.origin = replace(self.origin, held=held)
+
+    def first_tori(self, run: Run, tolerance: Tolerance, end: float, side: int) -> tuple[Grids, list[Solution]]:
+        """Two, on the side that heads for `end`; or if `side` is −1, on the other."""
+        grids = Grids(run.team, self.origin.system, len(self.origin.shift), run.settings)
+        start, failure = self.quantity.value(self.origin), NoTorus("diverged", "the new family passes its end at once")
+        for distance in DISTANCES:
+            try:
+                first = self._solved(run, grids, tolerance, self._pushed(distance))
+                is_away = (self.quantity.value(first.state) - start) * (end - start) < 0
+                if (self._lean is not None and is_away) != (side < 0):
+                    first = self._solved(run, grids, tolerance, self._pushed(-distance))
+                moving, layout = (*self.closure.free, self.quantity), first.state.layout
+                guess = predictor.extrapolate([self.origin, first.state], [0, 1], FURTHER, moving, layout)
+                second = self._solved(run, grids, tolerance, guess)
+            except Undefined as reason:
+                failure = NoTorus("undefined", str(reason))
+                continue
+            except NoTorus as error:
+                if error.status == "interrupted":
+                    raise NoTorus(error.status, error.detail) from None
+                failure = error
+                continue
+            values = [self.quantity.value(each.state) for each in (first, second)]
+            if abs(values[1] - values[0]) <= MOVES * max(abs(start), 1e-3):
+                failure = NoTorus("degenerate", f"{self.quantity} does not change along it")
+            elif (values[1] - start) / (end - start) < 1:
+                return grids, [first, second]
+        raise NoTorus(failure.status, f"the new family could not be started: {failure.detail}")
+
+    def _pushed(self, distance: float) -> State:
+        origin = self.origin
+        state = replace(origin, coefficients=origin.coefficients + distance * origin.scaled(self.direction, 1))
+        return self.quantity.changed(state, self.quantity.value(origin) + distance * (self._lean or 0.0))
+
+    def _solved(self, run: Run, grids: Grids, tolerance: Tolerance, guess: State) -> Solution:
+        arc = replace(self.closure, free=(*self.closure.free, self.quantity), chord=(self.origin, guess))
+        guess = sampling.calibrated(guess.on(grids.fitted(Decay(guess), 1e-8)), tolerance)
+        return Attempt(run, grids, arc, tolerance, judged_under=self.closure).solve(guess)
+
+    def _cross(self, neighbour: State) -> None:
+        """At a right angle to the old family, so that a step normal to the direction cannot fall back on it."""
+        origin, layout = self.origin, self.origin.layout
+        along = origin.scaled(resample(neighbour.coefficients, neighbour.layout, layout) - origin.coefficients)
+        change = self.quantity.value(neighbour) - self.quantity.value(origin)
+        share = layout.inner(along, self.direction) / (layout.inner(along, along) + change**2)
+        self.direction = self.direction - share * along
+        size = float(np.hypot(layout.norm(self.direction), share * change))
+        self.direction, self._lean = self.direction / size, -share * change / size
+
+    def _add_angle(self, state: State, bundle: Bundle) -> None:
+        """It comes first. That of a fixed point takes the place of the idle one."""
+        system, old = state.system, state.layout
+        kept = 0 if system.is_point else old.axes
+        layout, matrix = Layout(old.team, [NEW_POINTS, *old.shape[:kept]]), np.eye(old.axes, kept + 1, 1, dtype=int)
+        angle = bundle.exponent.imag if system.is_whole else float(np.angle(np.exp(1j * bundle.exponent.imag)))
+        if system.is_point:
+            system = system.in_motion()
+        shift = np.append(abs(angle), state.shift[:kept])
+        self.origin = relaid(state, paced(system, shift), layout, matrix, shift)
+        wave = np.eye(kept + 1, dtype=int)[0] * (1 if angle > 0 else -1)
+        self.direction = directions.real_part(bundle, layout, matrix, wave, False)
+        free = (Shift(each.axis + 1) if isinstance(each, Shift) else each for each in self.closure.free)
+        self.closure = replace(self.closure, free=(Shift(0), *free))
+
+
+def _critical(state: State, kind: str) -> Bundle:
+    """The bundle of this kind whose exponent is nearest zero."""
+    spectrum = stability.analyse(state, 8, 0.0)
+    assert spectrum.levels
+    for index in np.argsort(abs(spectrum.levels.values), kind="stable")[:4].tolist():
+        if bundle := directions.bundle_of(state, spectrum, index, True):
+            parity = directions.parity(bundle)
+            if kind == (
+                "hopf" if parity is None else "doubling" if parity.sign < 0 or parity.is_one_sided else "branch"
+            ):
+                return bundle
+    raise NoTorus("no-fit", "the critical direction has no smooth bundle, along which a new family could start")

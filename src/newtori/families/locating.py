@@ -1,0 +1,177 @@
+"""Where, on a stretch of a family, the parameter turns or an exponent crosses zero. Everything here is collective."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from newtori.families.stretch import Stretch
+from newtori.invariance.quantities import Member
+from newtori.invariance.state import State
+from newtori.spectrum import directions, stability
+from newtori.spectrum.bundle import Bundle
+from newtori.spectrum.exponents import Estimate
+from newtori.spectrum.stability import Spectrum
+
+AIM = 1e-10  # in the parameter, relative to its size if that is above 1
+_SOLVES = 12  # for a fold
+_CUTS = 40  # for a crossing; enough to bisect
+_NUDGES = (0.0, 0.1, -0.1, 0.3, -0.3)  # shares of the bracket by which a place without a torus is moved
+
+
+class Located(NamedTuple):
+    """The event lies in the `interval` of the parameter. The torus nearest to it is at this `place`."""
+
+    place: float
+    value: float
+    interval: tuple[float, float]
+    reason: str = ""  # why it is no narrower
+
+
+def is_mirrored(state: State) -> bool:
+    """Whether its exponents come in pairs ±λ, which rest at zero until they collide."""
+    return bool(state.system.symplectic) or (Member(0) in state.held and state.internal_angles > 0)
+
+
+def level(levels: Estimate, index: int, resting: int) -> tuple[int, float, float]:
+    """The exponent with this index, not counting so many that rest at zero: its own index, its value and its margin."""
+    others = np.sort(np.argsort(abs(levels.values), kind="stable")[resting:])
+    if index >= len(others):
+        return len(levels.values) - 1, -1.0, 0.0
+    return int(others[index]), float(levels.values[others[index]]), float(levels.uncertainties[others[index]])
+
+
+def turning_point(stretch: Stretch) -> Located:
+    """By parabolas through the three most extreme tori."""
+    first, middle, _ = (stretch.value(place) for place in sorted(stretch.states))
+    sign, before = math.copysign(1, middle - first), math.inf
+    for _ in range(_SOLVES):
+        places = sorted(stretch.states)
+        top = int(np.clip(np.argmax([sign * stretch.value(place) for place in places]), 1, len(places) - 2))
+        best, value = places[top], stretch.value(places[top])
+        three = sorted(places, key=lambda place: abs(place - best))[:3]
+        bend, slope, _ = np.polyfit(np.subtract(three, best), [stretch.value(place) - value for place in three], 2)
+        low, high = places[top - 1], places[top + 1]
+        goal = best - slope / (2 * bend) if sign * bend < 0 else (low + high) / 2
+        gain = abs(slope**2 / (4 * bend)) if sign * bend < 0 else math.inf
+        if gain < AIM * max(abs(value), 1) / 100 and before < math.inf:
+            break
+        goal = goal if low < goal < high else (best + max(low, high, key=lambda end: abs(end - best))) / 2
+        goal = goal if abs(goal - best) > 1e-6 else best + 1e-3 * (high - best)
+        if _probe(stretch, goal, low, high) is None:
+            far = value + sign * min(3 * gain, abs(middle - first))
+            return Located(
+                best, value, (min(value, far), max(value, far)), "resonances leave no smooth torus nearer to it"
+            )
+        before = gain
+    doubt = gain + stretch.errors[best]
+    return Located(best, value, (value - doubt, value + doubt))
+
+
+@dataclass
+class _Sample:
+    place: float
+    exponent: float
+    margin: float
+
+
+class Crossing:
+    """The root of the exponent with this `index`, between tori whose `levels` lie on either side of it.
+
+    Exponents along orbits bring it near. Then its `bundle` is followed, which gives all the digits, if there is one.
+    """
+
+    def __init__(self, stretch: Stretch, levels: tuple[Estimate, Estimate], index: int, resting: int) -> None:
+        self.stretch, self.index, self.resting = stretch, index, resting
+        self._is_mirrored = is_mirrored(stretch.states[1.0])
+        self.samples = [
+            _Sample(place, *level(each, index, resting)[1:]) for place, each in zip((0.0, 1.0), levels, strict=True)
+        ]
+        self.bundle: Bundle | None = None
+        self.seen: tuple[State, Spectrum] | None = None  # the last torus whose whole spectrum was taken
+        self._tries = 0
+
+    def located(self) -> Located:
+        low, high = sorted(self.samples, key=lambda sample: sample.exponent)
+        reason, stretch = "", self.stretch
+        for count in range(_CUTS):
+            place, doubt = self._root(low, high)
+            slope = abs(stretch.value(high.place) - stretch.value(low.place)) / abs(high.place - low.place)
+            nearest = min(self.samples, key=lambda sample: abs(sample.place - place))
+            gap = abs(place - nearest.place) if not self._is_mirrored else abs(high.place - low.place)
+            is_near = gap <= doubt or gap * max(slope, 1e-3) <= AIM * max(abs(stretch.value(nearest.place)), 1)
+            if count and is_near and (self.bundle or self._tries > 2 or self._is_mirrored):
+                break
+            if self._is_mirrored:  # from the hyperbolic side, and at last across
+                place += (0.01 if abs(high.place - place) * slope > AIM / 4 else -1) * (high.place - place)
+            ends = sorted((low.place, high.place))
+            if not ends[0] < place < ends[1]:
+                place = float(np.clip(place, *(np.array(ends) + np.array([1e-3, -1e-3]) * (ends[1] - ends[0]))))
+            if (found := _probe(stretch, place, *ends)) is None:
+                return self._between(low, high, "resonances leave no smooth torus nearer to it")
+            self.samples.append(sample := self._measured(found))
+            is_above = sample.exponent > sample.margin * self._is_mirrored
+            low, high = (low, sample) if is_above else (sample, high)
+        else:
+            return self._between(low, high, "the exponent jumps")
+        if self._is_mirrored:
+            return self._between(low, high, "")
+        if not self.bundle:
+            reason = "its direction has no smooth bundle, so the exponent has few digits"
+        value, width = stretch.value(nearest.place), (gap + doubt) * slope + stretch.errors[nearest.place]
+        return Located(nearest.place, value, (value - width, value + width), reason)
+
+    def _between(self, low: _Sample, high: _Sample, reason: str) -> Located:
+        ends = sorted(self.stretch.value(sample.place) for sample in (low, high))
+        nearest = high if self._is_mirrored else min(low, high, key=lambda sample: abs(sample.exponent))
+        share = (self._root(low, high)[0] - low.place) / (high.place - low.place)
+        value = self.stretch.value(low.place) * (1 - share) + self.stretch.value(high.place) * share
+        return Located(nearest.place, value, (ends[0], ends[1]), reason)
+
+    def _root(self, low: _Sample, high: _Sample) -> tuple[float, float]:
+        """By the secant, if that stays in the bracket; and how far the margins leave it open."""
+        usable = [each for each in self.samples if not self._is_mirrored or each.exponent > each.margin]
+        best = sorted(usable, key=lambda sample: abs(sample.exponent))
+        other = next(
+            (each for each in best[1:] if abs(each.exponent - best[0].exponent) > 10 * (each.margin + best[0].margin)),
+            None,
+        )
+        for a, b in [(best[0], other)] * bool(other) + [(low, high)] * (not self._is_mirrored):
+            assert b
+            heights = [each.exponent ** (1 + self._is_mirrored) for each in (a, b)]
+            slope = (heights[1] - heights[0]) / (b.place - a.place)
+            place = a.place - heights[0] / slope if slope else math.nan
+            if min(low.place, high.place) <= place <= max(low.place, high.place):
+                return place, 0.0 if self._is_mirrored else best[0].margin / abs(slope)
+        return (low.place + high.place) / 2, 0.0
+
+    def _measured(self, place: float) -> _Sample:
+        state, error = self.stretch.states[place], self.stretch.errors[place]
+        if self.bundle and not self._is_mirrored:
+            self.bundle = directions.tracked(self.bundle, state, True)
+        if not self.bundle or self._is_mirrored:
+            spectrum = stability.analyse(state, self.index + self.resting + 2, error)
+            assert spectrum.levels
+            own, exponent, margin = level(spectrum.levels, self.index, self.resting)
+            values, margins = spectrum.levels
+            if not self._is_mirrored or (exponent > margin and not self.bundle):
+                self.seen, self._tries = (state, spectrum), self._tries + 1
+                # Until it is the one nearest zero, another exponent may take over its index.
+                is_clear = abs(exponent) <= np.sort(abs(values))[self.resting] + 2 * margins.max() or self._is_mirrored
+                self.bundle = (
+                    directions.bundle_of(state, spectrum, own, True) if is_clear and self._tries <= 4 else None
+                )
+            if not self.bundle or self._is_mirrored:
+                return _Sample(place, exponent, margin)
+        return _Sample(
+            place, self.bundle.exponent.real, state.system.rate * (self.bundle.error + self.bundle.tail**2 + error)
+        )
+
+
+def _probe(stretch: Stretch, place: float, low: float, high: float) -> float | None:
+    """That place or one near it, between the others, at which there is a torus."""
+    tries = (place + nudge * (high - low) for nudge in _NUDGES)
+    return next((each for each in tries if low < each < high and stretch.solved(each)), None)

@@ -1,0 +1,62 @@
+"""Whether an orbit visits several tori in turn, or a point is periodic. These functions run on one rank."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from newtori.arrays import birkhoff_weights, compressed
+from newtori.errors import Undefined
+from newtori.systems.base import System
+from newtori.systems.iterate import raised
+
+LONGEST = 64  # chain that is looked for
+FEWEST = 12  # iterates on each member, in each half of the orbit
+APART = 1e-3  # distance of the members' centres, relative to the size of the orbit
+STEADY = 0.02  # share of that by which they may move between the halves. Near a resonance they slide along one torus
+THIN = 1e-6  # size of a member, relative to the orbit, below which it is a periodic point
+RETURNS = 1e-2  # share of its first stride within which a point must come back, to be tried as periodic
+
+
+def length(system: System, points: np.ndarray) -> int:
+    """How many pieces the iterates (d, n) visit in turn. On one torus, every p-th iterate has the same average."""
+    angles, scaled = list(system.angles), points / system.scale[:, None]
+    signals = compressed(np.vstack([np.delete(scaled, angles, 0), np.cos(scaled[angles]), np.sin(scaled[angles])]))
+    signals = signals - signals.mean(axis=1, keepdims=True)
+    size, n = float(np.linalg.norm(signals.std(axis=1))), points.shape[1]
+    found = {}
+    for count in range(2, min(n // (2 * FEWEST), LONGEST) + 1):
+        laps = n // (2 * count)
+        halves = signals[:, n - 2 * laps * count :].reshape(len(signals), 2, laps, count)
+        centres = np.tensordot(halves, birkhoff_weights(laps), (2, 0))
+        early, late = np.linalg.norm(halves.std(axis=2), axis=(0, 2)) / np.sqrt(count)
+        centres -= centres.mean(axis=2, keepdims=True)
+        apart, moved = (np.linalg.norm(x) / np.sqrt(count) for x in (centres[:, 1], centres[:, 1] - centres[:, 0]))
+        if apart > APART * size and moved < STEADY * min(apart, late) and late > max(THIN * size, early / 2):
+            found[count] = apart
+    return next((count for count, apart in found.items() if apart > 0.999 * max(found.values())), 1)
+
+
+def coverings(system: System) -> Iterator[System]:
+    """The forms of a forced map whose tori close after two turns of some of its angles, or four of a single one."""
+    count = len(system.forcing)
+    options = [(turns, lap) for turns in itertools.product((1, 2), repeat=count) for lap in (0, 1) if 2 in turns]
+    for turns, lap in [*options, *(((4,), lap) for lap in range(4) if count == 1)] if count <= 2 else ():
+        yield raised(system, 1, np.array(turns), lap * (np.arange(count) == np.argmax(turns)))
+
+
+def period(system: System, point: np.ndarray) -> int:
+    """After how many iterates the point comes back, as far as its first few show."""
+    x, stride = point, 0.0
+    for count in range(1, (12 if system.is_integrated else LONGEST) + 1):
+        try:
+            x = system.orbit(x, 1)[:, 0]
+        except Undefined:
+            break
+        miss = float(abs(system.difference(x, point) / system.scale).max())
+        if miss < RETURNS * (stride or 1):
+            return count
+        stride = stride or miss
+    return 1

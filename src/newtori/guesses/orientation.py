@@ -1,0 +1,61 @@
+"""Tracing a torus in the direction that a problem asks for. Collective."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from newtori.arrays import wrap
+from newtori.errors import InputError
+from newtori.grid.routing import gather
+from newtori.guesses.frequencies import Fit
+from newtori.invariance.problem import Problem
+from newtori.invariance.state import State
+from newtori.log import log
+
+
+def reordered(fit: Fit, problem: Problem) -> Fit:
+    """A 2-torus without winding, with its angles swapped and reversed so that their shifts best match those given."""
+    if problem.shift is None or len(problem.shift) != 2 or len(fit.shift) != 2 or fit.winding.any():
+        return fit
+    options = [np.eye(2, dtype=int)[order] * [a, b] for order in ([0, 1], [1, 0]) for a in (1, -1) for b in (1, -1)]
+    misses = [abs(wrap(fit.shift @ option - problem.shift)).max() for option in options]
+    best = options[int(np.argmin(misses))]
+    return replace(fit, shift=fit.shift @ best % (2 * np.pi), k=fit.k @ best)
+
+
+def mirrored(state: State, signs: np.ndarray) -> State:
+    """With the angles reversed whose sign is negative."""
+    layout, transform = state.layout, state.transform()
+    values = gather(layout.team, transform.to_points(state.coefficients)).reshape(-1, *layout.shape)
+    for axis in np.flatnonzero(signs < 0):
+        values = np.roll(np.flip(values, axis + 1), 1, axis + 1)
+    coefficients = transform.to_modes(values[:, layout.slab].reshape(len(values), layout.points))
+    return replace(state, coefficients=coefficients, winding=state.winding * signs, shift=state.shift * signs)
+
+
+def oriented(state: State, problem: Problem) -> State:
+    """The guess traced in the direction that the problem's winding or shift implies."""
+    n = state.internal_angles
+    given = problem.shift if problem.winding is None else problem.winding.T
+    if given is not None and len(given) != n:
+        raise InputError(f"the guess has {n} angle(s), but torus.rotation or torus.winding is for {len(given)}")
+    turned = False
+    if state.system.is_whole:
+        signs = np.ones(len(state.shift), int)
+        signs[:n] = 1 if problem.shift is None else np.sign(problem.shift * state.shift[:n])
+        return state if (signs > 0).all() else mirrored(state, signs)
+    if problem.winding is not None and (problem.winding.any() or state.winding[:, :n].any()):
+        turned = np.array_equal(problem.winding, -state.winding[:, :n])
+        if not turned and not np.array_equal(problem.winding, state.winding[:, :n]):
+            raise InputError(f"torus.winding differs from that of the guess, {state.winding[:, :n].tolist()}")
+    elif problem.shift is not None and n:
+        forward, backward = (abs(wrap(problem.shift - sign * state.shift[:n])).max() for sign in (1, -1))
+        turned = backward < (forward / 20 if state.winding.any() else forward)
+    if turned and not len(state.system.forcing):
+        log.info("the guess is traced backwards, to match the shift or winding given")
+        state = replace(
+            state, coefficients=state.coefficients.conj(), winding=-state.winding, shift=-state.shift % (2 * np.pi)
+        )
+    return state

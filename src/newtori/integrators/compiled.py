@@ -1,0 +1,134 @@
+"""A field that was traced into machine code, and its integration. It gives what the NumPy steps give, to rounding."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from newtori import interruption
+from newtori.integrators import kernels
+from newtori.integrators.jit import LANES
+from newtori.integrators.runge_kutta import ends_of, tableau
+from newtori.integrators.tape import Symbol, Tape
+
+_BETWEEN_CHECKS = 2**18  # steps of one block, times its rows, between two looks for a signal
+_RECORD = 2**12  # steps that are recorded in one call
+
+
+@cache
+def _table() -> np.ndarray:
+    rule = tableau()
+    return _spread(np.vstack([rule.A, rule.B, rule.C, rule.E5[:-1], rule.E3[:-1]]))
+
+
+def _spread(values: Any) -> np.ndarray:
+    return np.repeat(np.asarray(values, float), LANES)
+
+
+class Compiled:
+    """Points are (size, n), their forced angles `theta` (m, n), and a time is one number or one for each point."""
+
+    def __init__(self, tape: Tape, outputs: list[Symbol], angles: int, is_adaptive: bool = True) -> None:
+        self._tape, self._outputs, self._angles, self.size = tape, outputs, angles, len(outputs)
+        places = tuple(each.place for each in outputs)
+        self._kernels = kernels.kernels(tuple(tape.operations), places, angles, is_adaptive)
+        self._constants = _spread([*tape.constants, 0.0])
+
+    @classmethod
+    def of(cls, field: Callable[..., Any], dimension: int, angles: int) -> Compiled:
+        """`field(t, x, theta)` is called on one point. Raises whatever it does, if it cannot be traced."""
+        tape = Tape()
+        x, theta = (
+            np.array(tape.inputs(name, n), object).reshape(n, 1) for name, n in (("x", dimension), ("theta", angles))
+        )
+        rows = field(tape.inputs("t", 1)[0], x, theta)
+        rows = [rows] if dimension == 1 and not isinstance(rows, list | tuple) else rows
+        outputs = [tape.operand(np.array(row, object).item()) for row in rows]
+        if len(outputs) != dimension:
+            raise ValueError("the field has other rows than the state")
+        return cls(tape, outputs, angles)
+
+    @cached_property
+    def variational(self) -> Compiled | None:
+        """For each coordinate its value, and then its part in `size` tangent vectors. None if that is too long."""
+        tape, d = self._tape, self.size
+        try:
+            inputs = tape.inputs("x", d * (d + 1))
+            outputs = list(self._outputs)
+            for slopes in tape.gradients(self._outputs, inputs[:d]):
+                outputs += [tape.operand(sum(a * inputs[d + j * d + k] for j, a in slopes.items())) for k in range(d)]
+        except OverflowError:
+            return None
+        return Compiled(tape, outputs, self._angles, False)
+
+    def rates(self, t: Any, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        blocks = self._packed(x, theta, t, 0.0, 0.0)
+        result = np.empty((len(blocks), self.size, LANES))
+        self._kernels.rates(blocks.ctypes.data, self._constants.ctypes.data, result.ctypes.data, len(blocks))
+        return self._unpacked(result, x.shape[1])
+
+    def integrate(self, x: np.ndarray, theta: np.ndarray, time: Any, steps: int | np.ndarray) -> np.ndarray:
+        """As `runge_kutta.integrate`."""
+        blocks, ends = self._packed(x, theta, 0.0, 0.0, time), _spread(ends_of(steps))
+        count = len(ends) // LANES - 1
+        height = _BETWEEN_CHECKS // (max(count, 1) * self.size) + 1
+        for part in (blocks[start : start + height] for start in range(0, len(blocks), height)):
+            interruption.check()
+            self._kernels.fixed(*self._addresses(part, ends), len(part), count)
+        return self._unpacked(blocks, x.shape[1])
+
+    def sampled(
+        self, x: np.ndarray, theta: np.ndarray, since: float, times: np.ndarray, bounds: np.ndarray, most: int
+    ) -> np.ndarray:
+        """The points (len(times), size, n) by adaptive steps, of which there are at most about `most` to each time.
+
+        `bounds` are the relative error of a step, and then the absolute one of each row. An orbit that fails is NaN.
+        """
+        blocks = self._packed(x, theta, since, 1e-4 * abs(times[0] - since) + 1e-100, since)
+        spare, limits, result = np.empty((self.size + 1, LANES)), _spread(bounds), np.empty((len(times), *blocks.shape))
+        addresses = self._addresses(blocks, limits, spare)
+        steps = max(_BETWEEN_CHECKS // (self.size * max(len(blocks), 1)), 16)
+        for kept, time in zip(result, times, strict=True):
+            blocks[:, -1] = self._lanes(time, len(blocks)) if np.ndim(time) else time
+            for _ in range(-(-most // steps)):
+                interruption.check()
+                self._kernels.adaptive(*addresses, len(blocks), steps, 0)
+                if not (is_late := abs(blocks[:, -1] - blocks[:, -3]) > 0).any():
+                    break
+            else:
+                blocks.swapaxes(1, 2)[is_late] = np.nan
+            kept[...] = blocks
+        return result[:, :, : self.size].swapaxes(1, 2).reshape(len(times), self.size, -1)[..., : x.shape[1]]
+
+    def visited(self, start: np.ndarray, theta: np.ndarray, span: float, bounds: np.ndarray, most: int) -> np.ndarray:
+        """Each step (size + 1, n) of one orbit from t = 0, with its time last. It stops early if it fails."""
+        block, limits = self._packed(start[:, None], theta, 0.0, 1e-6 * abs(span), span), _spread(bounds)
+        parts = [np.append(start, 0.0)[None]]
+        while abs(span - parts[-1][-1, -1]) > 0 and len(parts) * _RECORD < most:
+            interruption.check()
+            record = np.full((_RECORD, self.size + 1, LANES), np.inf)
+            self._kernels.adaptive(*self._addresses(block, limits, record), 1, _RECORD, self.size + 1)
+            parts.append(record[record[:, -1, 0] != np.inf, :, 0])
+        rows = np.concatenate(parts)
+        return rows[np.append(True, np.diff(rows[:, -1]) != 0)].T
+
+    def _addresses(self, blocks: np.ndarray, *others: np.ndarray) -> list[int]:
+        return [array.ctypes.data for array in (blocks, self._constants, _table(), *others)]
+
+    def _packed(self, x: np.ndarray, theta: np.ndarray, *clock: Any) -> np.ndarray:
+        """The spare lanes repeat the last point."""
+        n = x.shape[1]
+        rows = np.empty((self.size + self._angles + kernels.CLOCK, n + -n % LANES))
+        rows[: self.size, :n], rows[self.size : -3, :n] = x, theta
+        rows[-3, :n], rows[-2, :n], rows[-1, :n] = clock
+        rows[:, n:] = rows[:, n - 1 : n] if n else 0
+        return np.ascontiguousarray(rows.reshape(len(rows), -1, LANES).swapaxes(0, 1))
+
+    def _lanes(self, values: np.ndarray, count: int) -> np.ndarray:
+        return np.pad(values, (0, count * LANES - len(values)), "edge").reshape(count, LANES)
+
+    def _unpacked(self, blocks: np.ndarray, n: int) -> np.ndarray:
+        return np.ascontiguousarray(blocks[:, : self.size].swapaxes(0, 1).reshape(self.size, -1)[:, :n])

@@ -1,0 +1,1 @@
+"""Stable and unstable manifolds: their series, their growth by the dynamics, and where they meet."""

@@ -1,0 +1,42 @@
+"""Forced angles that go round several times before a torus closes, as after a doubling."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Covering:
+    """Each forced angle makes `turns` in one of the torus's. A map's shift is known only up to whole turns, so its
+    share of them takes `laps` too. Both are empty if there is no such angle."""
+
+    turns: tuple[int, ...] = ()
+    laps: tuple[int, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.turns)
+
+    def angles(self, s: np.ndarray) -> np.ndarray:
+        """The model's, from the torus's (m, n)."""
+        return s * np.array(self.turns)[:, None] if self else s
+
+    def shifts(self, forcing: np.ndarray) -> np.ndarray:
+        """The torus's, from the model's."""
+        return (forcing + 2 * np.pi * np.array(self.laps or 0)) / self.turns if self else forcing
+
+    def times(self, turns: np.ndarray, laps: np.ndarray | int = 0) -> Covering:
+        """That of a torus which covers ours in this way."""
+        before = np.array(self.turns or 1)
+        if (before * turns == 1).all():
+            return Covering()
+        more = np.array(self.laps or 0) + before * laps + 0 * turns
+        return Covering(tuple((before * turns).tolist()), tuple(more.tolist()) if more.any() else ())
+
+    def repeated(self, power: int) -> Covering:
+        """For that power of the map."""
+        return Covering(self.turns, tuple(power * lap for lap in self.laps))
+
+
+ONCE = Covering()
