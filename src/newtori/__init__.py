@@ -10,10 +10,23 @@ from newtori.errors import InputError, NoTorus
 if TYPE_CHECKING:
     from newtori import systems
     from newtori.api import branch, continuation, load, solve
+    from newtori.manifold import connections
     from newtori.plots.kinds import plot
     from newtori.torus import Torus
 
-__all__ = ["GOLDEN", "InputError", "NoTorus", "Torus", "branch", "continuation", "load", "plot", "solve", "systems"]
+__all__ = [
+    "GOLDEN",
+    "InputError",
+    "NoTorus",
+    "Torus",
+    "branch",
+    "connections",
+    "continuation",
+    "load",
+    "plot",
+    "solve",
+    "systems",
+]
 __version__ = "0.1.0"
 
 GOLDEN = (5**0.5 - 1) / 2  # a rotation, in turns

@@ -17,7 +17,7 @@ def in_blocks(work: Callable[..., np.ndarray], size: int, *arrays: np.ndarray) -
     n = arrays[0].shape[-1]
     result = first = work(*(array[..., :size] for array in arrays))
     if n > size:
-        result = np.empty((*first.shape[:-1], n))
+        result = np.empty((*first.shape[:-1], n), first.dtype)
         result[..., :size] = first
         for start in range(size, n, size):
             result[..., start : start + size] = work(*(array[..., start : start + size] for array in arrays))

@@ -25,6 +25,8 @@ ADVICE = {
     "breakup": "The family ends here. Raise solver.max_points to get closer to the critical value.",
     "collapse": "The family ends here, on a periodic orbit or a fixed point.",
     "unbounded": "The family ends here. Beyond that value there may be another, which needs a guess of its own.",
+    "no-manifold": "`newtori stability` shows its directions. A tighter solver.tolerance leaves a manifold more room.",
+    "no-connection": "Allow a longer --time or more --orbits, or give a --section that both cross.",
     "budget": "Raise solver.max_points, continuation.max_seconds or continuation.max_tori, and use --resume.",
 }
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from newtori.checks import whole
+from newtori.checks import real, whole
 from newtori.descent import neutral
 from newtori.descent.run import Step, load_code, quiet_threads
 from newtori.errors import FOUND, InputError, NoTorus, Undefined
@@ -27,11 +27,15 @@ from newtori.invariance.residual import units
 from newtori.invariance.state import State
 from newtori.invariance.tolerance import Tolerance
 from newtori.log import activity
+from newtori.manifold import Manifold
+from newtori.manifolds import both, expansion
 from newtori.spectrum import stability
 from newtori.systems.base import System
 from newtori.verdict import accuracy
 from newtori.verdict.doubt import Doubt
 from newtori.verdict.judge import Verdict, judge
+
+MAX_ORDER = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,14 +124,8 @@ class Torus:
 
     def __call__(self, s: Any) -> np.ndarray:
         """x at the angles s (m, ...), the same on every rank: (d, ...). A circle takes s of any shape. Collective."""
-        s, axes = np.asarray(s, float), len(self.grid)
-        if not axes:
-            return self.points
-        if axes == 1 and not (s.ndim > 1 and len(s) == 1):
-            s = s[None]
-        if s.ndim == 0 or len(s) != axes:
-            raise InputError(f"s must have shape ({axes}, ...), not {s.shape}")
-        flat = s.reshape(axes, -1)
+        s = self._angles(s)
+        flat = s.reshape(len(s), -1)
         x = series.evaluate(self._state.layout, self._state.coefficients, flat) + self._state.slope @ flat
         return x.reshape(len(x), *s.shape[1:])
 
@@ -193,6 +191,30 @@ class Torus:
         )
         return Stability(found.multipliers, found.errors, found.type, self.exponents, bundles, self)  # type: ignore[arg-type]
 
+    def manifolds(self, order: int | None = None, tolerance: float | None = None) -> dict[str, Manifold]:
+        """The "unstable" and the "stable" manifold of its strongest real directions, as far as it has them. Collective.
+
+        The series have this `order`, 10 by default, and hold to the `tolerance`, by default ten times that of a solve.
+        The torus keeps them, and gives them again if neither is named. With no manifold it raises NoTorus.
+        """
+        solved = self._solved
+        if order is not None or tolerance is not None or not solved._record.manifolds:
+            if self.status not in FOUND:
+                raise NoTorus(self.status, "this iterate is no torus, so it has no manifolds", self)
+            if tolerance is not None and not 0 < real("tolerance", tolerance) < 1:
+                raise InputError("the tolerance must lie between 0 and 1")
+            state, order = solved._ready, whole("order", 10 if order is None else order, 1, MAX_ORDER)
+            bounds = Tolerance(tolerance).bounds(state) * units(state) * (10 if tolerance is None else 1)
+            state = sampling.calibrated(state, Tolerance(min(bounds.min() / 10, solved.tolerance)))
+            with self._working():
+                solved._record = replace(solved._record, manifolds=both.found(state, self.error, order, bounds))
+            self._record = solved._record if solved is self else self._record.with_whole(solved._record)
+        return {
+            name: Manifold(solved, name, solved._record.manifolds[name])
+            for name in expansion.NAMES
+            if name in solved._record.manifolds
+        }
+
     def save(self, path: str | os.PathLike) -> None:
         """Writes a result file, atomically, in place of any other. Collective."""
         result.write(Path(path), self._record)
@@ -224,6 +246,17 @@ class Torus:
                 return judge(state, self._record.solution.closure, tolerance, state.transform())
         except Undefined as reason:
             return Verdict(self._state, np.inf, False, Doubt("undefined", str(reason)))
+
+    def _angles(self, s: Any) -> np.ndarray:
+        """(m, ...). A fixed point takes any, and has its idle one."""
+        s, axes = np.asarray(s, float), len(self.grid)
+        if not axes:
+            return np.zeros((1, *s.shape[1:]))
+        if axes == 1 and not (s.ndim > 1 and len(s) == 1):
+            s = s[None]
+        if s.ndim == 0 or len(s) != axes:
+            raise InputError(f"s must have shape ({axes}, ...), not {s.shape}")
+        return s
 
     def _working(self) -> AbstractContextManager[None]:
         return quiet_threads(self._state.layout.team)

@@ -31,17 +31,17 @@ def result(family, tmp_path):
 def test_a_family_lists_its_frequencies_and_is_resumed(family, cli):
     shutil.copytree(family, "more")
     words = "continue", CASE, "-o", "more", "--resume", "--set", "solver.tolerance=1e-8", "continuation.max_step=0.05"
-    assert cli(*words, "continuation.to=5.37").status == 0
+    assert cli(*words, "continuation.to=5.39").status == 0
     with open("more/family.csv") as file:
         rows = list(csv.DictReader(file))
     assert float(rows[0]["frequencies[0]"]) == pytest.approx(2.04451417998, abs=1e-9)
-    assert (float(rows[-1]["B"]), json.loads((family / "family.json").read_text())["last"]) == (5.37, 5.4)
+    assert (float(rows[-1]["B"]), json.loads((family / "family.json").read_text())["last"]) == (5.39, 5.4)
 
 
 def test_verify_stability_and_info_take_a_whole_torus(cli, result):
     assert cli("verify", result, "--json").facts["status"] == "verified"
     found = cli("stability", result, "--count", 2, "--json").facts
-    assert (found["type"], found["exponents"]) == ("attracting", pytest.approx([-0.0745, -0.49], abs=5e-3))
+    assert (found["type"], found["exponents"]) == ("attracting", pytest.approx([-0.0745, -0.4994], abs=1e-4))
     facts = cli("info", result, "--json").facts
     assert (facts["exponents"], facts["format_version"]) == (found["exponents"], 2)
 

@@ -21,13 +21,13 @@ def test_a_rational_rotation_is_named_in_lowest_terms(p, q):
 def test_a_relation_between_two_irrational_rotations_is_found(k, whole):
     found = strongest(2 * np.pi * np.array([GOLDEN, whole - k * GOLDEN]))
     assert (*found.k, found.whole) in [(k, 1, whole), (-k, -1, -whole)]
-    assert found.order == abs(k) + 1
+    assert sum(map(abs, found.k)) == abs(k) + 1
     assert found.miss < EXACT
 
 
 def test_the_golden_rotation_is_far_from_every_rational_and_a_near_one_is_named():
     golden = strongest(np.array([2 * np.pi * GOLDEN]))
-    assert golden.miss * golden.order > 0.38
+    assert golden.miss * sum(map(abs, golden.k)) > 0.38
     assert str(strongest(np.array([2 * np.pi * (1 / 7 + 1e-4)]), 32)) == "1/7"
 
 

@@ -129,4 +129,4 @@ def test_the_quasi_halo_is_the_same_whole_as_by_its_return_map(ranks, tmp_path):
     circle = newtori.load(EXAMPLES.parent / "tests/data/released/quasi_halo.h5")
     assert min(facts["shift"][0], 2 * np.pi - facts["shift"][0]) == pytest.approx(circle.shift[0], abs=1e-12)
     assert facts["frequencies"][1] == pytest.approx(circle.frequencies[1], abs=1e-9)
-    assert facts["energy"] == circle.energy
+    assert facts["energy"] == pytest.approx(circle.energy, abs=1e-10)

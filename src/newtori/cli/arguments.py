@@ -13,6 +13,7 @@ from newtori.errors import InputError, unknown_name
 
 PICTURE_FORMATS, EXPORT_FORMATS = ("png", "pdf", "svg"), ("csv", "npz", "vtk")
 
+MANIFOLDS = ("unstable", "stable")
 _PETSC_OPTION = re.compile(r"-[a-z][a-z0-9]*(_\w+)+|-(info|help|version|history)")
 _EPILOGUE = (
     "Exit status: 0 success, 1 no torus to that tolerance, 2 bad input. "
@@ -50,6 +51,16 @@ def _add_output(command: argparse.ArgumentParser, formats: Sequence[str]) -> Non
 def _add_overrides(command: argparse.ArgumentParser) -> None:
     command.add_argument("--set", action="extend", nargs="+", default=[], metavar="section.key=value")
     command.add_argument("-v", "--verbose", action="store_true", help="show every step")
+
+
+def _add_growth(command: argparse.ArgumentParser, is_needed: bool = False) -> None:
+    command.add_argument(
+        "--time", type=float, required=is_needed, metavar="T", help="or iterates, for which a manifold is grown"
+    )
+    command.add_argument(
+        "--section", nargs="+", metavar="WORD", help="COORDINATE VALUE [up|down], at which its orbits end"
+    )
+    command.add_argument("--orbits", type=int, metavar="N", help="on each side of it")
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:
@@ -99,19 +110,32 @@ def _parser() -> tuple[argparse.ArgumentParser, list[str]]:
     stability = command("stability", "add the normal multipliers to a result; runs its model file", "result and model")
     stability.add_argument("--count", type=int, default=8, help="how many multipliers at most (default 8)")
 
+    manifold = command(
+        "manifold", "add the series of its manifolds to a result; runs its model file", "result and model"
+    )
+    manifold.add_argument("--order", type=int, default=10, help="of the series (default 10)")
+    manifold.add_argument("--tolerance", type=float, help="of their invariance, which sets their radius (default 1e-9)")
+
+    connect = command("connect", "find orbits from one torus to another; runs their model file", "result and model")
+    connect.add_argument("target", nargs="?", type=Path, metavar="TARGET.h5", help="default: the same torus")
+    connect.add_argument("-o", "--output", type=Path, default=Path("connections.csv"), metavar="OUT.csv")
+    _add_growth(connect, is_needed=True)
+
     plot = command("plot", "draw a result, or a family's directory", "result and model", json=False)
     plot.add_argument("others", nargs="*", type=Path, metavar="DIR", help="more families, for one diagram")
     _add_output(plot, PICTURE_FORMATS)
     plot.add_argument(
         "-k",
         "--kind",
-        help="portrait, projection, flow, field, spectrum, history, multipliers or family; default: the most telling",
+        help="portrait, projection, flow, field, spectrum, history, multipliers, manifold or family; default: the most telling",
     )
     plot.add_argument(
         "-c", "--coordinates", nargs="+", metavar="NAME", help="two or three names or indices; for a family, columns"
     )
     plot.add_argument("--color-by", metavar="NAME", help="the coordinate that colours a surface")
     plot.add_argument("--iterates", type=int, metavar="N", help="the length of the orbits in a portrait or a field")
+    plot.add_argument("--manifold", choices=MANIFOLDS, help="draw only this one, with the torus")
+    _add_growth(plot)
     plot.add_argument("--title", help="default: the parameters")
     plot.add_argument("--dpi", type=int, default=200, help="dots an inch (default 200)")
 
@@ -119,6 +143,11 @@ def _parser() -> tuple[argparse.ArgumentParser, list[str]]:
     _add_output(export, EXPORT_FORMATS)
     export.add_argument("-c", "--coordinates", nargs="+", metavar="NAME", help="the x, y and z of a VTK mesh")
     export.add_argument("--flow", type=int, metavar="N", help="the whole torus of a flow, at N phases")
+
+    export.add_argument(
+        "--manifold", choices=MANIFOLDS, help="write this manifold: its series, or with --time its orbits"
+    )
+    _add_growth(export)
 
     new = command("new", "list the built-in systems, or write a starter case", json=False)
     new.add_argument("kind", nargs="?", metavar="SYSTEM", help='a built-in system, "map" or "flow"')

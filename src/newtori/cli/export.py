@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from newtori.checks import whole
-from newtori.cli import outputs
+from newtori.cli import outputs, report
 from newtori.cli.arguments import EXPORT_FORMATS
 from newtori.errors import InputError, Undefined
 from newtori.files import export
 from newtori.grid.memory import shortage
 from newtori.grid.team import Team
-from newtori.plots import coordinates
-from newtori.plots.mesh import RETURN_TIME, Mesh, mesh_of, require_flow
+from newtori.krylov import backend
+from newtori.plots import coordinates, sheets
+from newtori.plots.mesh import RETURN_TIME, Mesh, mesh_of, require_flow, sketch
 from newtori.torus import Torus
 
 
 def command(arguments: argparse.Namespace, team: Team) -> int:
+    if arguments.manifold or arguments.time is not None:
+        backend.start([])  # they may have to be computed, and every rank must start PETSc
     team.lead(lambda: _export(arguments))
     return 0
 
@@ -29,6 +33,10 @@ def _export(arguments: argparse.Namespace) -> None:
     if arguments.coordinates and form != "vtk":
         raise InputError(f"--coordinates places the points of a VTK mesh; {form.upper()} holds every coordinate")
     torus = outputs.open_alone(arguments)
+    sheets.require_time(arguments.time, arguments.section, arguments.orbits)
+    if arguments.manifold or arguments.time is not None:
+        _export_manifold(arguments, torus, output, form)
+        return print(output, flush=True)
     if form == "vtk" and len(torus.grid) + (arguments.flow is not None) > 3:
         raise InputError("a VTK mesh has three axes at most, and this torus has more. Export it as NPZ or CSV")
     mesh = (
@@ -47,6 +55,33 @@ def _export(arguments: argparse.Namespace) -> None:
         title = f"newtori torus in ({', '.join(names)}): {torus.status}, error {torus.error:.1e}"
         export.write_vtk(output, title, [values[name] for name in names], values)
     print(output, flush=True)
+
+
+def _export_manifold(arguments: argparse.Namespace, torus: Torus, output: Path, form: str) -> None:
+    found = outputs.manifold_of(torus, arguments.manifold or "unstable", arguments.result)
+    if arguments.time is None:
+        values = sheets.of_series(found)
+    else:
+        values = sheets.of_orbits(found, arguments.time, outputs.section_of(arguments.section, torus), arguments.orbits)
+    if form == "csv":
+        return export.write_csv(output, values)
+    if form == "npz":
+        return export.write_npz(output, values | {"coefficients": found.coefficients} | report.of_manifold(found))
+    mesh, words = (
+        mesh_of(sketch(found.torus, [16] * max(len(found.torus.grid), 1))),
+        coordinates.listed(arguments.coordinates),
+    )
+    names = (
+        coordinates.chosen(mesh, torus.system, words, 3)
+        if words or torus.system.dimension > 3
+        else torus.system.coordinate_names()
+    )
+    if missing := [name for name in names if name not in values]:
+        raise InputError(f"a manifold has no coordinate {missing[0]}; name others with -c")
+    title = f"newtori {found.name} manifold in ({', '.join(names)}): error {found.error:.1e}"
+    if arguments.time is None and len(found.torus.grid) < 3:
+        return export.write_vtk(output, title, [values[name] for name in names], values)
+    return export.write_vtk_lines(output, title, [values[name] for name in names], values)
 
 
 def _flow_mesh(torus: Torus, phases: int) -> Mesh:

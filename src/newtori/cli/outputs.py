@@ -1,16 +1,20 @@
-"""What `plot` and `export` have in common. These functions run on one rank."""
+"""What the commands that turn a result into another file have in common."""
 
 from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from newtori.cli import cases
-from newtori.errors import InputError
+from newtori.errors import InputError, unknown_name
+from newtori.expression import evaluate
 from newtori.files import atomic
 from newtori.grid.team import Team
 from newtori.log import log
+from newtori.manifold import Manifold
+from newtori.plots.mesh import has_equations
 from newtori.torus import Torus
 
 
@@ -37,3 +41,26 @@ def destination(arguments: argparse.Namespace, formats: Sequence[str], tag: str 
     if (form := arguments.format or suffix) not in formats:
         raise InputError(f"cannot tell a format from the name {output}: end it in .{', .'.join(formats)}")
     return output, form
+
+
+def manifold_of(torus: Torus, name: str, path: Path) -> Manifold:
+    """One that the result holds, or else that its equations give now."""
+    if not (torus._solved._record.manifolds or has_equations(torus)):
+        raise InputError(f"{path} holds no manifolds; add them with `newtori manifold`")
+    if name not in (found := torus.manifolds()):
+        raise InputError(f"{path} has no {name} manifold")
+    return found[name]
+
+
+def section_of(words: Sequence[str] | None, torus: Torus) -> dict[str, Any] | None:
+    """From --section COORDINATE VALUE [DIRECTION]."""
+    if words is None:
+        return None
+    if len(words) not in (2, 3):
+        raise InputError("--section takes a coordinate, a value, and perhaps up or down")
+    names = torus.system.coordinate_names()
+    word = words[0].lower()
+    if word not in names and not (word.isdecimal() and len(word) < 10):
+        raise unknown_name("coordinate", words[0], names)
+    row = names.index(word) if word in names else int(word)
+    return {"coordinate": row, "value": evaluate(words[1], torus.parameters), "direction": (*words[2:], "up")[0]}

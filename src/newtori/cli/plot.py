@@ -18,7 +18,7 @@ from newtori.torus import Torus
 
 
 def command(arguments: argparse.Namespace, team: Team) -> int:
-    if (arguments.kind or "").lower() == "multipliers":
+    if (arguments.kind or "").lower() in ("multipliers", "manifold") or arguments.manifold or arguments.time:
         backend.start([])  # they may have to be computed, and every rank must start PETSc
     team.lead(lambda: _plot(arguments))
     return 0
@@ -27,12 +27,16 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
 def _plot(arguments: argparse.Namespace) -> None:
     tag = f"-{arguments.kind}" if arguments.kind in kinds.KINDS else ""
     output, form = outputs.destination(arguments, PICTURE_FORMATS, tag)
-    choices = kinds.checked(arguments.coordinates, arguments.color_by, arguments.iterates)
     dpi = whole("--dpi", arguments.dpi, 20, 1200)
     source = arguments.result if arguments.result.is_dir() else outputs.open_alone(arguments)
+    section = outputs.section_of(arguments.section, source) if isinstance(source, Torus) else arguments.section
+    growth = arguments.manifold, arguments.time, section, arguments.orbits
+    choices = kinds.checked(arguments.coordinates, arguments.color_by, arguments.iterates, *growth, arguments.others)
     is_default = not (arguments.kind or choices.coordinates)
-    if is_default and isinstance(source, Torus) and not has_equations(source):
+    if is_default and isinstance(source, Torus) and not (has_equations(source) or source._record.manifolds):
         better = kinds.best_kind(source)
+        if source.power > 1 and not source.whole:
+            log.info("drawing one torus of a chain of %d. --run-model runs its model file, and gives all", source.power)
         if better not in ("projection", "field") and "file" in source._record.source.tables.get("system", {}):
             log.info("drawing the torus alone. --run-model runs its model file, and gives the %s picture", better)
 

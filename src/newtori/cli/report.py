@@ -14,10 +14,11 @@ from newtori.errors import InputError
 from newtori.files import result
 from newtori.grid.team import Team
 from newtori.invariance.closing import describe
+from newtori.manifold import Manifold
 from newtori.torus import Torus
 
 _LONGEST = 64  # entries of a list that are shown in full
-_FORMATS = {"error": ".2e", "tolerance": "g", "seconds": ".3f", "errors": ".0e", "uncertainty": ".1e"}
+_FORMATS = {"error": ".2e", "tolerance": "g", "seconds": ".3f", "errors": ".0e", "uncertainty": ".1e", "radius": ".4g"}
 
 
 def summary(torus: Torus) -> dict[str, Any]:
@@ -38,7 +39,15 @@ def summary(torus: Torus) -> dict[str, Any]:
         "multipliers": None if torus.whole else torus.multipliers,
         "stability": torus._record.spectrum and torus._record.spectrum.type,
     }
+    if torus._solved._record.manifolds:
+        facts |= {name: of_manifold(manifold) for name, manifold in torus.manifolds().items()}
     return {name: value for name, value in facts.items() if value is not None}
+
+
+def of_manifold(manifold: Manifold) -> dict[str, Any]:
+    facts = {name: getattr(manifold, name) for name in ("multiplier", "rate", "order", "radius", "error", "note")}
+    facts |= {"one_sided": manifold.one_sided} if any(manifold.one_sided) else {}
+    return {name: fact for name, fact in facts.items() if fact not in (None, "")}
 
 
 def show(team: Team, facts: Mapping[str, Any], as_json: bool) -> None:

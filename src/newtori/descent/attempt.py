@@ -26,6 +26,7 @@ from newtori.verdict.judge import Verdict, judge
 PATIENT, HASTY = 2**-8, 2**-1  # the shortest δτ from a rough guess, and from a prediction
 PROGRESS = 10  # by which the error must fall before a doubt is put to the verdict again
 OUT_OF_REACH = 1.5  # times the root-mean-square rounding error, which the largest on any grid exceeds
+SHRUNK = 30  # times thinner than when its error was first small. Thin enough, any focus passes for a centre
 ROUNDS = 20  # of that; enough to go from any tolerance to the rounding errors
 
 
@@ -81,9 +82,11 @@ class Attempt:
         self._reach(refinement, refinement.state, aim)
         if not self.is_judged:
             return self._solution(refinement, "unverified")
+        first, stuck = refinement.state, None
         self._rescale(refinement)
-        stuck = None
         for _ in range(ROUNDS):
+            if shape.thickness(replace(refinement.state, system=first.system)) < shape.thickness(first) / SHRUNK:
+                raise Stuck("unverified", "it shrinks as the error falls, as an orbit that spirals into a point would")
             verdict = self._judge(refinement)
             if not (doubt := verdict.doubt):
                 return replace(self._solution(refinement, verdict.status), state=verdict.state, error=verdict.error)

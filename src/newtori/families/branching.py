@@ -41,7 +41,7 @@ def require_branch(kind: str, state: State, quantity: Quantity) -> None:
 
 
 class Onset:
-    """The critical torus in the form of the new family, as the `origin`, and the `direction` in which that leaves it."""
+    """The critical torus in the form of the new family, as the `origin`, and the `direction` it leaves in."""
 
     def __init__(self, kind: str, state: State, neighbour: State, closure: Closure, quantity: Quantity) -> None:
         self.closure, self.quantity = closure, quantity

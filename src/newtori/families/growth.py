@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from newtori.systems.linearization import Linearization, Spread, Stored, locally
 
 TOLERANCE = 1e-9  # on the way
 FARTHEST = 1e6  # amplitude, in the scale of the fixed point, up to which a dissipative circle is sought
+OBLIQUE = 0.4  # share of the fixed point's speed across the section, at which circles that must still grow will miss it
 FIND_BIRTH = "try across its bifurcation, which `continue` finds with torus.dimension one less"
 _FREE_SHIFT = Closure((Shift(0),), True)
 
@@ -53,16 +55,37 @@ def grown(run: Run, grids: Grids, seed: State, amplitude: float | None, problem:
     multiplier = run.team.lead(lambda: centre_pair(system, centre)[0])
     state = replace(seed, system=_Dilated(system, centre, 1 / abs(multiplier)))
     miss = state.system.homotopy - 1
-    for before, after in itertools.pairwise(
-        _grow(run, grids, state, Closure((Shift(0), HOMOTOPY)), FARTHEST * system.scale.max())
-    ):
-        low, high = before.system.homotopy - 1, after.system.homotopy - 1
-        if high * miss <= 0:
-            guess = extrapolate([before, after], [low, high], 0.0, [Shift(0)], after.layout)
-            return replace(guess, system=system, held={})
-        if high / miss > 3:
-            break
+    upright = _steepness(system, seed)
+    circles, after = _grow(run, grids, state, Closure((Shift(0), HOMOTOPY)), FARTHEST * system.scale.max()), None
+    try:
+        for before, after in itertools.pairwise(circles):
+            low, high = before.system.homotopy - 1, after.system.homotopy - 1
+            if high * miss <= 0:
+                guess = extrapolate([before, after], [low, high], 0.0, [Shift(0)], after.layout)
+                return replace(guess, system=system, held={})
+            if high / miss > 3:
+                break
+            if (share := _steepness(system, after) / upright) < OBLIQUE and high / miss > 0.1:
+                raise NoTorus("undefined", f"its orbits already cross the section {1 / share:.0f} times more obliquely")
+    except NoTorus as failure:
+        if after is None or failure.status == "interrupted":
+            raise
+        detail = f"any circle born here has an amplitude above {after.held[AMPLITUDE]:.3g}, where {failure.detail}"
+        raise NoTorus(
+            failure.status,
+            detail + "; try guess.start" + ", with a section that the whole torus crosses" * bool(system.section),
+        ) from None
     raise NoTorus("degenerate", f"no circle grows out of this fixed point here; {FIND_BIRTH}")
+
+
+def _steepness(system: System, state: State) -> float:
+    """The least speed across the section, if there is one."""
+    if not system.section:
+        return 1.0
+    field, x = system.given.crossing.field, state.points(state.transform())  # type: ignore[attr-defined]
+    with state.layout.team.agreement():
+        speeds = system.section.sign * field(x)[system.section.coordinate] if x.size else np.empty(0)
+    return max(-float(state.layout.team.max(-speeds.min(initial=np.inf))), 1e-300)
 
 
 def thickened(run: Run, grids: Grids, seed: State, amplitude: float | None, frequencies: np.ndarray | None) -> State:
@@ -115,15 +138,16 @@ def _energy(state: State) -> float:
 
 def _grow(run: Run, grids: Grids, state: State, closure: Closure, amplitude: float) -> Iterator[State]:
     tolerance = Tolerance.relative(TOLERANCE)
-    first = Attempt(run, grids, closure, tolerance, settles=False, is_judged=False).solve(state).state
-    yield first
-    route = Route(
-        AMPLITUDE, amplitude, 2 * first.held[AMPLITUDE], amplitude / 2, tolerance, hurried=True, is_judged=False
-    )
-    for count, solution in enumerate(Family(run, grids, closure, route, [first])):
-        yield solution.state
-        if count > 200:
-            raise NoTorus("budget", "the circles round the periodic orbit grow too slowly")
+    known = [Attempt(run, grids, closure, tolerance, settles=False, is_judged=False).solve(state).state]
+    yield known[0]
+    while (reached := known[-1].held[AMPLITUDE]) != amplitude:
+        goal = min(amplitude, 12 * reached)  # steps are judged against the longest, so that must grow with the circle
+        route = Route(AMPLITUDE, goal, 2 * reached, goal / 2, tolerance, hurried=True, is_judged=False)
+        for count, solution in enumerate(Family(run, grids, closure, route, known)):
+            yield solution.state
+            known = [*known[-3:], solution.state]
+            if count > 100:
+                raise NoTorus("budget", "the circles round the periodic orbit grow too slowly")
 
 
 class _Dilated(System):
@@ -133,7 +157,14 @@ class _Dilated(System):
         self.dimension, self.angles, self.parameters = system.dimension, system.angles, {}
         self.angle_periods = system.angle_periods
         self._system, self._centre, self.homotopy = system, centre[:, None], homotopy
-        self.scale, self.noise = system.scale, system.noise
+        self.scale, self.noise, self.is_integrated = system.scale, system.noise, system.is_integrated
+
+    @property
+    def follows_torus(self) -> bool:
+        return self.is_integrated
+
+    def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
+        return type(self)(self._system.calibrated(x, theta, tolerance), self._centre[:, 0], self.homotopy)
 
     def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, None]:
         return self._centre + self.homotopy * self.difference(self._system.image(x, theta)[0], self._centre), None

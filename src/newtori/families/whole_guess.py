@@ -44,10 +44,14 @@ def first_whole(run: Run, system: System, problem: Problem, guess: Guess, find: 
         return _from_map(run, system, _under_flow(system, guess.torus))
     if _goes_by_map(source, problem, guess):
         twin = (source.random_starts(following.STARTS) or [source])[0] if guess.is_flat else source
-        with run.under(tolerance=None if source.symplectic is not False else ROUGH, grid=None, modes=None):
-            twin = solver_form(twin, False, is_point=problem.axes == bool(source.section) and not len(source.forcing))
-            solution = find(run, twin, problem.for_map(), guess)
-        return _from_map(run, system, solution.state)
+        twin = solver_form(twin, False, is_point=problem.axes == bool(source.section) and not len(source.forcing))
+        try:
+            with run.under(tolerance=None if source.symplectic is not False else ROUGH, grid=None, modes=None):
+                return _from_map(run, system, find(run, twin, problem.for_map(), guess).state)
+        except NoTorus as failure:
+            if failure.status != "undefined" or guess.start is None or problem.shift is not None:
+                raise
+            log.info("%s, so the section is left aside", failure.detail)
     if guess.periodic is not None:
         return _from_periodic(run, system, problem, guess, find)
     if (start := guess.start) is None:

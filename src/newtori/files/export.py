@@ -31,16 +31,35 @@ def write_npz(path: Path, arrays: Mapping[str, Any]) -> None:
 
 def write_vtk(path: Path, title: str, position: Sequence[np.ndarray], fields: Mapping[str, np.ndarray]) -> None:
     """A legacy binary structured grid of up to three axes. `position` is x, y and perhaps z."""
-    shape, size = position[0].shape, position[0].size
+    dimensions = " ".join(map(str, (*position[0].shape, 1, 1)[:3]))
+    columns = {name: values.ravel("F") for name, values in fields.items()}  # in VTK the first axis varies fastest
+    _write_vtk(
+        path, title, f"STRUCTURED_GRID\nDIMENSIONS {dimensions}", [each.ravel("F") for each in position], b"", columns
+    )
+
+
+def write_vtk_lines(path: Path, title: str, position: Sequence[np.ndarray], fields: Mapping[str, np.ndarray]) -> None:
+    """Legacy binary polygonal data, with a line along the last axis for each of the others, as far as it is finite."""
+    is_kept = np.logical_and.accumulate(np.isfinite(position).all(axis=0), axis=-1)
+    counts = is_kept.sum(axis=-1).ravel()
+    counts = counts[counts > 0]
+    cells = np.insert(np.arange(counts.sum()), counts.cumsum() - counts, counts).astype(">i4")
+    lines = f"\nLINES {len(counts)} {len(cells)}\n".encode() + cells.tobytes()
+    columns = {name: values[is_kept] for name, values in fields.items()}
+    _write_vtk(path, title, "POLYDATA", [each[is_kept] for each in position], lines, columns)
+
+
+def _write_vtk(
+    path: Path, title: str, kind: str, position: Sequence[np.ndarray], cells: bytes, fields: Mapping[str, np.ndarray]
+) -> None:
+    size = len(position[0])
     points = np.zeros((size, 3), ">f8")
-    for axis, values in enumerate(position):
-        points[:, axis] = values.ravel("F")  # in VTK the first axis varies fastest
-    dimensions = " ".join(map(str, (*shape, 1, 1)[:3]))
-    header = ["# vtk DataFile Version 3.0", " ".join(title.split())[:200], "BINARY", "DATASET STRUCTURED_GRID"]
+    points[:, : len(position)] = np.transpose(position)
+    header = ["# vtk DataFile Version 3.0", " ".join(title.split())[:200], "BINARY", f"DATASET {kind}"]
     with replacing(path) as file:
-        file.write("\n".join([*header, f"DIMENSIONS {dimensions}", f"POINTS {size} double\n"]).encode())
-        file.write(points.tobytes())
+        file.write("\n".join([*header, f"POINTS {size} double\n"]).encode())
+        file.write(points.tobytes() + cells)
         file.write(f"\nPOINT_DATA {size}\nFIELD values {len(fields)}\n".encode())
         for name, values in fields.items():
             file.write(f"{name} 1 {size} double\n".encode())
-            file.write(values.astype(">f8").tobytes("F") + b"\n")
+            file.write(values.astype(">f8").tobytes() + b"\n")

@@ -6,9 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from newtori.arrays import wrap
 from newtori.descent.run import Solution
 from newtori.descent.settings import Settings
 from newtori.families.events import Facts
+from newtori.grid.routing import gather
 from newtori.invariance import suspension
 from newtori.invariance.tolerance import Tolerance
 from newtori.manifolds.series import Series
@@ -64,6 +68,26 @@ class Record:
     def time(self) -> float:
         """Collective."""
         return suspension.mean_time(self.solution.state, self.solution.times)
+
+    def with_whole(self, whole: Record) -> Record:
+        """With its manifolds. Those of a stroboscopic map are the same series at t = 0. Collective."""
+        state, n, cut = whole.solution.state, whole.solution.state.internal_angles, {}
+        own, layout = self.solution.state, whole.solution.state.layout
+        for name, series in whole.manifolds.items() if not own.system.section else ():
+            if series.one_sided[:n].any() or series.one_sided[n + 1 :].any():
+                continue
+            values = gather(layout.team, series.values).reshape(*series.values.shape[:2], *layout.shape).take(0, 2 + n)
+            for axis in np.flatnonzero(abs(wrap(state.shift[:n] * self.time - own.shift[:n])) > 1e-9):
+                values = np.roll(np.flip(values, 2 + axis), 1, 2 + axis)
+            values = values[..., None].repeat(own.layout.size, -1) if own.system.is_point else values
+            values = values[:, :, own.layout.slab].reshape(*values.shape[:2], own.layout.points).copy()
+            values[0] = own.points(own.transform())
+            growth = np.exp(series.growth * self.time) * (-1 if series.one_sided[n] else 1)
+            note = "it is cut from that of the whole torus, whose error this is"
+            cut[name] = replace(
+                series, values=values, growth=growth, one_sided=np.zeros(own.layout.axes, bool), note=note
+            )
+        return replace(self, whole=whole, manifolds=cut)
 
     def with_source(self, source: Source) -> Record:
         return replace(self, source=source, whole=self.whole and self.whole.with_source(source))

@@ -22,7 +22,7 @@ NO_TWIST = 1e-6  # change of the shift across the torus's scale, below which the
 def survey(state: State) -> neutral.Directions | None:
     """The directions that are neutral as far as this guess can tell, if there are any."""
     room = neutral.room(state)
-    if room <= 0 or state.system.name:
+    if room <= 0 or state.system.name or (room == 1 and _changes_volume(state)):
         return None
     threshold = np.clip(ABOVE_ERROR * Residual(state, state.transform()).norm, NEUTRAL, DAMPED)
     tried = min(state.internal_angles + 1, room)
@@ -32,6 +32,17 @@ def survey(state: State) -> neutral.Directions | None:
         if count < tried or tried == room:
             return _leading(found, count) if count else None
         tried = min(2 * tried, room)
+
+
+def _changes_volume(state: State) -> bool:
+    """Then its normal directions cannot all be neutral."""
+    system = state.system
+    if system.section or state.held or system.is_large:
+        return False
+    rough = coarsened(state, 1e-2)
+    matrices = rough.linearize(rough.points(rough.transform())).assembled()
+    rates = np.trace(matrices) if system.is_whole else np.linalg.slogdet(np.moveaxis(matrices, -1, 0))[1]
+    return bool(abs(rough.layout.average(np.maximum(rates, -50))) > 10 * DAMPED)
 
 
 def is_worth_a_survey(state: State) -> bool:

@@ -207,7 +207,7 @@ def _on_grid(run: Run, system: System, fit: Fit) -> tuple[State, Grids]:
     layout = Layout(grids.team, [ladder(2 * k + 2) for k in np.maximum(abs(fit.k).max(axis=0), least)])
     terms, winding = system.adopted(fit.terms, "the orbit"), system.adopted(fit.winding, "")
     state = State(system, layout, series.from_terms(layout, fit.k, terms), winding, fit.shift)
-    return state.on(grids.fitted(Decay(state), max(3 * fit.misfit, 1e-6))), grids
+    return state.on(grids.fitted(Decay(state), max(3 * fit.misfit, 1e-6) / (100 if fit.is_sharp else 1))), grids
 
 
 def _from_points(team: Team, system: System, problem: Problem, guess: Guess) -> State:

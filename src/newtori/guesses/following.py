@@ -37,7 +37,8 @@ def follow(
         transient = 0 if is_conservative else lengths[0]
     points, count = np.empty((system.dimension, 0)), 0  # the iterates kept, and how many have been made
     origin, tried = start, {1}
-    for length in (iterates,) if iterates else lengths:
+    sharper = [n for n in (4000, 10_000, 16_000) if n > lengths[-1] and n * system.dimension <= _MOST_VALUES]
+    for length in (iterates,) if iterates else (*lengths, *sharper):
         # A dissipative orbit is still settling, so its earlier part is dropped.
         points = points if is_conservative else points[:, :0]
         wanted = length - points.shape[1] + (0 if count else transient)
@@ -54,14 +55,15 @@ def follow(
                 fit = follow(raised(system, power), origin, settled, iterates, axes, is_conservative)
                 return replace(fit, power=power * fit.power)
         try:
-            is_last = bool(iterates) or length == lengths[-1]
+            is_last = bool(iterates) or length >= lengths[-1]
             fit = _covered(system, points, axes, count + 1 - length, is_last, is_conservative)
         except NoTorus as failure:
             # A first verdict of periodic may come from a slow passage by a saddle.
-            if iterates or length == lengths[-1] or (failure.status == "periodic" and length > lengths[0]):
+            if iterates or length >= lengths[-1] or (failure.status == "periodic" and length > lengths[0]):
                 raise
             continue
-        if fit.misfit < (1e-7 if is_conservative else 1e-3):
+        is_good = fit.misfit < (1e-7 if is_conservative else 1e-6 if fit.is_sharp else 1e-3)
+        if is_good or (length >= lengths[-1] and not fit.is_sharp):
             break
     return fit
 

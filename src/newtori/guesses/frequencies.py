@@ -56,6 +56,7 @@ class Fit:
     k: np.ndarray
     terms: np.ndarray
     misfit: float
+    is_sharp: bool = False  # whether the terms are those of a spline through the iterates
     power: int = 1  # if the torus is one of a chain, and j counts those iterates
     covering: Covering = ONCE
 

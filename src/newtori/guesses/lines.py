@@ -48,6 +48,8 @@ def torus_of(system: System, points: np.ndarray, step: float, since: float, axes
         if best and best.misfit < 1e-5 * size:
             break
         shift = _generators(found, sizes, forced, own, 0.3 * 2 * np.pi / n)
+        if best and shift is not None and _are_harmonics(shift[:own], best.shift, 0.02 * 2 * np.pi / n):
+            break
         fit = None if shift is None else _fit(unwrapped, rates, shift, own)
         if fit and (best is None or fit.misfit < best.misfit / 10):
             best = fit
@@ -61,6 +63,12 @@ def torus_of(system: System, points: np.ndarray, step: float, since: float, axes
     terms[:, 0] -= best.winding @ lag
     terms[list(system.angles), 0] = np.fmod(terms[list(system.angles), 0].real, 2 * np.pi)
     return replace(best, shift=shift, terms=terms * system.scale[:, None], misfit=best.misfit / size)
+
+
+def _are_harmonics(lines: np.ndarray, shift: np.ndarray, slack: float) -> bool:
+    """Whether these generators give all the lines, if only at orders that were too high to fit."""
+    beats = abs(lattice(len(shift), 2 * HARMONICS[min(len(shift), len(HARMONICS)) - 1]) @ shift)
+    return bool((abs(abs(wrap(beats))[:, None] - lines).min(axis=0) < slack).all())
 
 
 def _signals(system: System, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from newtori.arrays import birkhoff_weights, largest, wrap
 from newtori.errors import InputError, NoTorus
-from newtori.guesses import frequencies, symptoms
+from newtori.guesses import frequencies, sharp, symptoms
 from newtori.guesses.frequencies import Fit
 from newtori.invariance.resonance import lattice
 from newtori.systems import scales
@@ -26,6 +26,7 @@ CONCLUSIVE = (200, 1000)  # iterates after which a bad fit means no torus, for m
 HARMONICS = (128, 12, 4)  # the largest |k_i| fitted, for m = 1, 2 and more
 ACCEPTED = 2e-2  # misfit, relative to the size of the orbit
 SETTLED = 1e-4  # misfit below which a transient does no harm
+SHARP = 3e-3  # misfit of a Fourier series, above which a spline through the iterates may do better
 LONGEST_PERIOD = 256
 TELLING = 16  # coordinates of a large system in which the frequencies are sought
 
@@ -116,6 +117,8 @@ class _Orbit:
             found = self._best(own) if best is None or best.misfit > 1e-6 else None
             if found and (best is None or found.misfit < best.misfit / 10 or best.misfit > ACCEPTED):
                 best = found
+        if not forced and axes in (None, 1) and (best is None or best.misfit > SHARP):
+            best = min(filter(None, (best, self._threaded(best))), key=lambda fit: fit.misfit, default=None)
         if best and best.misfit <= ACCEPTED:
             if not forced:
                 self._reject_islands()
@@ -131,6 +134,16 @@ class _Orbit:
             raise NoTorus("too-short", f"an orbit of {self.n} iterates is too short to show a torus, if it has one")
         miss = f"the best torus misses it by {best.misfit:.0%} of its size" if best else "no frequency dominates it"
         raise NoTorus("no-fit", f"the orbit fits no torus: {miss}{self._hint()}")
+
+    def _threaded(self, rough: Fit | None) -> Fit | None:
+        shifts = [*self.rates[self.turning][:1], *(rough.shift if rough and len(rough.shift) == 1 else self.lines[:1])]
+        if (
+            not shifts
+            or len(self.points) < len(self.everything)
+            or not (wound := self._wound(self.points, self.rates, np.array(shifts[:1])))
+        ):
+            return None
+        return sharp.threaded(wound[1], shifts[0], wound[0][:, 0], self.size)
 
     def _lines(self) -> list[float]:
         """The strongest frequencies, less those of the forcing."""

@@ -57,7 +57,8 @@ def size_of(system: System, centre: np.ndarray, vector: np.ndarray) -> float:
     """Of a flow's periodic orbit. For a fixed point, how far along the vector the map stays about linear."""
     extent = system.extent(centre)
     if extent is not None and (extent > 1e-6 * system.scale).any():
-        return float(scales.grouped(np.minimum(extent, system.scale.max()).max(keepdims=True))[0])
+        typical = np.median(extent[extent > 1e-6 * system.scale], keepdims=True)
+        return float(scales.grouped(np.minimum(typical, system.scale.max()))[0])
     if centre.any() or system.is_integrated:
         return float(system.scale.max())
     ring = np.outer(vector, np.exp(1j * np.arange(6.0))).real

@@ -103,17 +103,19 @@ class Compiled:
             kept[...] = blocks
         return result[:, :, : self.size].swapaxes(1, 2).reshape(len(times), self.size, -1)[..., : x.shape[1]]
 
-    def visited(self, start: np.ndarray, theta: np.ndarray, span: float, bounds: np.ndarray, most: int) -> np.ndarray:
-        """Each step (size + 1, n) of one orbit from t = 0, with its time last. It stops early if it fails."""
-        block, limits = self._packed(start[:, None], theta, 0.0, 1e-6 * abs(span), span), _spread(bounds)
-        parts = [np.append(start, 0.0)[None]]
-        while abs(span - parts[-1][-1, -1]) > 0 and len(parts) * _RECORD < most:
-            interruption.check()
-            record = np.full((_RECORD, self.size + 1, LANES), np.inf)
-            self._kernels.adaptive(*self._addresses(block, limits, record), 1, _RECORD, self.size + 1)
-            parts.append(record[record[:, -1, 0] != np.inf, :, 0])
-        rows = np.concatenate(parts)
-        return rows[np.append(True, np.diff(rows[:, -1]) != 0)].T
+    def visited(self, x: np.ndarray, theta: np.ndarray, span: float, bounds: np.ndarray, most: int) -> list[np.ndarray]:
+        """For each orbit from t = 0, about `most` steps or those up to `span`: (size + 1, count), with t last."""
+        result, limits, length = [], _spread(bounds), min(most, _RECORD)
+        for block in self._packed(x, theta, 0.0, 1e-6 * min(abs(span), 1), span):
+            parts = [np.vstack([block[: self.size], 0 * block[:1]])[None]]
+            while (abs(span - block[-3]) > 0).any() and (len(parts) - 1) * length < most:
+                interruption.check()
+                record = np.full((length, self.size + 1, LANES), np.inf)
+                self._kernels.adaptive(*self._addresses(block, limits, record), 1, length, self.size + 1)
+                parts.append(record[record[:, -1, 0] != np.inf])
+            lanes = np.concatenate(parts).T[: x.shape[1] - len(result)]
+            result += [rows[:, np.append(True, rows[-1, 1:] != rows[-1, :-1])] for rows in lanes]
+        return result
 
     def _addresses(self, blocks: np.ndarray, *others: np.ndarray) -> list[int]:
         return [array.ctypes.data for array in (blocks, self._constants, _table(), *others)]

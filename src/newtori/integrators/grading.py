@@ -21,14 +21,15 @@ class Grading:
         return np.interp(np.linspace(0, len(self.bounds) - 1, steps + 1), np.arange(len(self.bounds)), self.bounds)
 
 
-def graded(ends: np.ndarray, lengths: np.ndarray, spread: float) -> tuple[Grading | None, int]:
-    """From the `lengths` of the steps that are needed up to each of the `ends`, as shares of the longest time of
+def graded(starts: np.ndarray, ends: np.ndarray, lengths: np.ndarray, spread: float) -> tuple[Grading | None, int]:
+    """From the `lengths` of the steps that are needed between `starts` and `ends`, as shares of the longest time of
     flight, which is `spread` times the shortest. And the number of steps; None if equal ones serve as well."""
-    starts, places = np.append(0, ends[:-1]), [0.0]
+    places, equal = [0.0], int(np.ceil(1 / lengths.min()))
+    if lengths.max() <= PAYS * lengths.min():
+        return None, equal
     while places[-1] < 1:
         apart = np.maximum(starts - places[-1], places[-1] - ends * spread)
         places.append(places[-1] + float((lengths + _SLOPE * np.maximum(apart, 0)).min()))
-    equal = int(np.ceil(1 / lengths.min()))
     if equal <= PAYS * (len(places) - 1):
         return None, equal
     count = np.interp(1, places, np.arange(len(places)))

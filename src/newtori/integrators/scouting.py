@@ -1,7 +1,8 @@
-"""A first look at one iterate of a few points, with SciPy's adaptive steps. It decides how the map is integrated."""
+"""A first look at one iterate of a few points, with adaptive steps. It decides how the map is integrated."""
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,13 +12,15 @@ import numpy as np
 from newtori import interruption
 from newtori.errors import Undefined
 from newtori.integrators.grading import Grading, graded
-from newtori.integrators.section import GRAZING, Crossing
+from newtori.integrators.section import GRAZING, Crossing, finite
 
 MOST_STEPS = 5000  # adaptive ones, at six digits, for one iterate
 FEWEST_STEPS = 12
 _EXPLICIT_STEPS = 60  # that are taken before an implicit method is considered
 _UNSTABLE = 3.0  # a step times the fastest rate, from which stability and not accuracy has set the explicit step
 _DEARER = 3  # an implicit step costs this many explicit ones
+_DEARER_THAN_CODE = 40  # the same if those are compiled
+_CHEAP = (64, 1024)  # compiled steps that are tried, and are not worth an implicit method
 _HIGHER_ORDER = 2  # times as long as those of SciPy's Radau method, of order 5, our steps may be
 
 
@@ -43,23 +46,50 @@ class Scout:
     scale: np.ndarray
     end: float | Crossing
     label: str
+    recorder: Callable[[np.ndarray, float, np.ndarray, int], list[np.ndarray]] | None = None  # `Compiled.visited`
 
     def survey(self, start: np.ndarray, is_stiff: bool = False) -> Survey:
         """If it `is_stiff`, as far as is known, no explicit method is tried first."""
+        dearer = _DEARER_THAN_CODE if self.recorder else _DEARER
         with np.errstate(all="ignore"):
+            for most in _CHEAP if self.recorder and not is_stiff else ():
+                with contextlib.suppress(Undefined):
+                    return self._recorded(start, most)
             if is_stiff:
                 return self._followed(start, True)
             try:
                 return self._followed(start, False, _EXPLICIT_STEPS)
             except _TooSlow as slow:
                 found = self._followed(start, True)
-                if found.time / slow.args[0] > min(_DEARER * found.steps, MOST_STEPS / 2):
+                if found.time / slow.args[0] > min(dearer * found.steps, MOST_STEPS / 2):
                     return found
             try:
-                explicit = self._followed(start, False)
+                explicit = self._recorded(start, MOST_STEPS) if self.recorder else self._followed(start, False)
             except Undefined:
                 return found
-            return found if explicit.steps > _DEARER * found.steps else explicit
+            return found if explicit.steps > dearer * found.steps else explicit
+
+    def _recorded(self, start: np.ndarray, most: int) -> Survey:
+        """By compiled steps, each point with its own. Raises Undefined if so many do not do."""
+        assert self.recorder
+        crossing = self.end if isinstance(self.end, Crossing) else None
+        accuracy = 1e-10 if crossing and not crossing.holds(start) else 1e-6
+        orbits = self.recorder(start, 1e30 if crossing else self.end, accuracy * np.append(1, self.scale / 1000), most)  # type: ignore[arg-type]
+        for j, rows in enumerate(orbits):
+            is_end = crossing.crossed(rows[:-1, :-1], rows[:-1, 1:]) if crossing else rows[-1, 1:] == self.end
+            if not is_end.any():
+                raise Undefined
+            orbits[j] = finite(rows[:, : is_end.argmax() + 2], self.label)
+        before, after = (np.array([rows[:, i] for rows in orbits]).T for i in (-2, -1))
+        image, times = after[:-1], after[-1]
+        if crossing:
+            image, rest = crossing.land(
+                before[:-1], (times - before[-1]) * crossing.share(before[:-1], image), 1, times.max()
+            )
+            times = before[-1] + rest
+        points = np.hstack(orbits)[:-1]
+        extent = np.array([points.min(axis=1), points.max(axis=1)])
+        return _planned([rows[-1] for rows in orbits], 1, times, image, extent)
 
     def _followed(self, start: np.ndarray, is_stiff: bool, patience: int = MOST_STEPS) -> Survey:
         crossing, (d, n) = self.end if isinstance(self.end, Crossing) else None, start.shape
@@ -83,13 +113,9 @@ class Scout:
                 length = float(np.median(np.diff(ends[-patience // 3 :])))
                 if length * self._fastest(stepper.t, x) > _UNSTABLE:
                     raise _TooSlow(length)
-        time, lengths = float(times.max()), np.diff(ends) * (_HIGHER_ORDER if is_stiff else 1)
-        real = slice(_first_real(lengths), -1)
-        grading, steps = None, FEWEST_STEPS
-        if len(lengths[real]):
-            shares = np.minimum(lengths[real] / time, 1 / FEWEST_STEPS)
-            grading, steps = graded(np.array(ends[1:])[real] / time, shares, time / times.min())
-        return Survey(time, steps, image, extent, grading, is_stiff)
+        return _planned([np.array(ends)], _HIGHER_ORDER if is_stiff else 1, times, image, extent)._replace(
+            is_stiff=is_stiff
+        )
 
     def _stepper(self, start: np.ndarray, is_stiff: bool) -> Any:
         from scipy import integrate, sparse
@@ -126,6 +152,19 @@ class Scout:
             how = "grazes the section" if velocity.any() else "rests at an equilibrium"
             return Undefined(f"an orbit of {self.label} {how} where it starts, and never returns")
         return self.end.no_return()
+
+
+def _planned(ends: list[np.ndarray], longer: float, times: np.ndarray, image: np.ndarray, extent: np.ndarray) -> Survey:
+    """From the `ends` of the adaptive steps of some orbits, which ours may be `longer` than."""
+    time, parts = float(times.max()), []
+    for each in ends:
+        real = each[_first_real(np.diff(each)) : -1] / time
+        parts.append([np.append(0, real[1:-1])[: len(real[1:])], real[1:], np.diff(real) * longer])
+    starts, stops, lengths = np.hstack(parts)
+    if not len(lengths):
+        return Survey(time, FEWEST_STEPS, image, extent)
+    grading, steps = graded(starts, stops, np.minimum(lengths, 1 / FEWEST_STEPS), time / times.min())
+    return Survey(time, steps, image, extent, grading)
 
 
 def _first_real(steps: np.ndarray) -> int:

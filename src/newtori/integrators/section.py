@@ -69,6 +69,10 @@ class Crossing:
         """Whether all the points lie on the section."""
         return bool(abs(self.height(x)).max() < within * self.scale[self.section.coordinate])
 
+    def leaves(self, x: np.ndarray) -> bool:
+        """Whether they do, and some of them cross it in its own direction."""
+        return self.holds(x) and bool((self.steepness(self.field(x)) > 0).any())
+
     def crossed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         low, high = self.height(x), self.height(y)
         return (low < 0) & (high >= 0) & (high - low < (self.turn or np.inf) / 2)
@@ -86,7 +90,7 @@ class Crossing:
             y = finite(self.advance(x, step, 1), self.label)
             if (done := self.crossed(x, y)).any():
                 before[:, waiting[done]], time[waiting[done]] = x[:, done], now
-                last[waiting[done]] = step * self._share(x[:, done], y[:, done])
+                last[waiting[done]] = step * self.share(x[:, done], y[:, done])
                 waiting, y = waiting[~done], y[:, ~done]
             if not len(waiting):
                 y, rest = self.land(before, last, 1, typical)
@@ -103,13 +107,13 @@ class Crossing:
             times, points = path.visited(start, span, spacing)
             at = np.flatnonzero(self.crossed(points[:, :-1], points[:, 1:]))[: count - found]
             before.append(points[:, at])
-            rests.append(np.diff(times)[at] * self._share(points[:, at], points[:, at + 1]))
+            rests.append(np.diff(times)[at] * self.share(points[:, at], points[:, at + 1]))
             start, found, waited = points[:, -1], found + len(at), 0.0 if len(at) else waited + span
             if waited > PATIENCE * typical:
                 raise self.no_return()
         return self.land(np.hstack(before), np.concatenate(rests), 2, typical)[0]
 
-    def _share(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def share(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Of the step from x to y, roughly, after which the section is crossed."""
         return self.height(x) / (self.height(x) - self.height(y))
 
@@ -118,7 +122,7 @@ class Crossing:
         for _ in range(12):
             y = finite(self.advance(x, time, steps), self.label)
             velocity = self.field(y)
-            if not np.all(self.steepness(velocity) > GRAZING):
+            if not np.all(self.steepness(velocity.real) > GRAZING):
                 break
             change = -self.height(y) / (self.section.sign * velocity[self.section.coordinate])
             time = time + change

@@ -53,7 +53,9 @@ class Trajectory:
     def visited(self, start: np.ndarray, span: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
         """Times from 0 to `span`, and the points (d, n) there: those of each step, or else so far apart."""
         if self.compiled and not self.is_stiff:
-            rows = finite(self.compiled.visited(start, self.theta, span, self._bounds, _MOST_STEPS), self.label)
+            rows = finite(
+                self.compiled.visited(start[:, None], self.theta, span, self._bounds, _MOST_STEPS)[0], self.label
+            )
             return rows[-1], rows[:-1]
         if self.is_stiff or self.accuracy > TIGHT:
             times = spacing * np.arange(np.ceil(span / spacing) + 1)
@@ -65,7 +67,7 @@ class Trajectory:
 
     @property
     def _bounds(self) -> np.ndarray:
-        return np.clip(self.accuracy / 10, 1e-15, TIGHT) * np.append(1, self.scale / 10)
+        return np.clip(self.accuracy / 10, 2e-15, TIGHT) * np.append(1, self.scale / 10)
 
     def _by_lsoda(self, start: np.ndarray, since: float, times: np.ndarray) -> np.ndarray:
         from scipy.integrate import odeint

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from newtori.plots.mesh import PHASE, RETURN_TIME
 from newtori.torus import Torus
 
 ACCENT, MUTED = "#c1272d", "0.45"
-_WORDS = {PHASE: r"$\varphi$", RETURN_TIME: "return time"}
+_WORDS = {PHASE: r"$\varphi$", RETURN_TIME: "return time", "sigma": r"$\sigma$"}
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,11 @@ class Choices:
     coordinates: Sequence[str | int] = ()
     color_by: str | int | None = None
     iterates: int | None = None
+    manifold: str | None = None
+    time: float | None = None
+    section: Any = None
+    orbits: int | None = None
+    others: Sequence[Path] = ()  # more families
 
 
 class Canvas:

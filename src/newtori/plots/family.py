@@ -1,36 +1,42 @@
-"""A family against its parameter, from the table in its directory."""
+"""Families against their parameter: solid where the tori are stable and dashed where not, with the events marked."""
 
 from __future__ import annotations
 
-import csv
-import io
-import json
+import itertools
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from newtori.errors import InputError, unknown_name
-from newtori.files.family import ENDING, TABLE
-from newtori.files.text import read_text
+from newtori.files import summary
+from newtori.files.summary import Summary
 from newtori.plots.canvas import ACCENT, Canvas, Choices, literal
 
 _LOGARITHMIC = ("sobolev_norm", "error")
 _LABELS = {"sobolev_norm": "Sobolev norm", "modulus": "modulus of the multipliers"}
 
 
+_MARKERS = {"fold": "o", "doubling": "D", "hopf": "s", "branch": "^"}
+_UNSTABLE = ("repelling", "hyperbolic", "unstable")
+
+
 def family(folder: Path, canvas: Canvas, choices: Choices) -> None:
-    parameter, table = _read_table(folder / TABLE)
-    breakup = _read_breakup(folder / ENDING)
-    words = [str(word) for word in choices.coordinates] or [_most_telling(table, parameter, breakup is not None)]
+    families = [summary.read(each) for each in (folder, *choices.others)]
+    parameter, table, breakup = families[0].parameter, families[0].table, families[0].breakup
+    words = [str(word) for word in choices.coordinates] or [_most_telling(families)]
     if len(words) > 2:
         raise InputError("a family takes one column to draw against its parameter, or two columns")
     across, up = [parameter, *words][-2:]
     x, columns = _columns(table, across)[0], _columns(table, up)
-
-    ax = canvas.axes()
-    for name in columns:
-        ax.plot(table[x], table[name], "o-", markersize=3.5, linewidth=1.2, label=literal(name) * (len(columns) > 1))
+    ax, kinds = canvas.axes(), set[str]()
+    for each in families:
+        if x not in each.table:
+            raise InputError(f"the family {each.name} has no column {x}; it varies {each.parameter}")
+        for name in (own := _columns(each.table, up)):
+            label = ", ".join([each.name] * (len(families) > 1) + [name] * (len(own) > 1))
+            _draw(ax, each, x, name, literal(label), kinds)
     if columns[0] in _LOGARITHMIC and (table[columns[0]] > 0).any():
         ax.set_yscale("log")
     if marked := breakup if x == parameter else None:
@@ -42,16 +48,56 @@ def family(folder: Path, canvas: Canvas, choices: Choices) -> None:
     y = columns[0] if len(columns) == 1 else up
     ax.set(xlabel=literal(_LABELS.get(x, x)), ylabel=literal(_LABELS.get(y, y)))
     ax.grid(alpha=0.25)
-    if marked or len(columns) > 1:
+    if marked or kinds or len(columns) > 1 or len(families) > 1:
         ax.legend(frameon=False, fontsize="small" if len(columns) > 1 else None)
-    canvas.title(f"{folder.resolve().name}: {len(table[x])} tor{'us' if len(table[x]) == 1 else 'i'}")
+    count = sum(len(each.types) for each in families)
+    canvas.title(f"{', '.join(each.name for each in families)}: {count} tor{'us' if count == 1 else 'i'}")
 
 
-def _most_telling(table: dict[str, np.ndarray], parameter: str, breaks_up: bool) -> str:
+def _draw(ax: Any, family: Summary, x: str, y: str, label: str, kinds: set[str]) -> None:
+    """An event is a point of its curve, at which the style may change."""
+    nodes: list[tuple[float, float, bool | None]] = []
+    growth = family.table.get("exponent[0]", np.zeros(len(family.types)))
+    marks = [(-1, family.born_at)] * bool(family.born_at) + [(event["index"], event) for event in family.events]
+    for index in range(-1, len(family.types)):
+        if index >= 0:
+            kind = family.types[index]
+            nodes.append(
+                (
+                    family.table[x][index],
+                    family.table[y][index],
+                    kind in _UNSTABLE or (kind == "partially hyperbolic" and growth[index] > 1e-6),
+                )
+            )
+        for event in (event for at, event in marks if at == index and event and {x, y} <= event["row"].keys()):
+            nodes.append((event["row"][x], event["row"][y], None))
+            if index >= 0:
+                name = event["kind"].capitalize() if event["kind"] == "hopf" else event["kind"]
+                style = {"color": "0.1", "markerfacecolor": "white", "markersize": 6, "zorder": 5}
+                ax.plot(
+                    *nodes[-1][:2], _MARKERS.get(event["kind"], "x"), label=literal(name) * (name not in kinds), **style
+                )
+                kinds.add(name)
+    pieces = [(a, b, bool(a[2] if b[2] is None else b[2])) for a, b in itertools.pairwise(nodes)] or [
+        (nodes[0], nodes[0], False)
+    ]
+    style = {"label": label, "linewidth": 1.4} | ({} if any(family.types) else {"marker": "o", "markersize": 3.5})
+    for is_unstable, group in itertools.groupby(pieces, key=lambda piece: piece[2]):
+        run = list(group)
+        points = [run[0][0][:2], *(piece[1][:2] for piece in run if len(nodes) > 1)]
+        (line,) = ax.plot(*np.transpose(points), linestyle="--" if is_unstable else "-", **style)
+        style |= {"label": "", "color": line.get_color()}
+
+
+def _most_telling(families: list[Summary]) -> str:
+    first, table = families[0], families[0].table
+    extreme = next((name for name in table if name.startswith("max[")), None)
+    if extreme and (len(families) > 1 or first.events or first.born_at or not table["amplitude"].any()):
+        return extreme
     norms = table.get("sobolev_norm")
-    if norms is not None and (breaks_up or norms[-1] > 1e3 * norms[0]):
+    if norms is not None and (first.breakup or norms[-1] > 1e3 * norms[0]):
         return "sobolev_norm"
-    is_given = parameter.lower().startswith(("shift", "rotation"))
+    is_given = first.parameter.lower().startswith(("shift", "rotation"))
     return "shift" if not is_given and "shift[0]" in table and np.ptp(table["shift[0]"]) > 1e-9 else "amplitude"
 
 
@@ -61,33 +107,3 @@ def _columns(table: dict[str, np.ndarray], word: str) -> list[str]:
     if not found:
         raise unknown_name("column", word, table)
     return found
-
-
-def _read_table(path: Path) -> tuple[str, dict[str, np.ndarray]]:
-    """The parameter's name, and the columns that hold numbers."""
-    try:
-        headings, *rows = [row for row in csv.reader(io.StringIO(read_text(path, "family table"))) if row] or [[]]
-    except csv.Error as error:
-        raise InputError(f"{path} is damaged: {error}") from None
-    headings, table = [name.removeprefix("'") for name in headings], {}
-    for i, name in enumerate(headings):
-        try:
-            table[name] = np.array([float(row[i]) if row[i:] and row[i] else np.nan for row in rows])
-        except ValueError:
-            continue  # words, such as the status
-    if not rows or len(headings) < 2 or headings[1] not in table:
-        raise InputError(f"{path} is not the table of a family; `newtori continue --resume` writes it again")
-    return headings[1], table
-
-
-def _read_breakup(path: Path) -> tuple[float, float] | None:
-    """The estimate and its uncertainty. A family that is still running has no ending yet."""
-    if not path.exists():
-        return None
-    text = read_text(path, "family's ending")
-    try:
-        facts = json.loads(text).get("breakup")
-        found = (float(facts["estimate"]), float(facts["uncertainty"])) if facts else None
-    except (ValueError, LookupError, TypeError, AttributeError):
-        raise InputError(f"{path} is damaged; delete it to draw the family without its ending") from None
-    return found if found and np.isfinite(found).all() else None

@@ -18,11 +18,11 @@ _ROWS = 2048  # coordinates that are drawn
 
 def is_extended(torus: Torus) -> bool:
     """Whether it is a PDE or a lattice whose orbits can be read off the torus."""
-    return torus._state.system.is_large
+    return torus._solved._state.system.is_large and bool(torus._solved.grid)
 
 
 def field(torus: Torus, canvas: Canvas, choices: Choices) -> None:
-    system = torus.system
+    system, torus = torus.system, torus._solved
     has_profile = system.profile(np.zeros((system.dimension, 1))) is not None
     if not (has_profile or is_extended(torus) or torus.whole):
         raise InputError("only a torus of kuramoto_sivashinsky, a whole torus or a large system has a field u(x, t)")

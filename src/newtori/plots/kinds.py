@@ -17,6 +17,7 @@ from newtori.plots.coordinates import listed
 from newtori.plots.family import family
 from newtori.plots.field import field, is_extended
 from newtori.plots.history import history
+from newtori.plots.manifold import manifold
 from newtori.plots.mesh import has_equations
 from newtori.plots.multipliers import multipliers
 from newtori.plots.portrait import portrait
@@ -33,41 +34,55 @@ KINDS: dict[str, tuple[Callable[[Any, Canvas, Choices], None], tuple[str, ...]]]
     "spectrum": (spectrum, ()),
     "history": (history, ()),
     "multipliers": (multipliers, ()),
-    "family": (family, ("coordinates",)),
+    "manifold": (manifold, ("coordinates", "manifold", "time", "section", "orbits")),
+    "family": (family, ("coordinates", "others")),
 }
 _MOST_ITERATES = 20_000
 
 
 def plot(
-    source: Torus | str | os.PathLike,
+    source: Torus | str | os.PathLike | Sequence[str | os.PathLike],
     kind: str | None = None,
     ax: Any = None,
     *,
     coordinates: Sequence[str | int] | str | None = None,
     color_by: str | int | None = None,
     iterates: int | None = None,
+    manifold: str | None = None,
+    time: float | None = None,
+    section: Any = None,
+    orbits: int | None = None,
 ) -> Any:
     """Draws a torus, a result file or a family's directory on `ax`, or on a new pyplot figure, and returns the axes.
 
-    `kind` is portrait, projection, flow, field, spectrum, history, multipliers or family; by default, whichever
+    `kind` is portrait, projection, flow, field, spectrum, history, multipliers, manifold or family; by default, whichever
     shows the source best. `coordinates` are two or three names or indices, or a family's columns. `color_by` is
     the coordinate that colours a surface, and `iterates` the length of the orbits in a portrait or a field.
+    Several directories give one diagram. `manifold` names one of the two, and the rest are as in `Manifold.grow`.
     Collective: every rank draws the same picture, so let one of them save it.
     """
-    if not isinstance(source, Torus | str | os.PathLike):
+    source, *others = source if isinstance(source, list | tuple) and source else [source]
+    if not all(isinstance(each, str | os.PathLike) for each in others) or not isinstance(
+        source, Torus | str | os.PathLike
+    ):
         raise InputError("plot needs a torus, or the path of a result or of a family's directory")
     if ax is not None and not hasattr(ax, "set_xlabel"):
         raise InputError("ax must be one matplotlib Axes")
     if not isinstance(source, Torus):
         source = Path(source) if Path(source).is_dir() else load(source)
     canvas = Canvas(_pyplot_figure, ax)
-    draw(source, kind, canvas, checked(coordinates, color_by, iterates))
+    draw(
+        source,
+        kind,
+        canvas,
+        checked(coordinates, color_by, iterates, manifold, time, section, orbits, [*map(Path, others)]),
+    )
     return canvas.ax
 
 
-def checked(coordinates: Any, color_by: str | int | None, iterates: int | None) -> Choices:
+def checked(coordinates: Any, color_by: str | int | None, iterates: int | None, *others: Any) -> Choices:
     count = None if iterates is None else whole("iterates", iterates, 1, _MOST_ITERATES)
-    return Choices(listed(coordinates), color_by, count)
+    return Choices(listed(coordinates), color_by, count, *others)
 
 
 def draw(source: Torus | Path, kind: str | None, canvas: Canvas, choices: Choices) -> None:
@@ -86,7 +101,7 @@ def draw(source: Torus | Path, kind: str | None, canvas: Canvas, choices: Choice
     try:
         picture(source, canvas, choices)
     except Undefined as reason:
-        if kind or not isinstance(source, Torus):
+        if kind or name == "manifold" or not isinstance(source, Torus):
             raise InputError(f"cannot draw the {name}: {reason}. Draw a projection instead") from None
         projection(source, canvas, choices)
     if isinstance(source, Torus):
@@ -98,6 +113,10 @@ def best_kind(torus: Torus) -> str:
     system = torus.system
     if is_extended(torus):
         return "field"
+    if not torus.grid:
+        return "flow" if system.section or system.period else "multipliers"
+    if torus._solved is not torus:
+        return "flow"
     if torus.whole or len(torus.grid) > 1 or len(system.forcing):
         return "projection"
     if system.dimension - (system.section is not None) - (torus.energy is not None) == 2:
@@ -110,6 +129,14 @@ def best_kind(torus: Torus) -> str:
 def _default(source: Torus | Path, canvas: Canvas, choices: Choices) -> str:
     if isinstance(source, Path):
         return "family"
+    is_manifold = any(each is not None for each in (choices.manifold, choices.time, choices.section, choices.orbits))
+    if is_manifold or (
+        source._solved._record.manifolds
+        and choices.color_by is None
+        and choices.iterates is None
+        and not is_extended(source)
+    ):
+        return "manifold"
     if choices.coordinates or not (has_equations(source) or is_extended(source)):
         return "projection"
     kind = best_kind(source)

@@ -10,8 +10,9 @@ import numpy as np
 from newtori.arrays import wrap
 from newtori.errors import InputError
 from newtori.grid.layout import Layout
-from newtori.grid.routing import resample
+from newtori.grid.routing import gather, resample, share_out
 from newtori.grid.transform import Transform
+from newtori.guesses.points import gridded
 from newtori.systems.catalogue import Absent
 from newtori.torus import Torus
 
@@ -57,13 +58,15 @@ def mesh_of(torus: Torus, phases: int = 0) -> Mesh:
         for i in system.angles:
             beyond = 2 * points[i, ..., -1] - points[i, ..., -2]
             winding[i, -1] = np.rint(np.mean(beyond - points[i, ..., 0]) / (2 * np.pi * system.radians[i]))
+    if not axes:  # a fixed point, as a mesh of one
+        axes, points, winding = ["s"], points[:, None], np.zeros((len(points), 1), int)
     angles = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in points.shape[1:]), indexing="ij", copy=False)
     state = system.coordinate_names()
     values = dict(zip(axes + state, [*angles, *points], strict=True))
     turns = dict(zip(axes + state, [*np.eye(len(axes), dtype=int), *winding], strict=True))
     if not phases and (times := torus.return_time) is not None:
-        values[RETURN_TIME], turns[RETURN_TIME] = times, np.zeros(count, int)
-    forced = len(torus._state.system.forcing) + (bool(phases) and system.section is None)
+        values[RETURN_TIME], turns[RETURN_TIME] = np.atleast_1d(times), np.zeros(len(axes), int)
+    forced = len(torus._state.system.forcing) * bool(count) + (bool(phases) and system.section is None)
     return Mesh(values, axes, state, turns, {state[i]: system.radians[i] for i in system.angles}, forced)
 
 
@@ -80,7 +83,7 @@ def sketch(torus: Torus, shape: Sequence[int]) -> Torus:
     state = replace(state, coefficients=new.add_constant(state.coefficients.copy(), -laps))
     solution = replace(record.solution, state=state, times=times)
     settings = replace(record.settings, tolerance=min(_TO_THE_EYE * state.system.scale.max(), 0.5))
-    return Torus(replace(record, solution=solution, settings=settings, spectrum=None))
+    return Torus(replace(record, solution=solution, settings=settings, spectrum=None, manifolds={}))
 
 
 def has_equations(torus: Torus) -> bool:
@@ -96,8 +99,27 @@ def require_equations(torus: Torus, purpose: str) -> None:
 
 
 def require_flow(torus: Torus) -> None:
-    if torus.whole:
+    if torus._solved.whole:
         return
     if not (torus.system.section or torus.system.period):
         raise InputError("this is the torus of a map, which has nothing between its iterates")
     require_equations(torus, "the whole torus of a flow")
+
+
+def members(torus: Torus) -> list[Torus]:
+    """All the tori of its chain, as far as the equations are at hand to give them. Collective."""
+    result = [torus]
+    if torus.power == 1 or torus.whole or torus._solved is not torus or not has_equations(torus):
+        return result
+    state, transform = torus._ready, torus._state.transform()
+    base, n = state.system.given, state.internal_angles
+    x, theta = state.points(transform), state.system.covering.angles(state.forced_angles())[: len(base.forcing)]
+    for step in range(torus.power - 1):
+        x = share_out(state.layout, base.image, x, theta + step * base.forcing[:, None])[0]
+        values = gather(state.layout.team, x).reshape(len(x), *state.layout.shape)
+        member = gridded(state.layout.team, state.system, values)
+        lag = np.append(np.zeros(n), -(step + 1) * base.forcing / (state.system.covering.turns or 1))
+        moved = member.coefficients * (member.layout.phases(lag) if len(base.forcing) else 1)
+        solution = replace(torus._record.solution, state=replace(member, coefficients=moved, shift=state.shift))
+        result.append(Torus(replace(torus._record, solution=solution)))
+    return result

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from newtori.errors import InputError, Undefined
+from newtori.errors import InputError
+from newtori.manifolds.sheet import images
 from newtori.plots import coordinates
 from newtori.plots.canvas import ACCENT, Canvas, Choices
 from newtori.plots.curve import circle_mesh, draw_curve
-from newtori.plots.mesh import Mesh, require_equations, sketch
+from newtori.plots.mesh import Mesh, members, require_equations, sketch
 from newtori.plots.projection import label_axes
 from newtori.systems.base import System
 from newtori.torus import Torus
@@ -18,10 +21,11 @@ _INKS = ("#274c77", "#6096ba", "#5c677d", "#3d7a80", "#8b98b0")
 
 
 def portrait(torus: Torus, canvas: Canvas, choices: Choices) -> None:
-    if len(torus.grid) > 1 or len(torus.system.forcing):
+    if len(torus.grid) != 1 or len(torus.system.forcing):
         raise InputError("a portrait shows a circle of an unforced map. For this torus, draw a projection")
     require_equations(torus, "a portrait")
-    mesh, system = circle_mesh(torus), sketch(torus, [64])._ready.system
+    meshes, system = [circle_mesh(each) for each in members(torus)], sketch(torus, [64])._ready.system.given
+    mesh = meshes[0]
     names = coordinates.chosen(mesh, system, choices.coordinates, 2)
     if len(names) != 2 or not set(names) <= set(mesh.state):
         raise InputError("a portrait takes two coordinates of the state")
@@ -30,6 +34,14 @@ def portrait(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     count, length = (_ORBITS, 1000) if system.symplectic else (15 * _ORBITS, 24)
     iterates = choices.iterates or (min(length, 250) if system.is_integrated else length)
     starts, window = _surroundings(mesh, names, count)
+    for other in meshes[1:]:
+        window = [
+            (min(a[0], b[0]), max(a[1], b[1])) for a, b in zip(window, _surroundings(other, names, 1)[1], strict=True)
+        ]
+    wide = [row in system.angles and len(meshes) > 1 for row in rows]  # a chain may go all the way round
+    window = [
+        (0.0, mesh.period(name)) if is_wide else own for name, own, is_wide in zip(names, window, wide, strict=True)
+    ]
     with torus._state.layout.team.agreement(), np.errstate(all="ignore"):
         if torus.energy is not None:
             starts = _on_level(system, starts, torus.energy, rows)
@@ -43,7 +55,14 @@ def portrait(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     size = 0.9 if orbits[0].size > 30_000 else 1.4
     for i, ink in enumerate(_INKS):
         ax.plot(*orbits[:, i :: len(_INKS)].reshape(2, -1), ".", color=ink, ms=1.5 * size, mew=0, rasterized=True)
-    draw_curve(ax, mesh, names, color=ACCENT, linewidth=1.8)
+    for each in meshes:
+        for lap in (-1, 0, 1) if any(wide) else (0,):
+            moves = {
+                name: each.period(name) * (lap - each.values[name].mean() // each.period(name)) * is_wide
+                for name, is_wide in zip(names, wide, strict=True)
+            }
+            moved = replace(each, values=each.values | {name: each.values[name] + move for name, move in moves.items()})
+            draw_curve(ax, moved, names, color=ACCENT, linewidth=1.8)
     label_axes(ax, mesh, names)
     ax.set(xlim=window[0], ylim=window[1])
 
@@ -88,18 +107,8 @@ def _orbits(system: System, x: np.ndarray, iterates: int, rows: list[int]) -> np
     for j in range(iterates):
         if not len(alive):
             break
-        x = _images(system, x)
+        x = images(system, x, np.empty((0, x.shape[1])))
         stays = (abs(x) < far).all(axis=0)
         x, alive = x[:, stays], alive[stays]
         result[:, alive, j] = x[rows]
     return result
-
-
-def _images(system: System, x: np.ndarray) -> np.ndarray:
-    """NaN where the map is undefined. One such point fails a whole call, so it is found by halving."""
-    try:
-        return system.image(x, np.empty((0, x.shape[1])))[0]
-    except Undefined:
-        if x.shape[1] == 1:
-            return np.full_like(x, np.nan)
-        return np.hstack([_images(system, half) for half in np.array_split(x, 2, axis=1)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,29 +11,34 @@ from newtori.errors import InputError
 from newtori.plots import coordinates
 from newtori.plots.canvas import Canvas, Choices, mark_angle, symbol
 from newtori.plots.curve import circle_mesh, draw_curve
-from newtori.plots.mesh import Mesh, mesh_of, require_flow, sketch
+from newtori.plots.mesh import Mesh, members, mesh_of, require_flow, sketch
 from newtori.torus import Torus
 
 _SIDES = {2: 96, 3: 40, 4: 18}  # points along each axis of a drawn m-torus
-_FLOW_SIDES = {1: (64, 144), 2: (24, 32), 3: (12, 16)}  # the same for a flow, and then its phases
+_FLOW_SIDES = {0: (8, 512), 1: (64, 144), 2: (24, 32), 3: (12, 16)}  # the same for a flow, and then its phases
 _PANES = {"x": "0.945", "y": "0.97", "z": "0.92"}  # unequal greys, so that the corner of the box shows
 _MOST_VALUES = 2**25
 _CLOUD = 30_000  # points
 
 
 def projection(torus: Torus, canvas: Canvas, choices: Choices) -> None:
-    axes = len(torus.grid)
+    if not (axes := len(torus.grid)):
+        raise InputError("a fixed point has no shape to draw; draw its multipliers, its manifolds or its family")
     side = min(_SIDES.get(axes, 8), int((_MOST_VALUES / torus.system.dimension) ** (1 / axes)))
-    mesh = circle_mesh(torus) if axes == 1 else mesh_of(sketch(torus, [side] * axes)).closed()
-    _draw(mesh, torus, canvas, choices)
+    meshes = [
+        circle_mesh(each) if axes == 1 else mesh_of(sketch(each, [side] * axes)).closed() for each in members(torus)
+    ]
+    _draw(meshes[0], torus, canvas, choices, meshes[1:])
 
 
 def flow(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     if torus.whole:
         return projection(torus, canvas, choices)
+    if torus._solved is not torus:
+        return projection(torus._solved, canvas, choices)
     require_flow(torus)
     side, phases = _FLOW_SIDES.get(len(torus.grid), (6, 12))
-    _draw(mesh_of(sketch(torus, [side] * len(torus.grid)), phases).closed(), torus, canvas, choices)
+    _draw(mesh_of(sketch(torus, [side] * max(len(torus.grid), 1)), phases).closed(), torus, canvas, choices)
 
 
 def label_axes(ax: Any, mesh: Mesh, names: list[str]) -> None:
@@ -43,22 +49,25 @@ def label_axes(ax: Any, mesh: Mesh, names: list[str]) -> None:
             mark_angle(axis, np.array([0, 2 * np.pi]) if len(mesh.axes) == 1 else mesh.values[name])
 
 
-def _draw(mesh: Mesh, torus: Torus, canvas: Canvas, choices: Choices) -> None:
+def _draw(mesh: Mesh, torus: Torus, canvas: Canvas, choices: Choices, others: Sequence[Mesh] = ()) -> None:
+    """The `others` are the rest of a chain."""
     axes = len(mesh.axes)
     names = coordinates.chosen(mesh, torus.system, choices.coordinates, canvas.given or min(axes + 1, 3))
     if axes > 1:
-        _draw_colored(mesh, names, _color(mesh, torus, names, choices), canvas)
+        _draw_colored([mesh, *others], names, _color(mesh, torus, names, choices), canvas)
     elif choices.color_by is None:
-        draw_curve(canvas.axes(len(names)), mesh, names, linewidth=1.4)
+        ax = canvas.axes(len(names))
+        for each in (mesh, *others):
+            draw_curve(ax, each, names, linewidth=1.4, **({} if each is mesh else {"color": ax.lines[-1].get_color()}))
     else:
         raise InputError("a circle is drawn in one colour; give that coordinate as a third axis instead")
     if len(names) == 3 and not canvas.given:
         is_space = set(names) == set(mesh.state[: torus.system.positions])
-        _frame(canvas.ax, mesh, names, is_space)
+        frame(canvas.ax, mesh, names, is_space)
     label_axes(canvas.ax, mesh, names)
 
 
-def _frame(ax: Any, mesh: Mesh, names: list[str], to_scale: bool) -> None:
+def frame(ax: Any, mesh: Mesh, names: list[str], to_scale: bool) -> None:
     """The box and the viewpoint of 3-D axes of our own."""
     from matplotlib.ticker import MaxNLocator
 
@@ -91,22 +100,23 @@ def _color(mesh: Mesh, torus: Torus, names: list[str], choices: Choices) -> str:
     return next((name for name in coordinates.widest(mesh, torus.system) if name not in names), names[-1])
 
 
-def _draw_colored(mesh: Mesh, names: list[str], color: str, canvas: Canvas) -> None:
+def _draw_colored(meshes: list[Mesh], names: list[str], color: str, canvas: Canvas) -> None:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
-    ax, data = canvas.axes(len(names)), np.array([mesh.values[name] for name in [*names, color]])
-    colors = ScalarMappable(Normalize(data[-1].min(), data[-1].max()), "viridis")
+    ax, mesh = canvas.axes(len(names)), meshes[0]
+    parts = np.array([[each.values[name] for name in [*names, color]] for each in meshes])
+    colors = ScalarMappable(Normalize(parts[:, -1].min(), parts[:, -1].max()), "viridis")
     turns = np.array([mesh.turns[name] for name in names])
     is_chart = len(names) == len(mesh.axes) == np.linalg.matrix_rank(turns)  # the axes are angles, and tell all
     if len(mesh.axes) == 2 and len(names) == 3:
-        _surfaces(ax, [data], colors)
+        _surfaces(ax, list(parts), colors)
     elif is_chart and len(names) == 2:
-        ax.pcolormesh(*data, shading="gouraud", norm=colors.norm, cmap=colors.cmap, rasterized=True)
+        ax.pcolormesh(*parts[0], shading="gouraud", norm=colors.norm, cmap=colors.cmap, rasterized=True)
     elif is_chart:
-        _surfaces(ax, [np.take(data, end, axis) for axis in (1, 2, 3) for end in (0, -1)], colors)
+        _surfaces(ax, [np.take(parts[0], end, axis) for axis in (1, 2, 3) for end in (0, -1)], colors)
     else:
-        *place, shade = _scattered(data)
+        *place, shade = np.hstack([_scattered(data) for data in parts])
         ax.scatter(*place, c=shade, s=1.5, linewidths=0, norm=colors.norm, cmap=colors.cmap, rasterized=True)
     if color not in names[2:]:  # the height has its scale already
         canvas.colorbar(colors, symbol(color))

@@ -136,6 +136,10 @@ class System:
         """f(x), and the return times if it is a return map."""
         raise NotImplementedError
 
+    def continued(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
+        """The image of complex points, if the equations extend to them."""
+        return None
+
     def linearize(self, x: np.ndarray, theta: np.ndarray, spread: Spread = locally) -> Linearization:
         """Df at these points. Any call of the equations, now or later, goes through `spread`."""
         matrices = spread(lambda *at: (self._jacobian(*at),), x, theta)[0]
@@ -151,6 +155,13 @@ class System:
     def flowed(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray) -> np.ndarray:
         """The points after a time for each, which under forcing must be the same for all."""
         raise InputError("only a flow, with its model loaded, has a torus between its iterates")
+
+    def evolved(self, x: np.ndarray, theta: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
+        """For a flow, its orbits (len(times), d, n) from t = 0, each by its own steps. One that is lost is NaN.
+
+        Each of the `times` is a number, or under no forcing one for each point.
+        """
+        raise InputError("only a flow, with its model loaded, can be followed in time")
 
     def energy(self, x: np.ndarray) -> np.ndarray:
         raise NotImplementedError

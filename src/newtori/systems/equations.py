@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -128,6 +129,13 @@ class Equations(System):
             return self._function.along(self._arguments_at(x, theta), self.parameters, v)
 
         return Applied(along, x, theta, self.scale, self.rate, self.block)
+
+    def continued(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
+        try:
+            with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
+                return self.image(x, theta)[0]
+        except (InputError, TypeError, np.exceptions.ComplexWarning):
+            return None
 
     def given_pattern(self) -> sparsity.Pattern | None:
         if self._sparsity is None:

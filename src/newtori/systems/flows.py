@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import os
 import warnings
@@ -36,6 +37,8 @@ SCAN, SLOW_SCAN = 2**15, 2**12
 _SCAN_VALUES = 2**23  # numbers that a scan may hold
 
 
+_MOST_STEPS = 20_000  # between two samples of one of many orbits, which may fall into a singularity
+_LAPS = 50  # periods after which an orbit's clock starts again. The rounding of a large t would pass for an error
 _COMPILED_UP_TO = 64  # dimension
 _FAITHFUL = 1e-11  # miss of the compiled field, relative to the largest value in its row
 
@@ -134,7 +137,7 @@ class Flow(VectorField, Integrated):
     def propagator(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float) -> np.ndarray:
         d, n = x.shape
         start = np.concatenate([x[:, None], np.broadcast_to(np.diag(self.scale)[:, :, None], (d, d, n))], axis=1)
-        steps = self._steps_over(time, self._steps(self.steps))
+        steps = self._steps_over(time, self._steps(self.steps if self.is_tight else self._rough(0.55)))
         if self.is_stiff:
             return self._implicit(start, theta, time, steps)[:, 1:] / self.scale[:, None]
         if code := self.compiled and self.compiled.variational:
@@ -145,11 +148,13 @@ class Flow(VectorField, Integrated):
     def orbit(self, start: np.ndarray, iterates: int, first: int = 0) -> np.ndarray:
         if self._mesh:  # adaptive steps might miss the pulse
             return super().orbit(start, iterates, first)
+        if self.period and iterates > _LAPS:
+            parts = [start[:, None]]
+            for done in range(0, iterates, _LAPS):
+                parts.append(self.orbit(parts[-1][:, -1], min(_LAPS, iterates - done), first + done))
+            return np.hstack(parts[1:])
         theta = self.forcing[:, None] * first % (2 * np.pi)
-
-        def jacobian(t: float, y: np.ndarray) -> np.ndarray:
-            return self._matrices(t, y[:, None], theta)[..., 0]
-
+        jacobian = partial(self._at_point, theta)
         accuracy = self.accuracy / 10 if self.accuracy < TIGHT else self.accuracy
         path = Trajectory(
             self._velocity(start, theta),
@@ -166,6 +171,25 @@ class Flow(VectorField, Integrated):
         spacing = self.return_time * min(np.diff(self._ends(self.steps))[[0, -1]].min(), 1 / 32)
         with np.errstate(all="ignore"):
             return self.crossing.successive(path, start, iterates, self.return_time, spacing)
+
+    def continued(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
+        return None if self.is_stiff else super().continued(x, theta)
+
+    def evolved(self, x: np.ndarray, theta: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
+        if self.compiled and not (self.is_stiff or self._mesh):
+            return self.compiled.sampled(x, theta, 0.0, times, accuracy * np.append(1, self.scale), _MOST_STEPS)
+        result = np.full((len(times), *x.shape), np.nan)
+        for j, start in enumerate(x.T):
+            at = theta[:, j : j + 1]
+            path = Trajectory(
+                self._velocity(start, at), partial(self._at_point, at), self.scale, self.is_stiff, accuracy, self.label
+            )
+            with contextlib.suppress(Undefined):
+                result[..., j] = path.sampled(start, 0.0, times[:, j] if times.ndim > 1 else times).T
+        return result
+
+    def _at_point(self, theta: np.ndarray, t: float, y: np.ndarray) -> np.ndarray:
+        return self._matrices(t, y[:, None], theta)[..., 0]
 
     def increment(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
         if self.name:
@@ -224,7 +248,11 @@ class Flow(VectorField, Integrated):
     def _implicit(self, y: np.ndarray, theta: np.ndarray, time: np.ndarray | float, steps: Any) -> np.ndarray:
         angles = np.tile(theta, radau.STAGES)
 
+        code = self.compiled
+
         def field(t: np.ndarray, y: np.ndarray) -> np.ndarray:
+            if code and y.shape[1] == 1:
+                return code.rates(t, y[:, 0], angles)[:, None]
             return self.variational(t, y, angles) if y.shape[1] > 1 else self.field(t, y[:, 0], angles)[:, None]
 
         return radau.Radau(field, partial(self._matrices, theta=theta), self.scale).integrate(y, time, ends_of(steps))
@@ -254,7 +282,9 @@ class Flow(VectorField, Integrated):
 
     def _survey(self, x: np.ndarray, theta: np.ndarray) -> scouting.Survey:
         field, jacobian = (partial(function, theta=theta) for function in (self.field, self._matrices))
-        scout = scouting.Scout(field, jacobian, self.scale, self.period or self.crossing, self.label)
+        code = self.compiled
+        recorder = code and (lambda start, *others: code.visited(start, theta, *others))
+        scout = scouting.Scout(field, jacobian, self.scale, self.period or self.crossing, self.label, recorder)
         found = scout.survey(x, self.is_stiff and not self.steps)
         if not self._mesh or not found.grading:
             return found

@@ -39,6 +39,7 @@ class Integrated(System):
     grading: Grading | None = None  # unless the steps are equal
     accuracy = ROUGHEST  # that it was last calibrated to
     is_tight = False
+    _fewest = MAX_STEPS  # steps that are stable, and give a few digits
     _planned = 0  # the steps, when the method and the grading were chosen
     label = "the field"
 
@@ -103,8 +104,9 @@ class Integrated(System):
 
     def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
         system = self.checked(x, theta)
-        if self.section and not system.crossing.holds(x):
-            x, theta = system._survey(x[:, :1], theta[:, :1]).image, theta[:, :1]
+        if self.section and not system.crossing.leaves(x):
+            start = system.crossing.projected(x[:, :1]) if system.crossing.holds(x) else x[:, :1]
+            x, theta = system._survey(start, theta[:, :1]).image, theta[:, :1]
         goal, kept = SHARE * min(tolerance, ROUGHEST), None
         with contextlib.suppress(Undefined):  # the steps that served other parameters may be unstable here
             kept = system._accurate(x, theta, goal, REPLAN * system._planned) if system.steps else None
@@ -112,7 +114,8 @@ class Integrated(System):
             return kept
         plan = system._survey(system.crossing.projected(x) if self.section else x, theta)
         system = system.replaced(return_time=plan.time, steps=plan.steps, grading=plan.grading, is_stiff=plan.is_stiff)
-        system = system._stable(x, theta)._accurate(x, theta, goal, MAX_STEPS)
+        system = system.replaced(_fewest=MAX_STEPS)._stable(x, theta)
+        system = system.replaced(_fewest=system.steps)._accurate(x, theta, goal, MAX_STEPS)
         return system.replaced(_planned=max(system.steps, FEW_STEPS))
 
     def flowed(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -122,13 +125,13 @@ class Integrated(System):
         return self.advance(x, theta, time if self.section else longest, 1 + int(longest / shortest))
 
     def extent(self, point: np.ndarray) -> np.ndarray | None:
-        return np.ptp(self._survey(point[:, None], np.zeros((len(self.forcing), 1))).extent, axis=0)
+        x = self.crossing.projected(point[:, None]) if self.section else point[:, None]
+        return np.ptp(self._survey(x, np.zeros((len(self.forcing), 1))).extent, axis=0)
 
     def arrival(self, point: np.ndarray) -> np.ndarray:
         if self.section is None:
             return point
-        crossing, x = self.crossing, point[:, None]
-        return point if crossing.holds(x) and crossing.steepness(crossing.field(x)) > 0 else self.orbit(point, 1)[:, 0]
+        return point if self.crossing.leaves(point[:, None]) else self.orbit(point, 1)[:, 0]
 
     def _ends(self, steps: int) -> np.ndarray:
         return self.grading.ends(steps) if self.grading else ends_of(steps)
@@ -140,9 +143,13 @@ class Integrated(System):
         ends = self.grading.ends(count)[: count + 1 - leaving]
         return ends / ends[-1]
 
+    def _rough(self, share: float) -> int:
+        """Steps for what needs fewer digits than the image."""
+        return min(self.steps, max(self._fewest, math.ceil(share * self.steps)))
+
     def _stable(self, x: np.ndarray, theta: np.ndarray) -> Self:
         """With steps enough to have an image at all. Adaptive ones run at the very edge of stability."""
-        for factor in (1, 2):
+        for factor in (1.25, 2):
             with contextlib.suppress(Undefined):
                 (system := self._longer(factor)).image(x, theta)
                 return system
@@ -171,16 +178,14 @@ class Integrated(System):
 
     def _search(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Roughly where and when each point returns. A few digits do."""
-        return self.crossing.search(
-            x, self.return_time, self._ends(self.steps if self.grading else max(8, self.steps * 2 // 3))
-        )
+        return self.crossing.search(x, self.return_time, self._ends(self._rough(0.6 if self.grading else 0.4)))
 
     def _image(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         if not self.section:
             return finite(self.advance(x, theta, self.typical_time, self._steps(self.steps)), self.label)
         crossing = self.crossing
         x = crossing.projected(x)
-        time = self._search(x)[1]
+        time = self._search(np.ascontiguousarray(x.real))[1]
         last = 1 + self.steps // 100  # steps of the final stretch, whose length Newton's method finds
         share = 1 - self._ends(self.steps)[-1 - last]
         near = self.advance(x, theta, time * (1 - share), self._steps(self.steps, last))

@@ -77,6 +77,12 @@ class Iterate(System):
             total = None if times is None else total + times
         return x, total
 
+    def continued(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
+        result: np.ndarray | None = x
+        for angles in self._angles(theta):
+            result = None if result is None else self.base.continued(result, angles)
+        return result
+
     def linearize(self, x: np.ndarray, theta: np.ndarray, spread: Spread = locally) -> Linearization:
         factors = []
         for count, angles in enumerate(self._angles(theta), 1):

@@ -123,6 +123,16 @@ class KuramotoSivashinsky(Integrated):
         leading = np.array(x[: self.leading_modes()], order="C")
         return _kernels().propagator(leading, self._q, np.zeros(x.shape[1]) + time / steps, steps)
 
+    def evolved(self, x: np.ndarray, theta: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
+        if np.min(times) < 0:
+            raise InputError(f"{self.name} cannot be followed backward in time")
+        result = []
+        for span in np.diff(times, axis=0, prepend=0):
+            result.append(
+                x := self.advance(x, theta, span, 1 + int(np.max(span) / ROUGH_STEP * (1e-4 / accuracy) ** 0.25))
+            )
+        return np.array(result)
+
     def random_starts(self, count: int) -> tuple[KuramotoSivashinsky, np.ndarray]:
         """A translation by L/2, a_k → (−1)^k a_k, maps tori to tori. Near L = 41 the torus is its own twin, so all
         starts give the same circle. Distinct twins would compete like any two tori."""

@@ -158,10 +158,12 @@ class Model:
                 return False
             # A row may be all rounding error, which a batch rounds differently.
             few = some(arguments, chosen)
-            beside = {name: np.tile(a, 2) if np.ndim(a) else a for name, a in few.items()}
-            beside["x"] = scales.trembling(few["x"], abs(few["x"]).max(axis=1))
-            pair = (self(at, parameters).reshape(-1, at["x"].shape[1]) for at in (few, beside))
-            return bool((excess.reshape(-1, len(chosen)) > _CANCELLATION * scales.noise(*pair)[:, None]).any())
+            trembled = scales.trembling(few["x"], abs(few["x"]).max(axis=1)).T[..., None]
+            beside = np.concatenate(
+                [self(one | {"x": x}, parameters) for one, x in zip(singles * 2, trembled, strict=True)], axis=-1
+            )
+            noise = scales.noise(alone.reshape(-1, len(chosen)), beside.reshape(-1, 2 * len(chosen)))
+            return bool((excess.reshape(-1, len(chosen)) > _CANCELLATION * noise[:, None]).any())
 
     def _finite(self, values: np.ndarray, arguments: Arguments) -> None:
         bad = ~np.isfinite(values).reshape(-1, values.shape[-1]).all(axis=0)

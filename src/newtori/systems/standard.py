@@ -25,6 +25,9 @@ class _Kicked(System):
     def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, None]:
         return in_blocks(self._image, _BLOCK, x), None
 
+    def continued(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self.image(x, theta)[0]
+
     def _jacobian(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         eps, coupling = self._kicks()
         n = len(eps)

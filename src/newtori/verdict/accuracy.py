@@ -14,7 +14,7 @@ from newtori.invariance.residual import constraints, defect, in_scale, units
 from newtori.invariance.state import State
 
 # Offsets of the checking grids, in cells. No alias of a low order vanishes on the first of them.
-_OFFSETS = np.array([[0.55, 0.25, 0.37, 0.66], [0.23, 0.52, 0.81, 0.35], [0.79, 0.77, 0.58, 0.12]])
+OFFSETS = np.array([[0.55, 0.25, 0.37, 0.66], [0.23, 0.52, 0.81, 0.35], [0.79, 0.77, 0.58, 0.12]])
 CLOSE_CALL = 1 / 3  # share of the bound above which one grid may have missed the largest error
 
 
@@ -47,7 +47,7 @@ def measure(state: State, transform: Transform, bounds: np.ndarray | None) -> Ac
     """On one shifted grid, and on all three if it is too close to call, or if there are no `bounds`."""
     layout, tight = state.layout, replace(state, system=state.system.tightened())
     accuracy = None
-    for cells in _OFFSETS:
+    for cells in OFFSETS:
         offset = 2 * np.pi * np.resize(cells, layout.axes) / layout.shape
         x, values, _ = defect(tight, transform, offset)
         values = in_scale(state, values)

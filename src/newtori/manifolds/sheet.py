@@ -1,0 +1,208 @@
+"""A manifold on one rank: its points at any (s, σ), and its orbits beyond the series."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from newtori.errors import InputError, Undefined
+from newtori.grid import series
+from newtori.grid.layout import Layout
+from newtori.grid.team import Team
+from newtori.grid.transform import Transform
+from newtori.integrators.section import Section
+from newtori.invariance.state import State
+from newtori.manifolds.series import Series
+from newtori.systems.base import System
+
+_LOOKS = 24  # for the section, in each turn of the torus
+
+
+class Sheet:
+    """From the `values` (order + 1, d, *grid) of a series on a torus. A map's iterate takes the mean `time`."""
+
+    def __init__(self, state: State, found: Series, values: np.ndarray, time: float) -> None:
+        self.system, self.series, self.shift, self.time = state.system, found, state.shift, time
+        self.own, self.axes, self._slope = state.internal_angles, state.layout.axes, state.slope
+        self.is_flow = bool(
+            self.system.is_whole or self.system.is_integrated or self.system.given.period or self.system.given.section
+        )
+        self.is_unstable = found.growth > 0 if self.system.is_whole else abs(found.growth) > 1
+        grid = Layout(Team(None), values.shape[2:])
+        values = values.reshape(*values.shape[:2], -1).copy()
+        grid.add_linear(values[0], -self._slope)
+        values = values.reshape(*values.shape[:2], *grid.shape)
+        signs = (-1.0) ** np.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
+        for axis in np.flatnonzero(found.one_sided):
+            values = np.concatenate([values, signs * values], axis=2 + axis)
+        self._layout, self._shape = Layout(Team(None), values.shape[2:]), values.shape[:2]
+        self._modes = np.concatenate(
+            [Transform(self._layout, len(row)).to_modes(row.reshape(len(row), -1)) for row in values]
+        )
+
+    def __call__(self, s: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """At the angles (m, n) and distances (n,)."""
+        terms = series.evaluate(self._layout, self._modes, s / (1 + self.series.one_sided[:, None])).reshape(
+            *self._shape, -1
+        )
+        return np.polynomial.polynomial.polyval(sigma, terms, tensor=False) + self._slope @ s
+
+    @property
+    def flow(self) -> System:
+        return self.system.given.replaced(
+            scale=self.system.scale, is_stiff=self.system.is_stiff or self.system.is_large
+        )
+
+    @property
+    def period(self) -> float:
+        """The time of a turn of the first forced angle, or else of the fastest."""
+        if not self.system.is_whole:
+            return self.time
+        return 2 * np.pi / (self.shift[self.own] if self.is_clocked else abs(self.shift).max())
+
+    @property
+    def is_clocked(self) -> bool:
+        """Whether its orbits must start at t = 0."""
+        return bool(self.is_flow and self.system.given.period)
+
+    @property
+    def freedoms(self) -> int:
+        """How many angles tell its orbits apart."""
+        return self.axes * (not self.system.is_point) + (not self.system.is_whole or self.system.is_point)
+
+    def starts(self, angles: np.ndarray, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(s, σ) for the orbits with these angles (freedoms, n), on the side ±1, near the edge of the series.
+
+        On a whole torus they all have the same σ. Else the last angle runs through one iterate's range of σ.
+        """
+        radius, growth = self.series.radius, self.series.growth
+        if self.system.is_whole and not self.is_clocked:
+            return (0 * angles if self.system.is_point else angles), side * radius
+        stretch = abs(growth) * self.period if self.system.is_whole else abs(np.log(abs(growth)))
+        s = np.insert(angles[:-1], self.own, 0, axis=0) if self.system.is_whole else angles[:-1]
+        return s if len(s) else 0 * angles, side * radius * np.exp(stretch * (angles[-1] / (2 * np.pi) - 1))
+
+    def forced(self, s: np.ndarray) -> np.ndarray:
+        """The forced angles that the system as it was given takes there."""
+        theta = s[:0] if self.system.is_point else self.system.covering.angles(s[self.own :])
+        return theta[self.system.is_whole :]
+
+    def advanced(self, s: np.ndarray, sigma: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """A map's points (len(steps), d, n) after these numbers of iterates, which rise from 0. NaN once they are lost."""
+        x, result, theta = self(s, sigma), [], s[self.own :]
+        for count in range(int(steps.max()) + 1):
+            result += [x] * int((steps == count).sum())
+            if self.is_unstable:
+                x, theta = images(self.system, x, theta), theta + self.system.forcing[:, None]
+            else:
+                theta, s = theta - self.system.forcing[:, None], s - self.shift[:, None]
+                x = _preimages(self.system, x, theta, self(s, 0 * sigma) if not count else x)
+        return np.array(result)
+
+    def followed(self, s: np.ndarray, sigma: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
+        """A flow's points (len(times), d, n) after these positive times, or on a stable manifold before them."""
+        if not self.is_unstable and self.flow.is_stiff:
+            raise InputError("a stiff field cannot be followed backward, so its stable manifold ends with its series")
+        return self.flow.evolved(self(s, sigma), self.forced(s), times if self.is_unstable else -times, accuracy)
+
+    def crossings(
+        self, s: np.ndarray, sigma: np.ndarray, section: Section, longest: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The time that each orbit takes to the section, or `longest` if it does not get there; and which do."""
+        times = np.linspace(0, longest, 2 + int(_LOOKS * longest / self.period))
+        sign = section.sign * (1 if self.is_unstable else -1)
+
+        def heights(points: np.ndarray) -> np.ndarray:
+            return sign * (points[..., section.coordinate, :] - section.value)
+
+        seen = np.vstack([heights(self(s, sigma))[None], heights(self.followed(s, sigma, times[1:], 1e-11))])
+        is_crossed = (seen[:-1] < 0) & (seen[1:] >= 0)
+        found, at = is_crossed.any(axis=0), is_crossed.argmax(axis=0)
+        low, high = times[at[found]], times[at[found] + 1]
+        below, above = seen[at[found], found], seen[at[found] + 1, found]
+        for _ in range(12 * found.any()):  # by false position, in the Illinois variant
+            middle = (low * above - high * below) / (above - below)
+            value = heights(self.followed(s[:, found], sigma[found], middle[None], 1e-11))[0]
+            is_past = value >= 0
+            low, below = np.where(is_past, low, middle), np.where(is_past, below / 2 ** (value > above / 3), value)
+            high, above = np.where(is_past, middle, high), np.where(is_past, value, above / 2 ** (value < below / 3))
+            if not (abs(value) > 1e-10 * self.system.scale[section.coordinate]).any():
+                break
+        result = np.full(len(sigma), longest)
+        result[found] = middle if found.any() else 0
+        return result, found
+
+
+@dataclass(frozen=True, eq=False)
+class Orbits:
+    """Of a manifold, away from the series: `points` (d, *shape, samples) at the `times` (*shape, samples).
+
+    The first axis of the shape is the side, σ > 0 and then σ < 0. A map's times count iterates, and those of a stable
+    manifold are negative. `s` and `sigma` are where each orbit starts, and `arrived` says which reach the section.
+    """
+
+    points: np.ndarray
+    times: np.ndarray
+    s: np.ndarray
+    sigma: np.ndarray
+    arrived: np.ndarray
+
+
+def fan(sheet: Sheet, count: int) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
+    """The angles and sides of about `count` orbits on each side, and their shape."""
+    each = max(2, round(count ** (1 / sheet.freedoms)))
+    shape = (2, *[1 if sheet.system.is_point and sheet.system.is_whole else each] * sheet.freedoms)
+    indices = np.indices(shape).reshape(len(shape), -1)
+    return 2 * np.pi * indices[1:] / each, 1.0 - 2 * indices[0], shape
+
+
+def grown(sheet: Sheet, time: float, section: Section | None, count: int, samples: int) -> Orbits:
+    angles, side, shape = fan(sheet, count)
+    (s, sigma), arrived = sheet.starts(angles, side), np.zeros(len(side), bool)
+    if not sheet.is_flow:
+        times = np.outer(steps := np.arange(int(time) + 1), np.ones(len(side)))
+        points = sheet.advanced(s, sigma, steps)
+    else:
+        ends, arrived = sheet.crossings(s, sigma, section, time) if section else (np.full(len(side), time), arrived)
+        times = np.outer(np.linspace(0, 1, samples), ends)
+        points = np.concatenate([sheet(s, sigma)[None], sheet.followed(s, sigma, times[1:], 1e-11)])
+    times = times.T.reshape(*shape, -1) * (1 if sheet.is_unstable else -1)
+    return Orbits(
+        np.moveaxis(points, 0, -1).reshape(len(points[0]), *times.shape),
+        times,
+        s.reshape(-1, *shape),
+        sigma.reshape(shape),
+        arrived.reshape(shape),
+    )
+
+
+def images(system: System, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """NaN where the map is undefined. One such point fails a whole call, so it is found by halving."""
+    result, is_live = np.full(x.shape, np.nan), (abs(x) < 1e30).all(axis=0)
+    try:
+        with np.errstate(all="ignore"):
+            result[:, is_live] = system.image(x[:, is_live], theta[:, is_live])[0]
+    except Undefined:
+        for half in np.array_split(np.flatnonzero(is_live), 2) if is_live.sum() > 1 else ():
+            result[:, half] = images(system, x[:, half], theta[:, half])
+    return result
+
+
+def _preimages(system: System, y: np.ndarray, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """By Newton's method from x. NaN where that finds none."""
+    if system.is_large:
+        raise InputError("a large map cannot be inverted, so its stable manifold ends with its series")
+    x, scale = x.copy(), system.scale[:, None]
+    for _ in range(30):
+        misses = system.difference(images(system, x, theta), y) / scale
+        if not (is_open := abs(misses).max(axis=0) > 1e-14 * np.maximum(abs(y / scale).max(axis=0), 1)).any():
+            break
+        matrices = np.moveaxis(system.linearize(x[:, is_open], theta[:, is_open]).assembled(), -1, 0)
+        steps = (np.linalg.pinv(matrices) @ misses[:, is_open].T[..., None])[..., 0].T
+        x[:, is_open] -= (
+            scale
+            * steps
+            / np.maximum(abs(steps).max(axis=0) / np.maximum(abs(y / scale)[:, is_open].max(axis=0), 1), 1)
+        )
+    return np.where(abs(misses).max(axis=0) < 1e-10 * np.maximum(abs(y / scale).max(axis=0), 1), x, np.nan)

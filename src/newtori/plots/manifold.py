@@ -1,0 +1,76 @@
+"""A torus with its manifolds: their series, or the orbits that they have been grown to."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from newtori.errors import InputError
+from newtori.plots import coordinates, sheets
+from newtori.plots.canvas import ACCENT, Canvas, Choices
+from newtori.plots.mesh import Mesh, has_equations, mesh_of, require_equations, sketch
+from newtori.plots.projection import frame, label_axes
+from newtori.torus import Torus
+
+INKS = {"unstable": ACCENT, "stable": "#1f66a8"}
+_LINES = 120  # on each side of a flow's manifold
+_DOTS = 4000  # the same for a map
+
+
+def manifold(torus: Torus, canvas: Canvas, choices: Choices) -> None:
+    sheets.require_time(choices.time, choices.section, choices.orbits)
+    torus = torus._solved
+    if not torus._record.manifolds:
+        require_equations(torus, "finding the manifolds")
+    found = {name: each for name, each in Torus(torus._record).manifolds().items() if choices.manifold in (None, name)}
+    if not found:
+        raise InputError(f"this torus has no {choices.manifold} manifold")
+    is_flow = bool(torus.whole or torus.system.section or torus.system.period)
+    between = is_flow and choices.time is not None and not torus.whole and has_equations(torus)
+    side = {0: 8, 1: 48 if between else 512, 2: 48}.get(len(torus.grid), 12)
+    mesh = mesh_of(sketch(torus, [side] * max(len(torus.grid), 1)), 96 * between).closed()
+    names = coordinates.chosen(
+        mesh,
+        torus.system,
+        choices.coordinates,
+        canvas.given or min(torus.system.dimension + len(torus.grid), 2 + bool(torus.system.positions)),
+    )
+    ax = canvas.axes(len(names))
+    for name, each in found.items():
+        if choices.time is None:
+            values = sheets.of_series(each)
+        else:
+            values = sheets.of_orbits(
+                each, choices.time, choices.section, choices.orbits or (_LINES if is_flow else _DOTS)
+            )
+        if missing := [name for name in names if name not in values]:
+            raise InputError(f"a manifold has no coordinate {missing[0]}; name others with -c")
+        style = {"color": INKS[name], "label": name, "rasterized": True}
+        if is_flow or choices.time is None:
+            _lines(ax, [values[name] for name in names], linewidth=0.45, alpha=0.6, **style)
+        else:
+            ax.plot(*(_reduced(mesh, name, values[name]).ravel() for name in names), ".", ms=1, mew=0, **style)
+    _lines(
+        ax,
+        [mesh.values[name] for name in names],
+        color="0.1",
+        linewidth=1.4 if len(mesh.axes) < 2 else 0.4,
+        marker="o" if not torus.grid and not between else "",
+    )
+    if len(names) == 3 and not canvas.given:
+        frame(ax, mesh, names, False)
+    label_axes(ax, mesh, names)
+    for handle in ax.legend(frameon=False, markerscale=8).get_lines():
+        handle.set(linewidth=2, alpha=1)
+
+
+def _lines(ax: Any, values: list[np.ndarray], **style: Any) -> None:
+    """One along the last axis for each of the others."""
+    rows = [np.reshape(each, (-1, each.shape[-1])) for each in values]
+    rows = [each[:: len(each) // 600 + 1] for each in rows]
+    ax.plot(*(np.pad(each, ((0, 0), (0, 1)), constant_values=np.nan).ravel() for each in rows), **style)
+
+
+def _reduced(mesh: Mesh, name: str, values: np.ndarray) -> np.ndarray:
+    return values % mesh.period(name) if mesh.winds(name) or name in mesh.radians else values
