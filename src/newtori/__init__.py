@@ -33,6 +33,7 @@ GOLDEN = (5**0.5 - 1) / 2  # a rotation, in turns
 
 _HOMES = {
     "branch": "api",
+    "connections": "manifold",
     "continuation": "api",
     "load": "api",
     "plot": "plots.kinds",

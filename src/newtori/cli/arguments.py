@@ -127,7 +127,7 @@ def _parser() -> tuple[argparse.ArgumentParser, list[str]]:
     plot.add_argument(
         "-k",
         "--kind",
-        help="portrait, projection, flow, field, spectrum, history, multipliers, manifold or family; default: the most telling",
+        help="portrait, projection, flow, field, spectrum, history, multipliers, manifold or family; default: the best",
     )
     plot.add_argument(
         "-c", "--coordinates", nargs="+", metavar="NAME", help="two or three names or indices; for a family, columns"

@@ -40,23 +40,34 @@ def library() -> Any:
 
 
 def start(options: Sequence[str]) -> None:
+    _initialize(options)
+    if library().Options().hasName("log_view"):
+        profiling.events.update({name: library().Log.Event(f"newtori {name[:8]}") for name in profiling.PHASES})
+
+
+def _initialize(options: Sequence[str], comm: Any = None) -> None:
+    """Without PETSc's signal handlers, which would abort the whole program on a broken pipe."""
     import petsc4py
 
     try:
-        petsc4py.init(["newtori", "-no_signal_handler", *options])
+        petsc4py.init(["newtori", "-no_signal_handler", *options], comm=comm)
     except ImportError:
         library()  # explains it
-    if library().Options().hasName("log_view"):
-        profiling.events.update({name: library().Log.Event(f"newtori {name[:8]}") for name in profiling.PHASES})
 
 
 def _start_alone() -> None:
     """Starting on the whole world would wait for ranks that may never solve anything, or have started already."""
     global _is_alone
-    import petsc4py
-
-    petsc4py.init(comm=alone())
+    _initialize([], alone())
     _is_alone = True
+
+
+def require_indices(unknowns: int, kind: Any) -> None:
+    if unknowns > np.iinfo(kind).max:
+        raise InputError(
+            f"{unknowns:,} unknowns are more than this PETSc can count. Build it with --with-64-bit-indices, "
+            "as by PETSC_CONFIGURE_OPTIONS, or use a coarser torus.grid"
+        )
 
 
 def describe() -> str:
@@ -100,10 +111,16 @@ class PetscKrylov:
         is_started = "petsc4py.PETSc" in sys.modules
         if (team.any(is_started) or team.size < world().size) and not is_started:
             _start_alone()
+        elif not is_started:
+            _initialize([])
         self._petsc = library()
         self._shell = _Shell(team)
         self._comm = self._petsc.COMM_SELF if team.comm is None else team.comm
         self._objects: list[Any] = []
+        options = self._petsc.Options()
+        readers = {"rtol": options.getReal, "atol": options.getReal, "max_it": options.getInt}
+        self._given = {name: read(f"ksp_{name}") for name, read in readers.items() if options.hasName(f"ksp_{name}")}
+        self._given |= {"atol": 0.0} if "rtol" in self._given and "atol" not in self._given else {}
 
     def solve(
         self,
@@ -123,7 +140,7 @@ class PetscKrylov:
         shell.operator, shell.preconditioner, shell.failure = operator, preconditioner, None
         x.placeArray(solution)
         b.placeArray(right)
-        ksp.setTolerances(rtol=0.0, atol=goal, max_it=limit)
+        ksp.setTolerances(**{"rtol": 0.0, "atol": goal, "max_it": limit} | self._given)
         try:
             ksp.solve(b, x)
         except self._petsc.Error:
@@ -141,6 +158,7 @@ class PetscKrylov:
 
     def _create(self, size: int, restart: int, flexible: bool) -> None:
         petsc, sizes = self._petsc, (size, None)
+        require_indices(int(self._shell.team.sum(size)), petsc.IntType)
         matrix = petsc.Mat().createPython((sizes, sizes), self._shell, comm=self._comm)
         matrix.setUp()
         ksp = petsc.KSP().create(self._comm)

@@ -8,7 +8,7 @@ algorithms", Discrete Contin. Dyn. Syst. B 6 (2006).
 from __future__ import annotations
 
 import math
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +17,6 @@ from newtori.errors import Undefined
 from newtori.grid import series
 from newtori.grid.layout import Layout
 from newtori.grid.routing import gather, resample
-from newtori.grid.transform import Transform
 from newtori.invariance.border import Border
 from newtori.invariance.covers import covered
 from newtori.invariance.equation import beats
@@ -34,10 +33,11 @@ from newtori.verdict.manifold import SPARE, Errors
 
 NAMES = ("unstable", "stable")
 RESONANT = 1e-6  # miss of k times the exponent from another, relative to the first, at which the order k may not exist
-AMPLIFIED = 1e5  # a term this many times what the series so far would have it, at such an order, shows that it does not
+AMPLIFIED = 1e5  # a term this many times its right-hand side, at such an order, shows that it does not
 SOLVED = 1e-12  # share of its right-hand side that a linear solve should leave
 UNSOLVED = 1e-5  # the same, beyond which that order has not been found
 GAINS = 1.05  # by which a lower order must reach further, for the higher ones to be dropped
+SWEEPS, CLOSE = 4, 0.7  # corrections of all orders, and the share of the radius hoped for that needs none
 _WINDOW = 0.2  # share of the radius of convergence that a series of order 10 is used to, roughly
 
 
@@ -74,69 +74,193 @@ def expanded(torus: State, bundle: Bundle, others: np.ndarray, order: int, bound
         state.layout.mean(first) + 1e-3 * series.evaluate(state.layout, first, np.zeros((state.layout.axes, 1)))[:, 0]
     )
     first *= np.sign(mean[abs(mean).argmax()]) / state.layout.norm(first)
-    terms, reach, note = _terms(state, first, exponent, others, order)
-    terms = [resample(term, state.layout, torus.layout) for term in terms]
-    with activity("measuring the manifold's error"):
-        errors = Errors(torus, terms, exponent)
-        best, (radius, error) = len(terms), errors.radius(bounds, _WINDOW * reach, len(terms))
-        while best > 1 and (errors.largest(GAINS * radius, best - 1, (1.0, -1.0), 1) < SPARE * bounds).all() and radius:
-            best -= 1
-            radius, error = errors.radius(bounds, GAINS * radius, best)
-            note = f"the orders above {best} do not help: the model is not analytic there, or rounding errors prevail"
-    growth = exponent.real if torus.system.is_whole else float(np.exp(exponent).real)
-    return Series(
-        _values(torus, terms[:best], parity.halves % 2 == 1), growth, parity.halves % 2 == 1, radius, error, note
+    # Over a power of a small λ, J outweighs the shift, and its mean tells little.
+    is_varied = exponent.real < 0 and not (state.system.is_whole or state.system.is_large)
+    with closing(LinearSolver(state.layout.team, "orbit" if is_varied else "auto")) as linear:
+        found = _Expansion(state, first, exponent, linear)
+        note = found.extend(order, others)
+        errors, radius, error = found.measured(torus, bounds)
+        for _ in range(SWEEPS):
+            if (
+                not radius
+                or radius > CLOSE * (hoped := found.hoped(bounds))
+                or not found.correct(min(hoped, 10 * radius))
+            ):
+                break
+            again = found.measured(torus, bounds)
+            gain, (errors, radius, error) = (
+                again[1] / radius,
+                max(again, (errors, radius, error), key=lambda each: each[1]),
+            )
+            if gain < 1.2:
+                break
+    best = len(errors.terms)
+    while best > 1 and radius and (errors.largest(GAINS * radius, best - 1, (1.0, -1.0), 1) < SPARE * bounds).all():
+        best -= 1
+        radius, error = errors.radius(bounds, GAINS * radius, best)
+    if radius and (best < len(errors.terms) or (not note and radius < found.hoped(bounds) / 10)):
+        cause = "the model is not analytic there, or rounding errors prevail"
+        cause = "solve the torus on a finer torus.grid" if found.is_cut(torus.layout, 2 * radius, bounds) else cause
+        note = f"{f'orders above {best} do not help' if best < len(errors.terms) else 'its radius is small'}: {cause}"
+    growth, is_doubled = (
+        exponent.real if torus.system.is_whole else float(np.exp(exponent).real),
+        parity.halves % 2 == 1,
     )
+    return Series(_values(torus, errors.terms[:best], is_doubled), growth, is_doubled, radius, error, note)
 
 
-def _terms(
-    state: State, first: np.ndarray, exponent: complex, others: np.ndarray, order: int
-) -> tuple[list[np.ndarray], float, str]:
-    """The coefficients of W_1, W_2, …; about how far their series converges; and any note."""
-    state = replace(state, system=state.system.tightened().replaced(memo=dict(state.system.memo, levels={})))
-    layout, transform, equation, d = state.layout, state.transform(), state.equation, state.system.dimension
-    jacobian, sampler, terms = state.linearize(state.points(transform)), Sampler(state), [first]
-    values, known = [transform.to_points(first)], [_left_side(state, transform, first, exponent)]
-    reach = sampler.reach(values[0], known[0])
-    sampler.try_complex(values[0], reach)
-    is_plain = sampler.is_analytic or state.system.name or state.system.is_stiff
-    note = (
-        ""
-        if is_plain
-        else "the model is not analytic as it is written, so real samples give the series, to fewer digits"
-    )
-    border, sizes = Border(layout, d, [], [], np.zeros((0, 0))), [layout.norm(state.scaled(first))]
-    shrink = 1.0 if state.system.is_whole else min(1.0, math.exp(-exponent.real))  # of σ, so that its image stays near
-    with closing(LinearSolver(layout.team, "auto")) as linear:
+class _Expansion:
+    """The coefficients of W_1, W_2, … are its `terms`."""
+
+    def __init__(self, state: State, first: np.ndarray, exponent: complex, linear: LinearSolver) -> None:
+        self.state = state = replace(
+            state, system=state.system.tightened().replaced(memo=dict(state.system.memo, levels={}))
+        )
+        self.terms, self.exponent, self._linear, self._transform = [first], exponent, linear, state.transform()
+        self._jacobian, self._sampler = state.linearize(state.points(self._transform)), Sampler(state)
+        self._shrink = (
+            1.0 if state.system.is_whole else min(1.0, math.exp(-exponent.real))
+        )  # so that σ's image stays near
+        self._values, self._known = ([each] for each in self._at_points(1))
+        self._reach = self._sampler.reach(self._values[0], self._known[0])
+        self._escape = 0.0  # the σ at which f of the series leaves the manifold, if that limits the samples
+        self._sampler.try_complex(self._values[0], self._reach)
+
+    def extend(self, order: int, others: np.ndarray) -> str:
+        """As far as that order, or as the returned note says."""
+        state, layout, rate = self.state, self.state.layout, self.exponent.real
         for k in range(2, order + 1):
-            check_interruption(layout.team)
             with activity(f"finding the manifold's order {k}"):
                 try:
-                    right = state.scaled(transform.to_modes(sampler.coefficient(values, reach, known)))
+                    term, given, left = self._next(k)
                 except Undefined as reason:
-                    return terms, reach / shrink, f"at the order {k}, {reason}"
-                right *= 1 / state.system.rate if state.system.is_whole else np.exp(-k * exponent).real
-                twisted, linear.drift = equation.twisted(jacobian, k * exponent, False), math.inf
-                operator = Operator(transform, twisted, equation, state.shift, border, state)
-                solution, left = _solved(linear, operator, operator.join(right, np.empty(0)))
-            term = operator.split(solution)[0]
-            size, nearest = layout.norm(term), others[abs(others - k * exponent.real).argmin()]
-            is_near = abs(nearest - k * exponent.real) <= max(RESONANT * abs(exponent.real), 1e-9)
-            if left > UNSOLVED or (
-                is_near and size > AMPLIFIED * layout.norm(right) + 1e-8 * sizes[0] / reach ** (k - 1)
+                    return f"the series ends at the order {k - 1}: beyond, {reason}"
+            nearest, sizes = others[abs(others - k * rate).argmin()], self._sizes()
+            is_near = abs(nearest - k * rate) <= max(RESONANT * abs(rate), 1e-9)
+            is_blown_up = layout.norm(state.scaled(term)) > AMPLIFIED * given + 1e-8 * sizes[0] / self._reach ** (k - 1)
+            if left > UNSOLVED or (is_near and is_blown_up):
+                why = f"{k} times its exponent is in resonance with the exponent {nearest:.8g}"
+                return f"the series ends at the order {k - 1}: {why if is_near else 'GMRES makes no progress beyond'}"
+            self.terms.append(term)
+            for kept, values in zip((self._values, self._known), self._at_points(k), strict=True):
+                kept.append(values)
+            self._reach = min(self._shrink * self._convergence(), 1.3 * self._escape or 1.5 * self._reach)
+        is_plain = self._sampler.is_analytic or state.system.name or state.system.is_stiff or order == 1
+        return (
+            ""
+            if is_plain
+            else "the model is not analytic as it is written, so real samples give the series, to fewer digits"
+        )
+
+    def _next(self, order: int) -> tuple[np.ndarray, float, float]:
+        """Where errors off the manifold grow fast, f of the series so far leaves it early, but later at each order."""
+        layout, first = self.state.layout, self._sizes()[0]
+        for _ in range(2):
+            values = self._sampled()
+            found = self._solved(order, values)
+            size, excess = (
+                layout.norm(self.state.scaled(found[0])),
+                math.sqrt(layout.average((self.state.scaled(values) ** 2).sum(axis=0))),
+            )
+            is_amplified = self._shrink == 1 and not self.state.system.is_whole and excess > 30 * size > 0
+            self._escape = (
+                (first / size) ** (1 / (order - 1)) * (size / excess) ** (1 / order) / 3 if is_amplified else 0.0
+            )
+            if not 3 * self._reach < self._escape < 100 * self._reach:
+                break
+            self._reach = self._escape
+        return found
+
+    def _sampled(self) -> np.ndarray:
+        for _ in range(3):
+            with suppress(Undefined):
+                return self._sampler.coefficient(self._values, self._reach, self._known)
+            self._reach /= 2
+        return self._sampler.coefficient(self._values, self._reach, self._known)
+
+    def correct(self, radius: float) -> bool:
+        """All the orders at once, from samples as far out as the series is used. The first pass cannot go that far
+        where errors off the manifold grow fast, and so magnifies the noise of the low orders."""
+        try:
+            defects = self._sampler.defects(self._values, radius * self._shrink, self._known)
+        except Undefined:
+            return False
+        for k, defect in enumerate(defects, 2):
+            self.terms[k - 1] = self.terms[k - 1] + self._solved(k, defect)[0]
+            self._values[k - 1], self._known[k - 1] = self._at_points(k)
+        return True
+
+    def hoped(self, bounds: np.ndarray) -> float:
+        """The radius that the terms suggest. Noise may have swollen the later ones."""
+        sizes, order = self._sizes(), len(self.terms)
+        early = [(sizes[0] / max(size, 1e-300)) ** (1 / k) for k, size in enumerate(sizes[:4]) if k]
+        reach = min(early[-2:], default=0.0)
+        error = float((bounds / self.state.system.scale).min()) * min(math.exp(self.exponent.real), 1) ** (
+            not self.state.system.is_whole
+        )
+        return min(reach * (error / (sizes[0] * max(reach, 1e-300))) ** (1 / (order + 1)) / 2, 1 / sizes[0])
+
+    def is_cut(self, layout: Layout, radius: float, bounds: np.ndarray) -> bool:
+        """Whether the last modes on that grid matter at this radius."""
+        state = self.state
+        total = sum(
+            term * (radius * self._shrink) ** k for k, term in enumerate(self.terms[:3], 1)
+        ) + state.layout.zeros(1)
+        for k, limit in zip(state.layout.wavenumbers, layout.modes, strict=True):
+            images = self._jacobian.times(self._transform.to_points(state.scaled(total * (abs(k) >= limit - 1))))
+            if (
+                state.layout.team.max(abs(state.scaled(images, 1) * state.system.rate / bounds[:, None]).max(initial=0))
+                > 0.3
             ):
-                why = (
-                    f"{k} times its exponent is in resonance with the exponent {nearest:.8g}"
-                    if is_near
-                    else "GMRES makes no progress"
-                )
-                return terms, reach / shrink, f"the series ends at the order {k - 1}: {why}"
-            terms.append(state.scaled(term, 1))
-            values.append(transform.to_points(terms[-1]))
-            known.append(_left_side(state, transform, terms[-1], k * exponent))
-            sizes.append(size)
-            reach = _convergence(sizes, reach, shrink)
-    return terms, reach / shrink, note
+                return True
+        return False
+
+    def measured(self, torus: State, bounds: np.ndarray) -> tuple[Errors, float, float]:
+        """On the torus's own grid: with the radius and the error."""
+        with activity("measuring the manifold's error"):
+            errors = Errors(
+                torus, [resample(term, self.state.layout, torus.layout) for term in self.terms], self.exponent
+            )
+            return errors, *errors.radius(bounds, _WINDOW * self._reach / self._shrink, len(self.terms))
+
+    def _solved(self, order: int, values: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """The term that makes up for this coefficient; the size of the right-hand side; the share that is left."""
+        state, layout, transform, exponent = self.state, self.state.layout, self._transform, order * self.exponent
+        check_interruption(layout.team)
+        right = state.scaled(transform.to_modes(values)) * (
+            1 / state.system.rate if state.system.is_whole else np.exp(-exponent).real
+        )
+        border, self._linear.drift = Border(layout, len(right), [], [], np.zeros((0, 0))), math.inf
+        operator = Operator(
+            transform,
+            state.equation.twisted(self._jacobian, exponent, False),
+            state.equation,
+            state.shift,
+            border,
+            state,
+        )
+        solution, left = _solved(self._linear, operator, operator.join(right, np.empty(0)))
+        return state.scaled(operator.split(solution)[0], 1), layout.norm(right), left
+
+    def _at_points(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """That term, and what f(W) must have at its order."""
+        state, transform, exponent = self.state, self._transform, order * self.exponent
+        factor = (
+            1j * beats(state.layout, state.shift) + exponent.real
+            if state.system.is_whole
+            else transform.phases(state.shift) * np.exp(exponent).real
+        )
+        return transform.to_points(self.terms[order - 1]), transform.to_points(self.terms[order - 1], factor)
+
+    def _sizes(self) -> list[float]:
+        return [self.state.layout.norm(self.state.scaled(term)) for term in self.terms]
+
+    def _convergence(self) -> float:
+        """Its radius, from the last two terms, since every other one may vanish."""
+        sizes = self._sizes()
+        return min(
+            (sizes[0] / max(size, 1e-300)) ** (1 / k) for k, size in enumerate(sizes) if k and k >= len(sizes) - 2
+        )
 
 
 def _solved(linear: LinearSolver, operator: Operator, right: np.ndarray) -> tuple[np.ndarray, float]:
@@ -149,19 +273,6 @@ def _solved(linear: LinearSolver, operator: Operator, right: np.ndarray) -> tupl
         if not 3 * SOLVED * size < linear.norm(rest) < before / 10:
             break
     return solution, linear.norm(rest) / size if size else 0.0
-
-
-def _left_side(state: State, transform: Transform, term: np.ndarray, exponent: complex) -> np.ndarray:
-    """What f(W) must have at the order of this term, at the points."""
-    if state.system.is_whole:
-        return transform.to_points(term, 1j * beats(state.layout, state.shift) + exponent.real)
-    return transform.to_points(term, transform.phases(state.shift) * np.exp(exponent).real)
-
-
-def _convergence(sizes: list[float], before: float, shrink: float) -> float:
-    """The σ to which f(W) converges, from the last two terms, since every other one may vanish."""
-    ratios = [(sizes[0] / max(size, 1e-300)) ** (1 / k) for k, size in enumerate(sizes) if k and k >= len(sizes) - 2]
-    return min(shrink * min(ratios), 1.5 * before)
 
 
 def _values(torus: State, terms: list[np.ndarray], is_doubled: np.ndarray) -> np.ndarray:

@@ -89,7 +89,7 @@ class Sheet:
         return theta[self.system.is_whole :]
 
     def advanced(self, s: np.ndarray, sigma: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """A map's points (len(steps), d, n) after these numbers of iterates, which rise from 0. NaN once they are lost."""
+        """A map's points (len(steps), d, n) after these rising numbers of iterates. NaN once they are lost."""
         x, result, theta = self(s, sigma), [], s[self.own :]
         for count in range(int(steps.max()) + 1):
             result += [x] * int((steps == count).sum())
@@ -129,7 +129,7 @@ class Sheet:
             high, above = np.where(is_past, middle, high), np.where(is_past, value, above / 2 ** (value < below / 3))
             if not (abs(value) > 1e-10 * self.system.scale[section.coordinate]).any():
                 break
-        result = np.full(len(sigma), longest)
+        result = np.full(len(sigma), float(longest))
         result[found] = middle if found.any() else 0
         return result, found
 
@@ -151,10 +151,12 @@ class Orbits:
 
 def fan(sheet: Sheet, count: int) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
     """The angles and sides of about `count` orbits on each side, and their shape."""
-    each = max(2, round(count ** (1 / sheet.freedoms)))
-    shape = (2, *[1 if sheet.system.is_point and sheet.system.is_whole else each] * sheet.freedoms)
-    indices = np.indices(shape).reshape(len(shape), -1)
-    return 2 * np.pi * indices[1:] / each, 1.0 - 2 * indices[0], shape
+    # One iterate's range of σ runs all along the orbit of a flow, which is longer than the way round its section.
+    longer = 4 if sheet.is_flow and sheet.freedoms > 1 else 1
+    sides = [max(2, round((count / longer) ** (1 / sheet.freedoms)))] * sheet.freedoms
+    sides[-1] = 1 if sheet.system.is_point and sheet.system.is_whole else sides[-1] * longer
+    indices = np.indices((2, *sides)).reshape(len(sides) + 1, -1)
+    return 2 * np.pi * indices[1:] / np.array(sides)[:, None], 1.0 - 2 * indices[0], (2, *sides)
 
 
 def grown(sheet: Sheet, time: float, section: Section | None, count: int, samples: int) -> Orbits:

@@ -1,7 +1,7 @@
 """One Taylor coefficient in σ of the invariance error of a manifold's series. Everything here is collective.
 
-Where the equations extend to complex numbers, it is a Cauchy integral over a small circle in σ. Where they do not, it is
-that of a polynomial through real samples, which keeps fewer digits of the high orders.
+Where the equations extend to complex numbers, it is a Cauchy integral over a small circle in σ. Where they do not,
+it is that of a polynomial through real samples, which keeps fewer digits of the high orders.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from newtori.errors import Undefined
 from newtori.grid.routing import share_out
 from newtori.invariance.state import State
 
-NODES = 24, 8  # on a circle; the second where each is integrated. Half are conjugates, and so cost nothing
+NODES = 24, 8  # on a circle, and more than the order; the second where each is integrated. Half are conjugates
 _ROUNDING = 1e-14
 _WIDEST = 0.5  # share of the radius of convergence that samples may span
 _MORE_DEGREES = 12  # of the real polynomial, beyond the coefficient wanted
@@ -45,7 +45,7 @@ class Sampler:
         return 10 / self._size(first)
 
     def try_complex(self, first: np.ndarray, reach: float) -> None:
-        """Whether the series from a circle predicts real samples. A modulus or a real part in the model prevents that."""
+        """Whether the series from a circle predicts real samples. A modulus in the model prevents that."""
         radius, count = reach / 30, NODES[1]
         turns = np.exp(1j * np.pi * np.arange(1, count, 2) / count)
         try:
@@ -69,24 +69,40 @@ class Sampler:
         `known` are its lower ones, from the first on. Taking them off leaves no large term to alias this one.
         """
         order, noise = len(terms) + 1, max(self.state.system.noise, _ROUNDING)
-        if self.is_analytic:
-            count = NODES[self.state.system.is_integrated]
-            radius = reach * min(noise ** (1 / (order + count)), _WIDEST)
-            nodes = np.exp(1j * np.pi * np.arange(1, count, 2) / count)
-            weights = 2 / count * nodes**-order
-        else:
-            radius = reach * min(noise ** (1 / (order + _MORE_DEGREES)) * 2, _WIDEST)
-            nodes = chebyshev.chebpts1(order + _MORE_DEGREES + 1)
-            basis = chebyshev.chebvander(nodes, _MORE_DEGREES) * nodes[:, None] ** order
-            weights = chebyshev.chebvander(0.0, _MORE_DEGREES)[0] @ np.linalg.pinv(basis)
-        total, width = (
-            np.zeros(self._x.shape),
-            max(1, _BATCH * self.state.layout.team.size // (len(self._x) * self.state.layout.size)),
+        count = max(NODES[self.state.system.is_integrated], order // 2 * 2 + 2) if self.is_analytic else _MORE_DEGREES
+        share = noise ** (1 / (order + count)) * (1 if self.is_analytic else 2)
+        return self._coefficients(terms, known, reach * min(share, _WIDEST), range(order, order + 1), count)[0]
+
+    def defects(self, terms: list[np.ndarray], radius: float, known: list[np.ndarray]) -> np.ndarray:
+        """What f(W) has beyond the `known` coefficients, at the orders from 2 to that of the series."""
+        return self._coefficients(
+            terms,
+            known,
+            radius,
+            range(2, len(terms) + 1),
+            2 * len(terms) + 4 if self.is_analytic else len(terms) + _MORE_DEGREES,
         )
+
+    def _coefficients(
+        self, terms: list[np.ndarray], known: list[np.ndarray], radius: float, orders: range, count: int
+    ) -> np.ndarray:
+        if self.state.system.angles:  # their changes must not be taken for whole turns
+            radius = min(radius, 1 / self._size(terms[0]))
+        if self.is_analytic:
+            nodes = np.exp(1j * np.pi * np.arange(1, count, 2) / count)
+            weights = 2 / count * nodes ** -np.array(orders)[:, None]
+        else:
+            nodes = chebyshev.chebpts1(orders[0] + count + 1)
+            powers = np.array(
+                [np.pad(chebyshev.cheb2poly(unit), (0, count))[: len(orders)] for unit in np.eye(count + 1)]
+            )
+            weights = powers.T @ np.linalg.pinv(chebyshev.chebvander(nodes, count) * nodes[:, None] ** orders[0])
+        layout, total = self.state.layout, np.zeros((len(orders), *self._x.shape))
+        width = max(1, _BATCH * layout.team.size // (len(self._x) * layout.size))
         for at in (slice(start, start + width) for start in range(0, len(nodes), width)):
             sigmas = radius * nodes[at]
-            total += np.tensordot(weights[at], self._changes(terms, sigmas) - _series(known, sigmas), 1).real
-        return total / radius**order
+            total += np.tensordot(weights[:, at], self._changes(terms, sigmas) - _series(known, sigmas), 1).real
+        return total / radius ** np.array(orders)[:, None, None]
 
     def _changes(self, terms: list[np.ndarray], sigmas: np.ndarray) -> np.ndarray:
         """f(W(σ)) − f(W_0): (len(sigmas), d, points)."""

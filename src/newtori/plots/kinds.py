@@ -55,10 +55,10 @@ def plot(
 ) -> Any:
     """Draws a torus, a result file or a family's directory on `ax`, or on a new pyplot figure, and returns the axes.
 
-    `kind` is portrait, projection, flow, field, spectrum, history, multipliers, manifold or family; by default, whichever
-    shows the source best. `coordinates` are two or three names or indices, or a family's columns. `color_by` is
-    the coordinate that colours a surface, and `iterates` the length of the orbits in a portrait or a field.
-    Several directories give one diagram. `manifold` names one of the two, and the rest are as in `Manifold.grow`.
+    `kind` is portrait, projection, flow, field, spectrum, history, multipliers, manifold or family; by default,
+    whichever shows the source best. `coordinates` are two or three names or indices, or a family's columns.
+    `color_by` is the coordinate that colours a surface, and `iterates` the length of the orbits in a portrait or a
+    field. Several directories give one diagram. `manifold` names one of the two; the rest are as in its `grow`.
     Collective: every rank draws the same picture, so let one of them save it.
     """
     source, *others = source if isinstance(source, list | tuple) and source else [source]

@@ -1,4 +1,4 @@
-"""How far the series of a manifold holds, away from the points and the steps that made it. Everything here is collective."""
+"""How far the series of a manifold holds, away from the points and the steps that made it. Collective."""
 
 from __future__ import annotations
 
