@@ -175,7 +175,9 @@ class _Follower:
                 grids, closure, states, pending = start(run)
                 family = Family(run, grids, closure, self.route, states)
                 watch = Watch(run, grids, family.track, limits.stability, since_fold)
-                watch.start([] if pending else states[-4:])
+                watch.start(
+                    [] if pending else states[-4:], self.latest._solved._record.spectrum if self.latest else None
+                )
             away = family.track.is_heading_away()
             solutions = itertools.chain((replace(each, is_past_fold=away) for each in pending), family)
             del states

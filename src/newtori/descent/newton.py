@@ -16,7 +16,9 @@ from newtori.errors import Undefined
 from newtori.invariance.closure import Closure
 from newtori.invariance.residual import Residual
 from newtori.invariance.state import State
+from newtori.systems.linearization import Linearization
 
+KEEPS = 0.02  # a step that leaves less of the residual passes its derivatives on, if they had to be integrated for
 WATCHDOG = 3  # steps in which a residual that was let rise must fall again
 MAP_RISE = 1e-4  # residual up to which it may rise
 FLOW_RISE = 100  # times itself, for a field, whose residual weighs a smooth error by its fastest rates
@@ -44,14 +46,18 @@ def descend(state: State, closure: Closure, run: Run, control: StepControl) -> I
     fixed = run.settings.step
     residual, step, accuracy = Residual(state, run.transform(state)), fixed or 1.0, 1e-3
     run.record(0.0, residual.norm, 0, state.layout.size)
+    kept = None
     for _ in range(run.settings.max_steps):
         yield residual
         run.check()
-        direction = _Direction(residual, closure, run, accuracy, control)
+        direction = _Direction(residual, closure, run, accuracy, control, kept)
         while True:
             trial = direction.attempt(step)
             if trial and trial.norm <= (1 - step / 4) * residual.norm:
                 break
+            if kept:
+                direction = _Direction(residual, closure, run, accuracy, control, kept := None)
+                continue
             if step == 1 and not fixed and (trial := direction.watchdog(trial)):
                 break
             step /= 2
@@ -62,6 +68,7 @@ def descend(state: State, closure: Closure, run: Run, control: StepControl) -> I
         accuracy = min(max(ratio**2, 1e-5), 1e-2)
         if not fixed and ratio <= 1 - step / 2:
             step = min(1.0, 2 * step)
+        kept = direction.kept if ratio < KEEPS else None
         del direction
     yield residual
     raise Stuck("stalled", f"the residual is still {residual.norm:.1e} after solver.max_steps steps")
@@ -70,10 +77,20 @@ def descend(state: State, closure: Closure, run: Run, control: StepControl) -> I
 class _Direction:
     """The solution of the linear system at one state."""
 
-    def __init__(self, residual: Residual, closure: Closure, run: Run, accuracy: float, control: StepControl) -> None:
+    def __init__(
+        self,
+        residual: Residual,
+        closure: Closure,
+        run: Run,
+        accuracy: float,
+        control: StepControl,
+        kept: tuple[Linearization, dict] | None = None,
+    ) -> None:
         self._state, self._norm, self._closure = residual.state, residual.norm, closure
         self._run, self._transform, linear = run, run.transform(residual.state), run.linear
-        operator, right = closure.linearize(residual, self._transform)
+        jacobian, columns = kept or (None, {})
+        operator, right = closure.linearize(residual, self._transform, jacobian, columns)
+        self.kept = (operator.jacobian, columns) if self._state.system.is_integrated else None
         size, before = linear.norm(right), linear.iterations
         if size == 0:
             raise Stuck("stalled", "the residual on the grid is zero")

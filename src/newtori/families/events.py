@@ -24,14 +24,14 @@ from newtori.krylov.linear import LinearSolver
 from newtori.log import activity, log
 from newtori.spectrum import directions, stability
 from newtori.spectrum.bundle import Bundle
-from newtori.spectrum.exponents import Estimate
+from newtori.spectrum.exponents import Cocycle, Estimate
 from newtori.spectrum.stability import Spectrum
 
 SHARP = 1e-8  # half the width of an interval, relative to a parameter above 1, up to which an event counts as a point
 BESIDE = 0.05  # share of a stretch at which the tori on either side of an event are taken
 TURNS = 0.05  # slope of the parameter along a stretch, over its curvature, below which it turns there
 SINGULAR = 1e5  # response of the bordered operator to the critical bundle, from which another branch crosses
-COUNT = 8  # exponents that each torus gets
+COUNT, FEW = 8, 3  # exponents that each torus gets; the second if it is whole or large
 _WAITING = 20  # tori in a row with an exponent too near zero to have a sign, after which it counts as resting there
 
 
@@ -72,6 +72,7 @@ class Watch:
     def __init__(self, run: Run, grids: Grids, track: Track, with_stability: bool, since_fold: int = 3) -> None:
         self.run, self.grids, self.track, self.with_stability = run, grids, track, with_stability
         self._states, self._since_fold = list(track.states)[-3:], since_fold
+        self._cocycle: Cocycle | None = None
         self._seen: list[_Seen] = []  # from the last torus whose exponents all had their signs
         frees_parameter = any(isinstance(quantity, Parameter) for quantity in track.closure.free)
         fixes_shift = (
@@ -80,12 +81,13 @@ class Watch:
         # Whether the parameter can turn only where an exponent vanishes, and the other way round.
         self._is_natural = not (frees_parameter or fixes_shift) and not isinstance(track.route.quantity, Shift)
 
-    def start(self, known: Sequence[State]) -> None:
-        """With the last tori that have been passed, if any."""
+    def start(self, known: Sequence[State], spectrum: Spectrum | None) -> None:
+        """With the last tori that have been passed, if any, and the spectrum that the very last may have."""
         self._states, tolerance = list(known[-3:]), self.track.route.tolerance
         for state in known[::-1] if self.with_stability else ():
             state = neutral.restored(sampling.calibrated(state, tolerance)) if state is not known[-1] else state
-            self._seen.insert(0, _Seen(state, self._levels(state, tolerance.strictest(state))))
+            levels = spectrum.levels if spectrum and not self._seen else None
+            self._seen.insert(0, _Seen(state, levels or self._levels(state, tolerance.strictest(state))))
             if not self._seen[0].zeros or locating.is_mirrored(state):
                 break
 
@@ -95,7 +97,9 @@ class Watch:
         self._states, self._since_fold = [*self._states[-2:], state], self._since_fold + 1
         if self.with_stability:
             with activity("finding the exponents"):
-                spectrum = stability.analyse(state, COUNT, solution.error / units(state).max())
+                count = COUNT if stability.has_multipliers(state) else FEW
+                spectrum = stability.analyse(state, count, solution.error / units(state).max(), True, self._cocycle)
+                self._cocycle = None if stability.has_multipliers(state) else spectrum.cocycle
         strides = np.diff([self.track.route.quantity.value(each) for each in self._states])
         with activity("locating a bifurcation"):
             if spectrum and spectrum.levels:
@@ -107,8 +111,8 @@ class Watch:
             log.info("%s point %s%s", facts.kind, where, f": {facts.detail}" * bool(facts.detail))
         return spectrum and replace(spectrum, cocycle=None), found
 
-    def _levels(self, state: State, error: float, count: int = COUNT) -> Estimate:
-        levels = stability.analyse(state, count, error).levels
+    def _levels(self, state: State, error: float, count: int = FEW) -> Estimate:
+        levels = stability.analyse(state, count, error, True).levels
         assert levels
         return levels
 
@@ -120,7 +124,7 @@ class Watch:
             stretch.errors, middle = dict.fromkeys(stretch.states, max(stretch.errors.values())), 0.5
         located = locating.turning_point(stretch)
         if self._is_natural and not located.reason and not locating.is_mirrored(self._states[1]):
-            sides = [stretch.solved(located.place + step) for step in (-BESIDE, BESIDE)]
+            sides = [stretch.beside(located.place, step) for step in (-BESIDE, BESIDE)]
             seen = [_Seen(side, self._levels(side, stretch.errors[located.place], 2)) for side in sides if side]
             if len(seen) == 2 and seen[0].unstable == seen[1].unstable and not (seen[0].zeros or seen[1].zeros):
                 kind = "branch"  # an exponent touches zero without crossing, as where a pitchfork closes
@@ -144,7 +148,7 @@ class Watch:
             is_above = [locating.level(each.levels, index, resting)[1] > 0 for each in seen]
             at = next((i for i in range(len(seen) - 1) if is_above[i] != is_above[i + 1]), len(seen) - 2)
             stretch = Stretch(self.run, self.grids, self.track, [seen[at].state, seen[at + 1].state])
-            crossing = Crossing(stretch, (seen[at].levels, seen[at + 1].levels), index, resting)
+            crossing = Crossing(stretch, (seen[at].levels, seen[at + 1].levels), index, resting, self._cocycle)
             located, back = crossing.located(), len(seen) - 1 - at
             kind, angle = self._named(crossing, located, seen[at + (now is high)])
             indices = indices[kind == "hopf" :]
@@ -198,7 +202,7 @@ class Watch:
             (each for each in stretch.states if abs(each - place) > BESIDE / 2), key=lambda each: abs(each - place)
         )
         return Found(
-            Facts(kind, value / unit, (low / unit, high / unit), back, detail, angle),
+            Facts(kind, float(value / unit), (float(low / unit), float(high / unit)), int(back), detail, angle),
             stretch.solution(place),
             stretch.states[beside],
         )

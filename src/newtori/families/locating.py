@@ -13,7 +13,7 @@ from newtori.invariance.quantities import Member
 from newtori.invariance.state import State
 from newtori.spectrum import directions, stability
 from newtori.spectrum.bundle import Bundle
-from newtori.spectrum.exponents import Estimate
+from newtori.spectrum.exponents import Cocycle, Estimate
 from newtori.spectrum.stability import Spectrum
 
 AIM = 1e-10  # in the parameter, relative to its size if that is above 1
@@ -57,7 +57,7 @@ def turning_point(stretch: Stretch) -> Located:
         low, high = places[top - 1], places[top + 1]
         goal = best - slope / (2 * bend) if sign * bend < 0 else (low + high) / 2
         gain = abs(slope**2 / (4 * bend)) if sign * bend < 0 else math.inf
-        if gain < AIM * max(abs(value), 1) / 100 and before < math.inf:
+        if gain < 10 * AIM and before < math.inf:
             break
         goal = goal if low < goal < high else (best + max(low, high, key=lambda end: abs(end - best))) / 2
         goal = goal if abs(goal - best) > 1e-6 else best + 1e-3 * (high - best)
@@ -67,7 +67,7 @@ def turning_point(stretch: Stretch) -> Located:
                 best, value, (min(value, far), max(value, far)), "resonances leave no smooth torus nearer to it"
             )
         before = gain
-    doubt = gain + stretch.errors[best]
+    doubt, value = gain + stretch.errors[best], value + sign * gain * (gain < 10 * AIM)
     return Located(best, value, (value - doubt, value + doubt))
 
 
@@ -84,8 +84,10 @@ class Crossing:
     Exponents along orbits bring it near. Then its `bundle` is followed, which gives all the digits, if there is one.
     """
 
-    def __init__(self, stretch: Stretch, levels: tuple[Estimate, Estimate], index: int, resting: int) -> None:
-        self.stretch, self.index, self.resting = stretch, index, resting
+    def __init__(
+        self, stretch: Stretch, levels: tuple[Estimate, Estimate], index: int, resting: int, cocycle: Cocycle | None
+    ) -> None:
+        self.stretch, self.index, self.resting, self._cocycle = stretch, index, resting, cocycle
         self._is_mirrored = is_mirrored(stretch.states[1.0])
         self.samples = [
             _Sample(place, *level(each, index, resting)[1:]) for place, each in zip((0.0, 1.0), levels, strict=True)
@@ -153,7 +155,7 @@ class Crossing:
         if self.bundle and not self._is_mirrored:
             self.bundle = directions.tracked(self.bundle, state, True)
         if not self.bundle or self._is_mirrored:
-            spectrum = stability.analyse(state, self.index + self.resting + 2, error)
+            spectrum = stability.analyse(state, self.index + self.resting + 2, error, not self._tries, self._cocycle)
             assert spectrum.levels
             own, exponent, margin = level(spectrum.levels, self.index, self.resting)
             values, margins = spectrum.levels

@@ -61,6 +61,11 @@ class Stretch:
                     raise
         return None
 
+    def beside(self, place: float, step: float) -> State | None:
+        """A torus about so far from the place; one that is known already, if there is one."""
+        known = [each for each in self._solutions if 0.05 < (each - place) / step < 5]
+        return self.solved(min(known, key=lambda each: abs(each - place - step), default=place + step))
+
     def solution(self, place: float) -> Solution:
         """With the verdict. At a singular point that may well be "unverified"."""
         state = self.states[place]

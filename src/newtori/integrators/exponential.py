@@ -1,4 +1,4 @@
-"""The weights of fourth-order exponential time differencing, for a diagonal linear part. Compiled.
+"""The weights of exponential time differencing, for a diagonal linear part: four stages, or many steps. Compiled.
 
 Cox and Matthews, "Exponential time differencing for stiff systems", J. Comput. Phys. 176 (2002).
 """
@@ -33,4 +33,42 @@ def weights(rates: np.ndarray, h: float) -> np.ndarray:
         result[3, k] = h * (first - 3 * second + 4 * third)
         result[4, k] = 2 * h * (second - 2 * third)
         result[5, k] = h * (4 * third - second)
+    return result
+
+
+def adams(order: int) -> np.ndarray:
+    """For `adams_weights`: m! times the coefficient of τ^m in each polynomial that the steps integrate.
+
+    Row j is Lagrange's for the value j steps ago. The last row is that of the corrector's one more, at τ = 1.
+    """
+    nodes, result = -np.arange(order), np.zeros((order + 1, order + 1))
+    for j, (own, others) in enumerate([*((node, nodes[nodes != node]) for node in nodes), (1, nodes)]):
+        result[j, : len(others) + 1] = np.polynomial.polynomial.polyfromroots(others) / np.prod(own - others)
+    return result * [math.factorial(m) for m in range(order + 1)]
+
+
+@kernel
+def adams_weights(rates: np.ndarray, h: float, table: np.ndarray) -> np.ndarray:
+    """The weight of each row of the table, and then exp(h · rate) − 1."""
+    count = len(table)
+    result, phi, reciprocals = np.zeros((count + 1, len(rates))), np.empty(count), np.ones(count + 1)
+    for m in range(1, count + 1):
+        reciprocals[m] = reciprocals[m - 1] / m
+    for k in range(len(rates)):
+        z = h * rates[k]
+        if abs(z) < 5:  # each recurrence is stable on its own side
+            last = 1.0
+            for n in range(count + 36, count, -1):
+                last = 1 + last * z / n
+            phi[-1] = last * reciprocals[count]
+            for m in range(count - 2, -1, -1):
+                phi[m] = z * phi[m + 1] + reciprocals[m + 1]
+        else:
+            phi[0] = math.expm1(z) / z
+            for m in range(1, count):
+                phi[m] = (phi[m - 1] - reciprocals[m]) / z
+        for j in range(count):
+            for m in range(count):
+                result[j, k] += h * table[j, m] * phi[m]
+        result[count, k] = math.expm1(z)
     return result

@@ -14,7 +14,7 @@ from newtori.grid.routing import resample
 from newtori.grid.transform import Transform
 from newtori.invariance.border import Border
 from newtori.invariance.operator import Operator
-from newtori.invariance.quantities import Held, Quantity, Shift
+from newtori.invariance.quantities import Held, Parameter, Quantity, Shift
 from newtori.invariance.residual import Residual
 from newtori.invariance.state import State
 from newtori.systems.linearization import Linearization
@@ -41,9 +41,12 @@ class Closure:
         return state.internal_angles * self.symplectic + len(self._conserved(state))
 
     def linearize(
-        self, residual: Residual, transform: Transform, jacobian: Linearization | None = None
+        self, residual: Residual, transform: Transform, jacobian: Linearization | None = None, kept: dict | None = None
     ) -> tuple[Operator, np.ndarray]:
-        """The operator and the right-hand side of Newton's step, with J as given, if it is. Collective."""
+        """The operator and the right-hand side of Newton's step, with J as given, if it is. Collective.
+
+        The sensitivities to parameters are put into `kept`, or taken from it if they are there.
+        """
         state, x = residual.state, residual.points
         system, transport = state.system, state.equation.transport(transform, state.shift)
         rows = [state.tangent(axis) for axis in range(state.internal_angles)]
@@ -56,7 +59,10 @@ class Closure:
         first = len(columns)
         corner = np.zeros((first + len(self.free),) * 2)
         for index, quantity in enumerate(self.free, first):
-            column, corner[state.internal_angles : len(rows), index] = quantity.sensitivity(state, x, transform)
+            found = (kept or {}).get(quantity) or quantity.sensitivity(state, x, transform)
+            if kept is not None and isinstance(quantity, Parameter):
+                kept[quantity] = found
+            column, corner[state.internal_angles : len(rows), index] = found
             columns.append(column)
         if self.chord:
             normal, corner[-1, first:] = self.along_chord(state)

@@ -30,6 +30,8 @@ class Cocycle:
     rank: int
     shift: np.ndarray
     time = 1.0
+    scouted: np.ndarray  # the part of any basis that was sought among all directions
+    age = 0  # how many tori ago
     basis: np.ndarray | None = None  # (d, rank), unless the vectors are in the leading coordinates
     orbits = 1  # that are followed side by side
     longest = 2**11
@@ -76,8 +78,8 @@ def estimates(cocycle: Cocycle, count: int, first: int = FIRST_LENGTH, seen: lis
             if seen is not None:
                 seen.clear()
             for action in cocycle.actions(s):
-                vectors, triangle = np.linalg.qr(action(vectors))
-                logs.append(np.diagonal(triangle, axis1=1, axis2=2))
+                vectors, lengths = _orthonormalized(action(vectors))
+                logs.append(lengths)
                 if seen is not None:
                     seen.append(vectors[0])
         rates = np.log(np.maximum(abs(np.array(logs)), 1e-300)) / cocycle.time
@@ -89,3 +91,10 @@ def estimates(cocycle: Cocycle, count: int, first: int = FIRST_LENGTH, seen: lis
         order = np.argsort(-values, kind="stable")
         yield cocycle.layout.team.broadcast(Estimate(values[order], spread[order]))
         length *= 2
+
+
+def _orthonormalized(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if vectors.shape[-1] == 1 and (lengths := np.sqrt((vectors * vectors).sum(axis=1))).all():
+        return vectors / lengths[:, None], lengths
+    vectors, triangle = np.linalg.qr(vectors)
+    return vectors, np.diagonal(triangle, axis1=1, axis2=2)

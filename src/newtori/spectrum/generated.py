@@ -35,6 +35,7 @@ class Generated(Normal):
             if shape is None:
                 break
             state = state.on(Layout(state.layout.team, shape))
+        self._lap: dict[float, np.ndarray] = {}
         self._jacobian = Sampler(state.layout, modes)
         trial = np.outer(self.shift, np.arange(4.0) * 7)
         self.steps, matrices = 1, self._matrices(trial, 1)
@@ -48,13 +49,31 @@ class Generated(Normal):
         self.longest = int(np.clip(_WORK / (20 * self.steps * (r**3 + 10**4)), 2**9, 2**13))
 
     def motions(self, s: np.ndarray) -> Iterator[Action]:
-        return (partial(np.matmul, matrix) for matrix in self._matrices(s, self.steps))
+        if len(s) > 1:
+            return (partial(np.matmul, matrix) for matrix in self._matrices(s, self.steps))
+        quarters, rests = np.divmod(s[0] + 1e-9, np.pi / 2)  # a periodic orbit repeats after four iterates
+        if (start := round(float(rests[0]), 8)) not in self._lap:
+            self._lap = {start: self._matrices((rests[0] - 1e-9 + np.pi / 2 * np.arange(4))[None], self.steps)}
+        return (partial(np.matmul, self._lap[start][int(quarter) % 4]) for quarter in quarters)
 
     def _matrices(self, s: np.ndarray, steps: int) -> np.ndarray:
-        from scipy.linalg import expm
-
         offsets = self.shift[:, None, None, None] * (np.arange(steps)[:, None, None] + _NODES[:, None]) / steps
         jacobians = np.moveaxis(self._jacobian(s[:, None, None] + offsets), 0, -1)
         exponents = np.einsum("ab,sbni->sani", _WEIGHTS * (self.time * self.state.system.rate / steps), jacobians)
-        factors = expm(exponents.reshape(2 * steps, s.shape[1], self.rank, self.rank))
+        factors = _exponentials(exponents.reshape(2 * steps, s.shape[1], self.rank, self.rank))
         return reduce(lambda product, factor: factor @ product, factors)
+
+
+def _exponentials(matrices: np.ndarray) -> np.ndarray:
+    """SciPy's takes one matrix at a time, which for small ones costs ten times the arithmetic."""
+    if matrices.shape[-1] > 12:
+        from scipy.linalg import expm
+
+        return expm(matrices)
+    squarings = max(int(np.ceil(np.log2(abs(np.nan_to_num(matrices)).sum(axis=-1).max() + 1e-300))) + 2, 0)
+    small, result = matrices / 2.0**squarings, np.eye(matrices.shape[-1])
+    for order in range(10, 0, -1):
+        result = np.eye(matrices.shape[-1]) + small @ result / order
+    for _ in range(squarings):
+        result = result @ result
+    return result

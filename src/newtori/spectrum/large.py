@@ -7,30 +7,38 @@ import numpy as np
 from newtori.invariance import sampling
 from newtori.invariance.state import State
 from newtori.preconditioners import directions
-from newtori.preconditioners.two_level import coarsened
+from newtori.preconditioners.two_level import coarse_space, coarsened
 from newtori.spectrum import exponents
 from newtori.spectrum.carried import Carried, Normal, Stepped
+from newtori.spectrum.exponents import Cocycle
 from newtori.spectrum.generated import Generated
 
 FULL = 64  # dimension up to which a flow's J is taken whole
 SCOUTING = 96, 3  # iterates, and steps in each, of the rough run that finds the leading directions
 HELD = 1e-4  # to which a few directions must hold the vectors of that run
 MOST_DIRECTIONS = 72
+REUSES = 7
 _STEPPED = 3e-5  # error of the vectors in an iterate
 _MOST_STEPS = 48
 
 
-def cocycle(state: State, count: int) -> Normal:
+def cocycle(state: State, count: int, earlier: Cocycle | None = None) -> Normal:
     """For the leading `count` exponents.
 
     A rough run with all d coordinates cannot miss a direction. If its vectors stay in a small subspace, as under
     diffusion, the projection on that gives the digits. If not, as for waves, the run is repeated with shorter steps.
+    The subspace of an `earlier` torus of a family serves a few more, with the slowest directions of their own.
     """
     state, team = coarsened(state, 1e-9), state.layout.team
     if not state.system.is_whole:
         return Carried(state)
     if state.system.dimension <= FULL:
         return Generated(state, np.eye(state.system.dimension))
+    if earlier and earlier.basis is not None and earlier.age < REUSES:
+        own, old = coarse_space(state, 0)[1], earlier.scouted
+        projected = Generated(coarsened(state, 1e-7), team.lead(lambda: _completed(old, own)))
+        projected.age, projected.scouted = earlier.age + 1, old
+        return projected
     stepped, seen = Stepped(state, SCOUTING[1]), list[np.ndarray]()
     rough = next(exponents.estimates(stepped, count, SCOUTING[0], seen))
     x = sampling.scattered(state, 128)[0]
@@ -40,6 +48,7 @@ def cocycle(state: State, count: int) -> Normal:
         found = next(exponents.estimates(projected, count, SCOUTING[0]))
         # A projection may have unstable directions of its own making.
         if abs(found.values[0] - rough.values[0]) <= 3 * rough.uncertainties[0] + 0.02 / stepped.time:
+            projected.scouted = basis
             return projected
     vectors, s = seen[-1], np.zeros((state.layout.axes, 1))
     moved = next(stepped.motions(s))(vectors)
@@ -50,6 +59,13 @@ def cocycle(state: State, count: int) -> Normal:
         if stepped.error <= _STEPPED:
             break
     return stepped
+
+
+def _completed(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    rest = vectors - basis @ (basis.T @ vectors)
+    return directions.joined(
+        basis, directions.leading_vectors(rest, 10 * HELD / (np.linalg.norm(rest, 2) + 1e-300), MOST_DIRECTIONS)
+    )
 
 
 def _subspace(state: State, x: np.ndarray, vectors: np.ndarray) -> np.ndarray | None:

@@ -20,7 +20,7 @@ from newtori.invariance.state import State
 from newtori.spectrum.exponents import Tabulated
 
 FAINTEST = 1e-8  # multiplier, relative to the largest entry of J, that stands clear of J's errors
-RESOLVED = 1e-9, 1e-5  # tail of J's modes, relative to its size; the second where J must be integrated for
+RESOLVED = 1e-9, 1e-3  # tail of J's modes, relative to its size; the second where J is dear. Errors go as its square
 _MOST_VALUES = 2**24  # numbers in J on a finer grid than the torus's
 
 
@@ -77,7 +77,9 @@ class NormalDynamics:
         while True:
             layout = dynamics.state.layout
             modes = np.concatenate([dynamics.transform.to_modes(row) for row in dynamics.matrices])
-            shape, before = finer_for(dynamics.state, modes, before, RESOLVED[self.state.system.is_integrated])
+            shape, before = finer_for(
+                dynamics.state, modes, before, RESOLVED[self.state.system.is_integrated and self.rank > 8]
+            )
             if shape is None:
                 break
             dynamics = NormalDynamics(self.state.on(Layout(layout.team, shape)))

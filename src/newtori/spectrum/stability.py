@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from newtori.grid.layout import Layout
 from newtori.invariance.state import State
 from newtori.spectrum import exponents, large, multipliers
 from newtori.spectrum.exponents import Cocycle, Estimate
@@ -16,6 +17,7 @@ NEUTRAL = 1e-7  # exponent, an iterate, that counts as zero on an exact torus
 UNDECIDED = 1e-4  # uncertainty above which an exponent near zero is not called zero
 SETTLED = 1e-8  # uncertainty at which longer orbits are not worth their time
 LARGE_SETTLED = 1e-6  # the same where each iterate is dear
+ROUGH = 3e-3  # the same along a family, as a share of the exponent. The error is mostly far smaller
 INDEPENDENT = 1e-3  # the least singular value of unit bundles that count as such
 MOST_VECTORS = 24  # that are carried in search of a negative exponent
 
@@ -40,12 +42,23 @@ def has_multipliers(state: State) -> bool:
     return not (system.is_whole or is_dear)
 
 
-def analyse(state: State, count: int, error: float) -> Spectrum:
-    """The leading `count` directions of a torus with this invariance error, which has no units."""
+def analyse(state: State, count: int, error: float, is_rough: bool = False, earlier: Cocycle | None = None) -> Spectrum:
+    """The leading `count` directions of a torus with this invariance error, which has no units.
+
+    If it `is_rough`, as along a family, exponents without a bundle get few more digits than their signs need.
+    """
     if not has_multipliers(state):
-        return _by_exponents(state, count, error)
+        return _by_exponents(state, count, error, is_rough, earlier)
     dynamics = NormalDynamics(state)
     found = multipliers.floquet(dynamics, min(count, dynamics.count))
+    if len(found) < min(count, dynamics.count, 3) and found and not state.layout.is_spread and state.layout.size <= 256:
+        finer = NormalDynamics(
+            state.on(Layout(state.layout.team, [2 * state.layout.size]))
+        )  # faint bundles vary faster
+        more = [
+            replace(each, bundle=each.bundle[:, ::2]) for each in multipliers.floquet(finer, min(count, dynamics.count))
+        ]
+        found = max(found, more, key=len)
     known = [(math.log(abs(each.multiplier)), each.error) for each in found]
     values, uncertainties = np.empty(0), np.empty(0)
     cocycle = None
@@ -53,7 +66,7 @@ def analyse(state: State, count: int, error: float) -> Spectrum:
         values, uncertainties = np.reshape(known, (-1, 2)).T
     else:
         cocycle = dynamics.cocycle()
-        values, uncertainties = leading(cocycle, min(count, dynamics.count), dynamics.count, known)
+        values, uncertainties = leading(cocycle, min(count, dynamics.count), dynamics.count, known, SETTLED, is_rough)
     bundles = np.zeros((len(found), state.system.dimension, state.layout.points), complex)
     for bundle, each in zip(bundles, found, strict=True):
         bundle[: len(each.bundle)] = each.bundle
@@ -81,16 +94,16 @@ def _are_independent(state: State, found: list[multipliers.Floquet]) -> bool:
     return not state.layout.team.any(np.linalg.svd(vectors, compute_uv=False).min(initial=1) < INDEPENDENT)
 
 
-def _by_exponents(state: State, count: int, error: float) -> Spectrum:
+def _by_exponents(state: State, count: int, error: float, is_rough: bool, earlier: Cocycle | None) -> Spectrum:
     """By applying J alone. No multipliers are sought."""
     directions, nothing = state.system.dimension - len(trivial_series(state)), np.empty(0)
     bundles = np.empty((0, state.system.dimension, state.layout.points), complex)
     if directions <= 0:
         return Spectrum("neutral", nothing + 0j, nothing, bundles, nothing, Estimate(nothing, nothing))
     count = min(count, directions)
-    cocycle = large.cocycle(state, min(count + 1, directions))
+    cocycle = large.cocycle(state, min(count + 1, directions), earlier)
     most = min(cocycle.rank - len(cocycle.trivial), max(count + 1, MOST_VECTORS))
-    values, uncertainties = leading(cocycle, min(count, most), most, [], LARGE_SETTLED)
+    values, uncertainties = leading(cocycle, min(count, most), most, [], LARGE_SETTLED, is_rough)
     shown = values[:count][(values[:count] * cocycle.time > cocycle.faintest) | (np.arange(len(values[:count])) == 0)]
     values, uncertainties = values * cocycle.time, uncertainties * cocycle.time + cocycle.error
     levels = Estimate(values / cocycle.time, np.maximum(max(NEUTRAL, 10 * error), 3 * uncertainties) / cocycle.time)
@@ -105,17 +118,18 @@ def _by_exponents(state: State, count: int, error: float) -> Spectrum:
 
 
 def leading(
-    cocycle: Cocycle, count: int, most: int, known: list[tuple[float, float]], settled: float = SETTLED
+    cocycle: Cocycle, count: int, most: int, known: list[tuple[float, float]], settled: float, is_rough: bool
 ) -> Estimate:
     """At least `count` exponents, and more, up to `most`, until the last is negative.
 
     `known` holds exponents that verified bundles give, with their errors. Each is one of these, only sharper.
     """
     while True:
-        for estimate in exponents.estimates(cocycle, min(count + 1, most)):
+        for estimate in exponents.estimates(cocycle, min(count + 1, most), exponents.FIRST_LENGTH // (1 + is_rough)):
             values, uncertainties = estimate = _sharpened(estimate, known)
             # A strong contraction need not be known to many digits.
             wanted = settled * np.exp(np.clip(-2 * values * cocycle.time, 0, 14)) / cocycle.time
+            wanted = np.maximum(wanted, is_rough * ROUGH * abs(values))
             is_sharp = np.isin(values, [value for value, _ in known]) | (uncertainties <= wanted)
             if is_sharp[:count].all():
                 break

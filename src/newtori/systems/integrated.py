@@ -39,7 +39,9 @@ class Integrated(System):
     grading: Grading | None = None  # unless the steps are equal
     accuracy = ROUGHEST  # that it was last calibrated to
     is_tight = False
+    last_share = 0.01  # of the steps, within which the rough search places a return
     _fewest = MAX_STEPS  # steps that are stable, and give a few digits
+    _mesh: Any = None  # of a forcing with pulses
     _planned = 0  # the steps, when the method and the grading were chosen
     label = "the field"
 
@@ -170,6 +172,13 @@ class Integrated(System):
             system = system.replaced(noise=noise, return_time=0.0 if times is None else float(times.max()))
             error = (largest(self.difference(images[:, :n], system.tightened().image(x, theta)[0])) / self.scale).max()
             growth = (error / goal) ** (1 / self.order)
+            if (
+                before == math.inf
+                and (fewer := system._rough(max(1.15 * growth, 0.5))) < 0.8 * system.steps
+                and not system._mesh
+            ):
+                system, before = system.replaced(steps=fewer), 1e300  # they suited a rougher guess, or a harder torus
+                continue
             if growth <= 1 or before / 2 < error < _ROUNDING:
                 return system.replaced(accuracy=goal)
             if system.steps * min(growth, 10) > min(most, MAX_STEPS):
@@ -186,7 +195,7 @@ class Integrated(System):
         crossing = self.crossing
         x = crossing.projected(x)
         time = self._search(np.ascontiguousarray(x.real))[1]
-        last = 1 + self.steps // 100  # steps of the final stretch, whose length Newton's method finds
+        last = 1 + int(self.steps * self.last_share)  # steps of the final stretch, whose length Newton's method finds
         share = 1 - self._ends(self.steps)[-1 - last]
         near = self.advance(x, theta, time * (1 - share), self._steps(self.steps, last))
         y, rest = crossing.land(near, time * share, last, self.return_time)

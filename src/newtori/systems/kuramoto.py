@@ -21,7 +21,9 @@ from newtori.systems.whole import WholeFlow
 
 MAX_MODES = 1024
 ROUGH_STEP = 0.1  # gives four digits: enough to find the section, and an orbit for the guess
-TANGENT_STEP = 0.04  # Newton's method needs the Jacobian to five digits only
+LONGEST_STEP = 0.08  # at which the Adams steps are stable
+TANGENT_ORDER = 4
+TANGENT_STEP = 0.11  # Newton's method needs the Jacobian to four digits only
 TANGENT_CUT = 5.5  # wavenumber beyond which modes are so damped that they hardly feed back
 LIVE_CUT = 14.0  # wavenumber up to which modes are integrated, unless the last of them exceed
 _DEAD = 1e-17  # this share of the largest
@@ -62,8 +64,9 @@ class KuramotoSivashinsky(Integrated):
     """
 
     name = label = "kuramoto_sivashinsky"
-    order = 4
+    order = 8
     is_stiff = True
+    last_share = 0.0
     symplectic = False
     section: Section
 
@@ -116,12 +119,21 @@ class KuramotoSivashinsky(Integrated):
 
     def advance(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float, steps: int) -> np.ndarray:
         lengths = np.zeros(x.shape[1]) + time / steps
-        return self._on_live_modes(lambda a: _kernels().advance(a, self._q, lengths, steps), x)
+        parts = max(2, math.ceil(self.steps / 45))  # the first steps are of order 4, and must keep up
+        return self._on_live_modes(
+            lambda a: _kernels().advance(a, self._q, lengths, steps, _kernels().ADAMS[8], parts), x
+        )
 
     def propagator(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float) -> np.ndarray:
         steps = math.ceil(self.typical_time / TANGENT_STEP * (4 if self.is_tight else 1))
         leading = np.array(x[: self.leading_modes()], order="C")
-        return _kernels().propagator(leading, self._q, np.zeros(x.shape[1]) + time / steps, steps)
+        return _kernels().propagator(
+            leading,
+            self._q,
+            np.zeros(x.shape[1]) + time / steps,
+            steps,
+            _kernels().ADAMS[6 if self.is_tight else TANGENT_ORDER],
+        )
 
     def evolved(self, x: np.ndarray, theta: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
         if np.min(times) < 0:
@@ -129,7 +141,7 @@ class KuramotoSivashinsky(Integrated):
         result = []
         for span in np.diff(times, axis=0, prepend=0):
             result.append(
-                x := self.advance(x, theta, span, 1 + int(np.max(span) / ROUGH_STEP * (1e-4 / accuracy) ** 0.25))
+                x := self.advance(x, theta, span, 1 + int(np.max(span) / LONGEST_STEP * (1e-6 / accuracy) ** 0.125))
             )
         return np.array(result)
 
@@ -184,7 +196,7 @@ class KuramotoSivashinsky(Integrated):
             live = min(2 * live, self.dimension)
 
     def _search(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        step = ROUGH_STEP / 2
+        step = ROUGH_STEP * 1.5
         before, time = self._crossings(x, step, 1)
         if np.isnan(time).any():
             raise self.crossing.no_return()
@@ -193,4 +205,4 @@ class KuramotoSivashinsky(Integrated):
 
     def _survey(self, x: np.ndarray, theta: np.ndarray) -> Survey:
         image, (time,) = self._search(x[:, :1])
-        return Survey(float(time), math.ceil(time / ROUGH_STEP), image, np.outer([0, 1], self.scale), is_stiff=True)
+        return Survey(float(time), math.ceil(time / LONGEST_STEP), image, np.outer([0, 1], self.scale), is_stiff=True)

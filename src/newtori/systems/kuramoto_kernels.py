@@ -1,4 +1,4 @@
-"""Compiled fourth-order exponential time differencing for Kuramoto–Sivashinsky.
+"""Compiled exponential time differencing for Kuramoto–Sivashinsky: Adams steps, started by those of four stages.
 
 The equation is a_k' = (κ² − κ⁴) a_k − κ Σ_j a_j a_{k−j}, with κ = k·q and a_{−j} = −a_j. Orbits advance in
 packs of LANES, one in each SIMD lane, with the modes along the first axis.
@@ -16,9 +16,14 @@ from newtori.systems.simd import LANES, sum_products
 
 
 @kernel
-def weights(q: float, modes: int, h: float) -> np.ndarray:
+def _rates(q: float, modes: int) -> np.ndarray:
     squares = (q * np.arange(1, modes + 1)) ** 2
-    return exponential.weights(squares - squares**2, h)
+    return squares - squares**2
+
+
+@kernel
+def weights(q: float, modes: int, h: float) -> np.ndarray:
+    return exponential.weights(_rates(q, modes), h)
 
 
 @kernel
@@ -72,6 +77,37 @@ def _step(a: np.ndarray, q: float, w: np.ndarray, work: np.ndarray, tangents: bo
 
 
 @kernel
+def _adams(a: np.ndarray, q: float, w: np.ndarray, v: np.ndarray, steps: int, parts: int, tangents: bool) -> None:
+    """Predict, evaluate, correct, evaluate, with the weights v. The first steps are in `parts`, with those of w."""
+    order, size = len(v) - 2, len(a)
+    past, work, signs = np.empty((order, size)), np.empty((6, size)), np.empty(order)
+    change, ahead, rate, predicted, growth, last = work[0], work[1], work[2], work[3], v[order + 1], v[order]
+    signs[0] = order
+    for j in range(1, order):  # which carry a polynomial one step on
+        signs[j] = -signs[j - 1] * (order - j) / (j + 1)
+    for step in range(steps):
+        _linearised(a, q, past[step % order]) if tangents else _nonlinear(a, q, past[step % order])
+        if step < order - 1:
+            for _ in range(parts):
+                _step(a, q, w, work, tangents)
+            continue
+        for i in range(size):
+            change[i], ahead[i] = growth[i] * a[i], 0.0
+        for j in range(0, order, 2):
+            one, two, first, second = past[(step - j) % order], past[(step - j - 1) % order], v[j], v[j + 1]
+            odd, even = signs[j], signs[j + 1]
+            for i in range(size):
+                change[i] += first[i] * one[i] + second[i] * two[i]
+            for i in range(size):
+                ahead[i] += odd * one[i] + even * two[i]
+        for i in range(size):
+            predicted[i] = a[i] + change[i]
+        _linearised(predicted, q, rate) if tangents else _nonlinear(predicted, q, rate)
+        for i in range(size):
+            a[i] += change[i] + last[i] * (rate[i] - ahead[i])
+
+
+@kernel
 def _pack(x: np.ndarray, start: int, q: float, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The points from `start` on, padded with the last, and their weights."""
     modes, n = x.shape
@@ -87,14 +123,15 @@ def _pack(x: np.ndarray, start: int, q: float, h: np.ndarray) -> tuple[np.ndarra
 
 
 @kernel
-def advance(x: np.ndarray, q: float, h: np.ndarray, steps: int) -> np.ndarray:
+def advance(x: np.ndarray, q: float, h: np.ndarray, steps: int, table: np.ndarray, parts: int) -> np.ndarray:
     """The points (modes, n) after `steps` steps, each of its own length h (n,)."""
     modes, n = x.shape
-    result, work = np.empty((modes, n)), np.empty((6, modes * LANES))
+    result, v = np.empty((modes, n)), np.empty((len(table) + 1, modes * LANES))
     for start in range(0, n, LANES):
-        a, w = _pack(x, start, q, h)
-        for _ in range(steps):
-            _step(a, q, w, work, False)
+        a, w = _pack(x, start, q, h / parts)
+        for lane in range(LANES * (steps >= len(table) - 1)):
+            v[:, lane::LANES] = exponential.adams_weights(_rates(q, modes), h[min(start + lane, n - 1)], table)
+        _adams(a, q, w, v, steps, parts, False)
         for lane in range(min(LANES, n - start)):
             for k in range(modes):
                 result[k, start + lane] = a[k * LANES + lane]
@@ -135,20 +172,19 @@ def crossings(
 
 
 @kernel
-def propagator(x: np.ndarray, q: float, h: np.ndarray, steps: int) -> np.ndarray:
+def propagator(x: np.ndarray, q: float, h: np.ndarray, steps: int, table: np.ndarray) -> np.ndarray:
     """The derivative of `advance`, (modes, modes, n). The tangent equations are one matrix product a stage."""
     modes, n = x.shape
     size = (modes + 1) * modes
-    result, work, w = np.empty((modes, modes, n)), np.empty((6, size)), np.empty((6, size))
+    result, w, v = np.empty((modes, modes, n)), np.empty((6, size)), np.empty((len(table) + 1, size))
     for point in range(n):
-        own, block = weights(q, modes, h[point]), np.zeros(size)
+        own, many = weights(q, modes, h[point]), exponential.adams_weights(_rates(q, modes), h[point], table)
+        block = np.zeros(size)
         for k in range(modes):
             block[k], block[(k + 1) * modes + k] = x[k, point], 1.0
-            for i in range(6):
-                for j in range(modes + 1):
-                    w[i, j * modes + k] = own[i, k]
-        for _ in range(steps):
-            _step(block, q, w, work, True)
+        for start in range(0, size, modes):
+            w[:, start : start + modes], v[:, start : start + modes] = own, many
+        _adams(block, q, w, v, steps, 1, True)
         for k in range(modes):
             for j in range(modes):
                 result[k, j, point] = block[(j + 1) * modes + k]
@@ -165,8 +201,11 @@ def is_cached() -> bool:
     return True
 
 
+ADAMS = {order: exponential.adams(order) for order in (4, 6, 8)}
+
+
 def compile_all() -> None:
     x, h = np.zeros((3, 1)), np.ones(1)
-    advance(x, 1.0, h, 0)
+    advance(x, 1.0, h, 0, exponential.adams(2), 1)
     crossings(x, 1.0, 1.0, 1, 1, 0, 0.0, 1)
-    propagator(x, 1.0, h, 0)
+    propagator(x, 1.0, h, 0, exponential.adams(2))
