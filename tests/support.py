@@ -2,10 +2,12 @@
 
 import json
 import os
+import runpy
 import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -14,6 +16,11 @@ EXAMPLES = ROOT / "examples"
 GOLDEN_SHIFT = np.pi * (5**0.5 - 1)
 PAPER_ROTATION = [(5**0.5 - 1) / 2, (3**0.5 - 1) / 2]
 RANKS = (1, 2, 3)
+
+
+def everyday():
+    """The functions of data/everyday.py, as attributes."""
+    return SimpleNamespace(**runpy.run_path(str(ROOT / "tests" / "data" / "everyday.py")))
 
 
 def start(words, ranks=None, **options):
@@ -64,7 +71,6 @@ def on_ranks(ranks, function, *arguments):
 
 
 if __name__ == "__main__":
-    import runpy
     import traceback
 
     from newtori.grid.team import world

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -102,7 +103,7 @@ class Torus:
         self.grid: tuple[int, ...] = state.layout.shape[axes]
         self.events: tuple[Event, ...] = tuple(
             Event(facts.kind, facts.value, facts.interval, facts.detail, facts.angle, torus)
-            for facts, torus in zip(record.events, critical or [None] * len(record.events), strict=True)
+            for facts, torus in itertools.zip_longest(record.events, critical)
         )
         self.energy: float | None = state.held.get(ENERGY)
         self.status: str = solution.status
@@ -226,7 +227,7 @@ class Torus:
 
     @cached_property
     def _whole(self) -> Torus | None:
-        return self._record.whole and Torus(self._record.whole)
+        return Torus(self._record.whole) if self._record.whole else None
 
     @cached_property
     def _ready(self) -> State:

@@ -197,3 +197,16 @@ def test_a_family_killed_on_two_ranks_resumes_on_three(cli, faulty, wait_for):
     ranks = [cli("info", path, "--json").facts["ranks"] for path in paths]
     assert ranks == [2] * len(before) + [3] * (len(whole_family("out", 0.62)) - len(before)) and {*ranks} == {2, 3}
     assert before.items() < contents("out").items() and cli("verify", paths[-1]).status == 0
+
+
+def test_a_slow_guess_shows_progress_and_ends_at_a_signal(tmp_path):
+    (tmp_path / "m.py").write_text(
+        "import time\ndef f(x):\n    time.sleep(0.01 * (x.shape[1] == 1))\n    return x / 2\n"
+    )
+    (tmp_path / "c.toml").write_text('[system]\nfile="m.py"\nmap="f"\ndimension=1\n[guess]\nstart=1\ntransient=1000000')
+    job = start(["-m", "newtori", "solve", "c.toml"], cwd=tmp_path)
+    try:
+        assert any(line.startswith("making a first guess: ") for line in job.stderr)
+    finally:
+        job.terminate()
+    assert "interrupted" in job.communicate(timeout=60)[1]

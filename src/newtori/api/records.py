@@ -64,7 +64,7 @@ def of_map(whole: Record, wanted: np.ndarray | None) -> Record:
     free = (
         each
         for each in solution.closure.free
-        if isinstance(each, Parameter) or each in map(Shift, range(state.internal_angles))
+        if isinstance(each, Parameter) or each in [*map(Shift, range(state.internal_angles))]
     )
     cut = replace(solution, state=state, times=times, closure=replace(solution.closure, free=tuple(free)))
     settings = replace(whole.settings, tolerance=whole.tolerance.in_use(solution.state))

@@ -80,10 +80,10 @@ def solve(
     team = torus._state.layout.team if isinstance(torus, Torus) and comm is None else Team.of(comm)
     settings = Settings(tolerance, preconditioner, grid, modes, max_points, max_steps, step, stopping)  # type: ignore[arg-type]
     given_torus = None if torus is None else torus if isinstance(torus, Torus) else _guess_torus(torus, team)
-    earlier = given_torus and (given_torus._solved if whole is not False else given_torus)._state
+    earlier = (given_torus._solved if whole is not False else given_torus)._state if given_torus else None
     if earlier and earlier.layout.team.size != team.size:
         raise InputError("the torus lives on another communicator; save it, and pass its path")
-    system = _form(system, bool(whole or not system.has_map), dimension, earlier and earlier.system)
+    system = _form(system, bool(whole or not system.has_map), dimension, earlier.system if earlier else None)
     team, d = team.spreading(system.is_large), system.dimension
     if transfer is not None:
         if earlier is None or not callable(transfer):

@@ -48,8 +48,8 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
     require_branch(birth.facts.kind, torus._solved._state, name.quantities(torus._solved._state)[0])
 
     def begin(keeper: Keeper, progress: Progress, options: dict[str, Any]) -> Iterator[Torus]:
-        others = {key: value for key, value in options.items() if key != "parameter"}
-        return api.branch(torus, side=side, **{"stability": False} | others)
+        others: dict[str, Any] = {"stability": False} | {key: options[key] for key in options.keys() - {"parameter"}}
+        return api.branch(torus, side=side, **others)
 
     row = Keeper(arguments.family, team, name, False).measures(torus)
     origin = {"born_at": {"kind": birth.facts.kind, "value": birth.facts.value, "row": row}}

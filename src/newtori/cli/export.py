@@ -73,8 +73,8 @@ def _export_manifold(arguments: argparse.Namespace, torus: Torus, output: Path, 
     )
     names = (
         coordinates.chosen(mesh, torus.system, words, 3)
-        if words or torus.system.dimension > 3
-        else torus.system.coordinate_names()
+        if words or (torus.system.dimension > 3 and not torus.system.positions)
+        else torus.system.coordinate_names()[:3]
     )
     if missing := [name for name in names if name not in values]:
         raise InputError(f"a manifold has no coordinate {missing[0]}; name others with -c")

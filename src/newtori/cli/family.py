@@ -69,8 +69,8 @@ def follow(
             raise
         if ending and not keeper.rows:
             if arguments.json:
-                facts = {"status": ending.status, "parameter": keeper.parameter, "last": None, "tori": 0}
-                report.show(team, facts | {"detail": ending.detail}, True)
+                nothing = {"status": ending.status, "parameter": keeper.parameter, "last": None, "tori": 0}
+                report.show(team, nothing | {"detail": ending.detail}, True)
             raise ending
         if not ending and keeper.rows[-1]["status"] != "converged":
             ending = NoTorus(

@@ -140,7 +140,7 @@ class Attempt:
     def _rescale(self, refinement: Refinement) -> None:
         """The scales came from a guess. Those of the torus may ask for more."""
         state = refinement.state
-        if state.system.has_scale:
+        if state.system.has_scale and not state.system.is_point:  # which has no size but its guess's
             rescaled = sampling.rescaled(state, self._measure(refinement).largest * units(state))
             if not np.array_equal(rescaled.system.scale, state.system.scale):
                 self._reach(refinement, sampling.calibrated(rescaled, self.tolerance), self.tolerance)

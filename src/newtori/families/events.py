@@ -93,7 +93,7 @@ class Watch:
 
     def passed(self, solution: Solution) -> tuple[Spectrum | None, list[Found]]:
         """The spectrum of the family's next torus, and the events on the way to it."""
-        state, spectrum, found = solution.state, None, []
+        state, spectrum, found = solution.state, None, list[Found]()
         self._states, self._since_fold = [*self._states[-2:], state], self._since_fold + 1
         if self.with_stability:
             with activity("finding the exponents"):
@@ -141,7 +141,7 @@ class Watch:
         slack = 0 if is_mirrored else abs(now.zeros - anchor.zeros)  # these had no sign at one end
         unsure = anchor if anchor.zeros > now.zeros else now
         low, high = sorted((anchor, now), key=lambda each: each.unstable)
-        indices, found = list(range(low.unstable + slack * (low is unsure), high.unstable)), []
+        indices, found = list(range(low.unstable + slack * (low is unsure), high.unstable)), list[Found]()
         indices = indices if now is high else indices[::-1]
         while indices:
             index = indices.pop(0)

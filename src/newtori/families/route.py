@@ -67,10 +67,10 @@ class Track:
 
     def is_turning(self) -> bool:
         if len(self._slopes) < 2:
-            return False
+            return len(self.states) > 1 and self.is_heading_away()
         # A KAM torus steepens before breakup too, where steps in the quantity serve better.
         least = min(self._slopes[-20:])
-        steep = 1.5 * least if self.closure.free else max(4 * least, 1.0)
+        steep = 1.5 * least if self.closure.free or not self.closure.symplectic else max(4 * least, 1.0)
         return self.is_heading_away() or self._slopes[-1] > max(1.25 * self._slopes[-2], steep)
 
     def monotonic(self) -> int:

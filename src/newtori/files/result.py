@@ -197,7 +197,7 @@ def _parse(file: Any, path: Path, team: Team) -> Record:
 
 
 def _facts(stored: dict[str, Any]) -> Facts:
-    return Facts(**stored | {"interval": tuple(stored["interval"])})
+    return replace(Facts(**stored), interval=tuple(stored["interval"]))
 
 
 def _series(group: Any, state: State) -> Series:

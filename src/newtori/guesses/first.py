@@ -97,9 +97,10 @@ def first_state(run: Run, system: System, problem: Problem, guess: Guess) -> tup
 
 def _at_rest(run: Run, system: System, guess: Guess) -> State:
     """A point as a constant function of the idle angle. The orbit of a start is first left to settle."""
-    point, team = next((each for each in (guess.periodic, guess.mean, guess.start) if each is not None), None), run.team
-    if point is None:
+    given, team = [each for each in (guess.periodic, guess.mean, guess.start) if each is not None], run.team
+    if not given:
         raise InputError("with torus.dimension = 0, give the point as guess.periodic or guess.start")
+    point = given[0]
     system = near(team, system, point)
     if system.is_whole:
         mean = team.lead(lambda: sparsity.mean(system, point[:, None], np.zeros((1, 1))))
@@ -159,7 +160,7 @@ def fitted_to(state: State, problem: Problem, tolerance: Tolerance) -> State:
             f"torus.dimension is {problem.dimension}, but the guess has {state.internal_angles} own angle(s)"
         )
     state = oriented(replace(state, system=paced(state.system, state.shift)), problem)
-    if state.system.has_scale:  # from a start, which may have lain far from the torus
+    if state.system.has_scale and not state.system.is_point:  # from a start, which may have lain far from the torus
         state = sampling.rescaled(state, 1e-13 * state.system.scale)
     return sampling.calibrated(state, tolerance)
 

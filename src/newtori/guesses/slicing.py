@@ -16,7 +16,7 @@ from newtori.grid.routing import modulated
 from newtori.guesses.points import gridded
 from newtori.invariance.covers import relaid
 from newtori.invariance.decay import Decay
-from newtori.invariance.quantities import AMPLITUDE, ENERGY
+from newtori.invariance.quantities import AMPLITUDE, ENERGY, Held
 from newtori.invariance.resonance import lattice
 from newtori.invariance.state import State
 from newtori.systems.base import System
@@ -46,7 +46,7 @@ def sliced(whole: State, tolerance: float, wanted: np.ndarray | None = None) -> 
     transform = state.transform()
     if times is not None:
         times = transform.to_points(modulated(transform.to_modes(times[None]), layout, layout, np.diag(signs)))[0]
-    held = {each: value for each, value in whole.held.items() if each in (ENERGY, AMPLITUDE)}
+    held: dict[Held, float] = {each: value for each, value in whole.held.items() if each in (ENERGY, AMPLITUDE)}
     return replace(relaid(state, state.system, layout, np.diag(signs), shift), held=held), times
 
 

@@ -105,7 +105,7 @@ class Compiled:
 
     def visited(self, x: np.ndarray, theta: np.ndarray, span: float, bounds: np.ndarray, most: int) -> list[np.ndarray]:
         """For each orbit from t = 0, about `most` steps or those up to `span`: (size + 1, count), with t last."""
-        result, limits, length = [], _spread(bounds), min(most, _RECORD)
+        result, limits, length = list[np.ndarray](), _spread(bounds), min(most, _RECORD)
         for block in self._packed(x, theta, 0.0, 1e-6 * min(abs(span), 1), span):
             parts = [np.vstack([block[: self.size], 0 * block[:1]])[None]]
             while (abs(span - block[-3]) > 0).any() and (len(parts) - 1) * length < most:

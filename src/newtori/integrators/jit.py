@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import math
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -128,8 +129,8 @@ class Function:
         if name in ("sqrt", "fabs", "copysign"):
             return Lanes(self, builder.call(self._declared(f"llvm.{name}.v{LANES}f64", VECTOR, len(values)), values))
         scalar, result = self._declared(name.replace("arc", "a"), DOUBLE, len(values)), values[0]
-        if not binding.address_of_symbol(scalar.name):
-            raise LookupError(f"the C library has no {scalar.name}")
+        library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+        binding.add_symbol(scalar.name, ctypes.cast(getattr(library, scalar.name), ctypes.c_void_p).value)
         for lane in map(INDEX, range(LANES)):
             one = builder.call(scalar, [builder.extract_element(value, lane) for value in values])
             result = builder.insert_element(result, one, lane)

@@ -69,7 +69,7 @@ class Tape:
         """For each output, its nonzero derivatives by the number of the input."""
         slopes: dict[int, dict[int, Any]] = {each.place: {index: 1} for index, each in enumerate(inputs)}
         for place, (name, *places) in enumerate(self.operations[:]):
-            rules = (_SLOPES[name],) if name in _SLOPES else _PARTIALS.get(name, ())
+            rules: tuple[Callable[..., Any], ...] = (_SLOPES[name],) if name in _SLOPES else _PARTIALS.get(name, ())
             for rule, source in zip(rules, places, strict=False):
                 if source in slopes:
                     factor, total = rule(*(Symbol(self, i) for i in (*places, place))), slopes.setdefault(place, {})

@@ -54,7 +54,7 @@ class _Leg:
             points = self.ends(unknowns, self.sides, ROUGH)
         else:
             step = sheet.period / _LOOKS if self.is_timed else sheet.period if sheet.is_flow else 1
-            times = step * np.arange(1, int(longest / step + 1e-9) + 1)
+            times = step * np.arange(1, max(int(longest / step + 1e-9), 1) + 1)
             seen = sheet.followed(s, sigma, times, ROUGH) if sheet.is_flow else sheet.advanced(s, sigma, times)
             unknowns = np.vstack([np.tile(angles, len(times)), np.repeat(times, len(sides))])
             points, self.sides = np.hstack(list(seen)), np.tile(sides, len(times))
@@ -231,5 +231,5 @@ def _is_same(sheet: Sheet, one: Connection, other: Connection) -> bool:
     if not sheet.is_flow:
         return bool(distances.min() < SAME)
     around = other.times[np.clip(distances.argmin() + np.array([-1, 1]), 0, len(path) - 1)]
-    near = CubicSpline(other.times, path)(np.linspace(*around, 2001))
+    near = CubicSpline(other.times, path)(np.linspace(around[0], around[1], 2001))
     return bool(np.linalg.norm(near - point, axis=1).min() < SAME + 1e-3 * np.linalg.norm(near[-1] - near[0]))

@@ -29,14 +29,14 @@ from newtori.manifolds.taylor import Sampler
 from newtori.spectrum import directions
 from newtori.spectrum.bundle import Bundle
 from newtori.spectrum.stability import Spectrum
-from newtori.verdict.manifold import SPARE, Errors
+from newtori.verdict.manifold import Errors
 
 NAMES = ("unstable", "stable")
 RESONANT = 1e-6  # miss of k times the exponent from another, relative to the first, at which the order k may not exist
 AMPLIFIED = 1e5  # a term this many times its right-hand side, at such an order, shows that it does not
 SOLVED = 1e-12  # share of its right-hand side that a linear solve should leave
 UNSOLVED = 1e-5  # the same, beyond which that order has not been found
-GAINS = 1.05  # by which a lower order must reach further, for the higher ones to be dropped
+GAINS = 1.5  # by which a lower order must err less, for the higher ones to be dropped
 SWEEPS, CLOSE = 4, 0.7  # corrections of all orders, and the share of the radius hoped for that needs none
 _WINDOW = 0.2  # share of the radius of convergence that a series of order 10 is used to, roughly
 
@@ -73,6 +73,8 @@ def expanded(torus: State, bundle: Bundle, others: np.ndarray, order: int, bound
     mean = (
         state.layout.mean(first) + 1e-3 * series.evaluate(state.layout, first, np.zeros((state.layout.axes, 1)))[:, 0]
     )
+    if state.system.section:
+        first[state.system.section.coordinate] = 0
     first *= np.sign(mean[abs(mean).argmax()]) / state.layout.norm(first)
     # Over a power of a small λ, J outweighs the shift, and its mean tells little.
     is_varied = exponent.real < 0 and not (state.system.is_whole or state.system.is_large)
@@ -95,9 +97,14 @@ def expanded(torus: State, bundle: Bundle, others: np.ndarray, order: int, bound
             if gain < 1.2:
                 break
     best = len(errors.terms)
-    while best > 1 and radius and (errors.largest(GAINS * radius, best - 1, (1.0, -1.0), 1) < SPARE * bounds).all():
+    while best > 1 and radius and error > bounds.max() / 10:
+        if (
+            errors.largest(radius, best - 1, (1.0, -1.0), 1)
+            > errors.largest(radius, best, (1.0, -1.0), 1).max() / GAINS
+        ).any():
+            break
         best -= 1
-        radius, error = errors.radius(bounds, GAINS * radius, best)
+        radius, error = errors.radius(bounds, radius, best)
     if radius and (best < len(errors.terms) or (not note and radius < found.hoped(bounds) / 10)):
         cause = "the model is not analytic there, or rounding errors prevail"
         cause = "solve the torus on a finer torus.grid" if found.is_cut(torus.layout, 2 * radius, bounds) else cause
@@ -163,9 +170,8 @@ class _Expansion:
                 math.sqrt(layout.average((self.state.scaled(values) ** 2).sum(axis=0))),
             )
             is_amplified = self._shrink == 1 and not self.state.system.is_whole and excess > 30 * size > 0
-            self._escape = (
-                (first / size) ** (1 / (order - 1)) * (size / excess) ** (1 / order) / 3 if is_amplified else 0.0
-            )
+            width = min(first * (first / max(size, 1e-300)) ** (1 / (order - 1)), 1.0)  # of the manifold, in the scales
+            self._escape = (width / excess) ** (1 / order) / 3 if is_amplified else 0.0
             if not 3 * self._reach < self._escape < 100 * self._reach:
                 break
             self._reach = self._escape
@@ -230,7 +236,12 @@ class _Expansion:
         right = state.scaled(transform.to_modes(values)) * (
             1 / state.system.rate if state.system.is_whole else np.exp(-exponent).real
         )
-        border, self._linear.drift = Border(layout, len(right), [], [], np.zeros((0, 0))), math.inf
+        goal = (
+            min(SOLVED * 100 * 5.0**order, UNSOLVED / 10) if state.system.is_large else SOLVED
+        )  # high orders count little
+        border = Border(layout, len(right), [], [], np.zeros((0, 0)))
+        if not state.system.is_whole and abs(self.exponent) > 0.3:  # else the last order's factors may serve
+            self._linear.drift = math.inf
         operator = Operator(
             transform,
             state.equation.twisted(self._jacobian, exponent, False),
@@ -239,8 +250,11 @@ class _Expansion:
             border,
             state,
         )
-        solution, left = _solved(self._linear, operator, operator.join(right, np.empty(0)))
-        return state.scaled(operator.split(solution)[0], 1), layout.norm(right), left
+        solution, left = _solved(self._linear, operator, operator.join(right, np.empty(0)), goal)
+        term = operator.split(solution)[0]
+        if state.system.section:  # the map cannot see that coordinate, so it would not show in the error
+            term[state.system.section.coordinate] = 0
+        return state.scaled(term, 1), layout.norm(right), left
 
     def _at_points(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         """That term, and what f(W) must have at its order."""
@@ -263,14 +277,14 @@ class _Expansion:
         )
 
 
-def _solved(linear: LinearSolver, operator: Operator, right: np.ndarray) -> tuple[np.ndarray, float]:
+def _solved(linear: LinearSolver, operator: Operator, right: np.ndarray, goal: float) -> tuple[np.ndarray, float]:
     """And the share of its residual that is left. A second pass removes what rounding in the first has left."""
     size, solution, rest = linear.norm(right), np.zeros_like(right), right
     for _ in range(3 if size else 0):
-        solution += size * linear.solve(operator, rest / size, max(SOLVED, 1e-8 * linear.norm(rest) / size))[0]
+        solution += size * linear.solve(operator, rest / size, max(goal, 1e-9 * linear.norm(rest) / size))[0]
         operator.apply(solution, image := np.empty_like(right))
         before, rest = linear.norm(rest), right - image
-        if not 3 * SOLVED * size < linear.norm(rest) < before / 10:
+        if not 3 * goal * size < linear.norm(rest) < before / 10:
             break
     return solution, linear.norm(rest) / size if size else 0.0
 

@@ -119,18 +119,17 @@ class Sheet:
         seen = np.vstack([heights(self(s, sigma))[None], heights(self.followed(s, sigma, times[1:], 1e-11))])
         is_crossed = (seen[:-1] < 0) & (seen[1:] >= 0)
         found, at = is_crossed.any(axis=0), is_crossed.argmax(axis=0)
-        low, high = times[at[found]], times[at[found] + 1]
-        below, above = seen[at[found], found], seen[at[found] + 1, found]
-        for _ in range(12 * found.any()):  # by false position, in the Illinois variant
-            middle = (low * above - high * below) / (above - below)
-            value = heights(self.followed(s[:, found], sigma[found], middle[None], 1e-11))[0]
-            is_past = value >= 0
-            low, below = np.where(is_past, low, middle), np.where(is_past, below / 2 ** (value > above / 3), value)
-            high, above = np.where(is_past, middle, high), np.where(is_past, value, above / 2 ** (value < below / 3))
-            if not (abs(value) > 1e-10 * self.system.scale[section.coordinate]).any():
+        s, sigma, low, high = s[:, found], sigma[found], times[at[found]], times[at[found] + 1]
+        middle, direction = (low + high) / 2, 1 if self.is_unstable else -1
+        for _ in range(40 * found.any()):  # Newton's method, kept within its bracket
+            x = self.followed(s, sigma, middle[None], 1e-11)[0]
+            speed = section.sign * self.flow.field(direction * middle, x, self.forced(s))[section.coordinate]  # type: ignore[attr-defined]
+            if not (abs(value := heights(x)) > 1e-10 * self.system.scale[section.coordinate]).any():
                 break
-        result = np.full(len(sigma), float(longest))
-        result[found] = middle if found.any() else 0
+            low, high = np.where(value < 0, middle, low), np.where(value < 0, high, middle)
+            middle = np.where((low <= (step := middle - value / speed)) & (step <= high), step, (low + high) / 2)
+        result = np.full(len(found), float(longest))
+        result[found] = middle
         return result, found
 
 

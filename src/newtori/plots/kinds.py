@@ -61,6 +61,7 @@ def plot(
     field. Several directories give one diagram. `manifold` names one of the two; the rest are as in its `grow`.
     Collective: every rank draws the same picture, so let one of them save it.
     """
+    others: list[Any]
     source, *others = source if isinstance(source, list | tuple) and source else [source]
     if not all(isinstance(each, str | os.PathLike) for each in others) or not isinstance(
         source, Torus | str | os.PathLike

@@ -14,6 +14,8 @@ _BATCH = 2**19  # numbers in the matrices that are factored together
 
 
 def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    if vectors.shape[1] > 12:  # a call of BLAS for each pays from about there
+        return (matrices @ vectors[..., None])[..., 0]
     return np.einsum("nij,nj->ni", matrices, vectors)
 
 

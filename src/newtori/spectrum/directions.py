@@ -59,7 +59,7 @@ def real_part(found: Bundle, layout: Layout, matrix: np.ndarray, wave: np.ndarra
     options = []
     for phase in (1, 1j)[: 1 + is_real]:
         parts = zip(found.parts.swapaxes(0, 1), (phase, 1j * phase), strict=False)
-        options.append(sum(modulated(part, found.state.layout, layout, matrix, wave, unit) for part, unit in parts))
+        options.append(np.sum([modulated(x, found.state.layout, layout, matrix, wave, unit) for x, unit in parts], 0))
     best = max(options, key=layout.norm)
     return best / layout.norm(best)
 
@@ -181,14 +181,9 @@ def _lines(vectors: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
     n = vectors.shape[1]
     weights, j = birkhoff_weights(n), np.arange(n)
     for _ in range(LINES):
-        signals = (
-            np.vstack(
-                [compressed(vectors), (vectors @ weights) @ vectors / (np.linalg.norm(vectors @ weights) + 1e-300)]
-                if len(vectors) > 64
-                else vectors
-            )
-            * weights
-        )
+        mean = vectors @ weights  # which `compressed` may leave out
+        along = mean @ vectors / (np.linalg.norm(mean) + 1e-300)
+        signals = (np.vstack([compressed(vectors), along]) if len(vectors) > 64 else vectors) * weights
         angle = np.pi / (4 * n) * (top := (abs(np.fft.rfft(signals, 8 * n)) ** 2).sum(axis=0).argmax())
         if 0 < top < 4 * n:
             bounds, options = (angle - 1 / n, angle + 1 / n), {"xatol": 1e-10}

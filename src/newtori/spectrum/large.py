@@ -54,8 +54,8 @@ def cocycle(state: State, count: int, earlier: Cocycle | None = None) -> Normal:
     moved = next(stepped.motions(s))(vectors)
     while stepped.steps < _MOST_STEPS:
         stepped.set_steps(2 * stepped.steps)
-        moved, earlier = next(stepped.motions(s))(vectors), moved
-        stepped.error = float(team.max(np.linalg.norm(moved - earlier) / np.linalg.norm(moved))) / 7  # of order 3
+        moved, before = next(stepped.motions(s))(vectors), moved
+        stepped.error = float(team.max(np.linalg.norm(moved - before) / np.linalg.norm(moved))) / 7  # of order 3
         if stepped.error <= _STEPPED:
             break
     return stepped
@@ -64,7 +64,7 @@ def cocycle(state: State, count: int, earlier: Cocycle | None = None) -> Normal:
 def _completed(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     rest = vectors - basis @ (basis.T @ vectors)
     return directions.joined(
-        basis, directions.leading_vectors(rest, 10 * HELD / (np.linalg.norm(rest, 2) + 1e-300), MOST_DIRECTIONS)
+        basis, directions.leading_vectors(rest, 10 * HELD / float(np.linalg.norm(rest, 2) + 1e-300), MOST_DIRECTIONS)
     )
 
 

@@ -77,9 +77,7 @@ def _refined(dynamics: NormalDynamics, multiplier: complex, coefficients: np.nda
     is_faint = abs(multiplier) < 1e-2 * state.layout.team.max(abs(dynamics.full).max(initial=0))
     kind = "dense" if is_faint and state.layout.axes == 1 and r * count * state.layout.size <= DENSE else "auto"
     found = bundle.solved(bundle.Bundle(state, np.log(multiplier), parts), Stored(r, dynamics.full), kind=kind)
-    values = sum(
-        unit * transform.to_points(part) for unit, part in zip((1 + 0j, 1j), found.parts.swapaxes(0, 1), strict=False)
-    )
+    values = np.tensordot([1, 1j][:count], [transform.to_points(part) for part in found.parts.swapaxes(0, 1)], 1) + 0j
     multiplier = complex(np.exp(found.exponent))
     return Floquet(multiplier if count == 2 else complex(multiplier.real), values, max(found.error, found.tail))
 

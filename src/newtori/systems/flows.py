@@ -283,7 +283,7 @@ class Flow(VectorField, Integrated):
     def _survey(self, x: np.ndarray, theta: np.ndarray) -> scouting.Survey:
         field, jacobian = (partial(function, theta=theta) for function in (self.field, self._matrices))
         code = self.compiled
-        recorder = code and (lambda start, *others: code.visited(start, theta, *others))
+        recorder = (lambda start, *others: code.visited(start, theta, *others)) if code else None
         scout = scouting.Scout(field, jacobian, self.scale, self.period or self.crossing, self.label, recorder)
         found = scout.survey(x, self.is_stiff and not self.steps)
         if not self._mesh or not found.grading:

@@ -131,7 +131,7 @@ class Iterate(System):
         return self._of(self.base.tightened())
 
     def refined(self) -> Self | None:
-        return (base := self.base.refined()) and self._of(base)
+        return self._of(base) if (base := self.base.refined()) else None
 
     def mixes_points(self, x: np.ndarray, theta: np.ndarray) -> bool:
         return self.base.mixes_points(x, next(self._angles(theta)))
