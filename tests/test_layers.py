@@ -9,7 +9,20 @@ PACKAGE = ROOT / "src" / "newtori"
 # Each may import only those before it.
 SHARED = ["errors", "log", "profiling", "interruption", "checks", "arrays", "expression"]
 LAYERS = [*SHARED, "grid", "integrators", "systems", "invariance", "preconditioners", "krylov", "verdict", "descent"]
-LAYERS += ["guesses", "spectrum", "families", "manifolds", "files", "manifold", "torus", "api", "bench", "plots", "cli"]
+LAYERS += [
+    "guesses",
+    "spectrum",
+    "families",
+    "manifolds",
+    "files",
+    "manifold",
+    "views",
+    "torus",
+    "api",
+    "bench",
+    "plots",
+    "cli",
+]
 
 
 def imports(path):

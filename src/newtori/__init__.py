@@ -9,7 +9,9 @@ from newtori.errors import InputError, NoTorus
 
 if TYPE_CHECKING:
     from newtori import systems
-    from newtori.api import branch, continuation, load, solve
+    from newtori.api.following import branch, continuation
+    from newtori.api.records import load
+    from newtori.api.solving import solve
     from newtori.manifold import connections
     from newtori.plots.kinds import plot
     from newtori.torus import Torus
@@ -27,17 +29,17 @@ __all__ = [
     "solve",
     "systems",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 GOLDEN = (5**0.5 - 1) / 2  # a rotation, in turns
 
 _HOMES = {
-    "branch": "api",
+    "branch": "api.following",
     "connections": "manifold",
-    "continuation": "api",
-    "load": "api",
+    "continuation": "api.following",
+    "load": "api.records",
     "plot": "plots.kinds",
-    "solve": "api",
+    "solve": "api.solving",
     "Torus": "torus",
 }
 

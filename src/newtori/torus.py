@@ -9,10 +9,11 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from newtori import views
 from newtori.checks import real, whole
 from newtori.descent import neutral
 from newtori.descent.run import Step, load_code, quiet_threads
@@ -28,13 +29,13 @@ from newtori.invariance.residual import units
 from newtori.invariance.state import State
 from newtori.invariance.tolerance import Tolerance
 from newtori.log import activity
-from newtori.manifold import Manifold
-from newtori.manifolds import both, expansion
-from newtori.spectrum import stability
 from newtori.systems.base import System
 from newtori.verdict import accuracy
 from newtori.verdict.doubt import Doubt
 from newtori.verdict.judge import Verdict, judge
+
+if TYPE_CHECKING:
+    from newtori.manifold import Manifold
 
 MAX_ORDER = 60
 
@@ -123,6 +124,9 @@ class Torus:
         motion = f"{'frequencies' if self.whole else 'shift'} {self._state.shift.tolist()}"
         return f"<Torus {self.status}: {motion}, {self._state.layout} points, error {self.error:.1e}>"
 
+    def _repr_html_(self) -> str:
+        return views.as_html(self)
+
     def __call__(self, s: Any) -> np.ndarray:
         """x at the angles s (m, ...), the same on every rank: (d, ...). A circle takes s of any shape. Collective."""
         s = self._angles(s)
@@ -177,6 +181,8 @@ class Torus:
 
     def stability(self, count: int = 8) -> Stability:
         """Up to `count` leading normal exponents, multipliers and bundles. The torus keeps them too. Collective."""
+        from newtori.spectrum import stability  # here, like the manifolds, so that a plain solve starts sooner
+
         if self.status not in FOUND:
             raise NoTorus(self.status, "this iterate is no torus, so it has no multipliers", self)
         state = self._solved._ready
@@ -198,6 +204,9 @@ class Torus:
         The series have this `order`, 10 by default, and hold to the `tolerance`, by default ten times that of a solve.
         The torus keeps them, and gives them again if neither is named. With no manifold it raises NoTorus.
         """
+        from newtori.manifold import Manifold
+        from newtori.manifolds import both, expansion
+
         solved = self._solved
         if order is not None or tolerance is not None or not solved._record.manifolds:
             if self.status not in FOUND:
@@ -215,6 +224,10 @@ class Torus:
             for name in expansion.NAMES
             if name in solved._record.manifolds
         }
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` of the points over the angles, if xarray is installed. Collective."""
+        return views.as_dataset(self)
 
     def save(self, path: str | os.PathLike) -> None:
         """Writes a result file, atomically, in place of any other. Collective."""

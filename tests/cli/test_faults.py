@@ -13,7 +13,7 @@ import pytest
 from support import EXAMPLES, ROOT, newtori, python
 
 import newtori as package
-from newtori import api
+from newtori.cli import cases
 from newtori.files import result
 
 CURVE, FIXTURE = EXAMPLES / "golden_curve.toml", ROOT / "tests" / "data" / "standard_map.h5"
@@ -42,7 +42,7 @@ def test_a_huge_grid_is_refused_with_the_memory_that_it_needs(tmp_path):
 def test_an_unwritable_output_is_found_before_the_solve(refused, monkeypatch, command, output):
     shutil.copy(EXAMPLES / "golden_family.toml", "case.toml")
     os.symlink("loop", "loop")
-    monkeypatch.setattr(api, "solve", lambda *_, **__: pytest.fail("the solve has started"))
+    monkeypatch.setattr(cases, "solve", lambda *_, **__: pytest.fail("the solve has started"))
     assert output in refused(command, "case.toml", "-o", output)
 
 
@@ -57,14 +57,14 @@ def test_a_full_disk_leaves_the_old_result(faulty, tmp_path, ranks, room):
 
 
 def test_a_result_that_cannot_be_written_is_saved_in_the_temporary_directory(cli, monkeypatch, tmp_path):
-    solve = api.solve
+    solve = cases.solve
 
     def solve_while_the_folder_vanishes(*arguments, **options):
         Path("gone").rmdir()
         return solve(*arguments, **options)
 
     Path("gone").mkdir()
-    monkeypatch.setattr(api, "solve", solve_while_the_folder_vanishes)
+    monkeypatch.setattr(cases, "solve", solve_while_the_folder_vanishes)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     done = cli("solve", CURVE, "-o", "gone/a.h5")
     assert done.status == 2

@@ -1,9 +1,10 @@
 """A model of one GMRES iteration on many ranks. Nothing that it gives is a measurement.
 
-    t(P) = t0 + c N log2(N) / min(P, slabs) + bytes(P) / bandwidth + latency · (messages(P) + reductions · log2 P)
+    t(P) = t0 + c N log2(N) / busy(P) + bytes(P) / bandwidth + latency · (messages(P) + reductions · log2 P)
 
 t0 and c are fitted to the measured iterations, less their transposes. Each all-to-all sends P − 1 messages a
-rank, and the share (P − 1)/P² of the array. Their number and size are counted in the measured run.
+rank, and the share (P − 1)/P² of the array. Their number and size are counted in the measured run. Beyond the ranks
+that slabs suit, each becomes the several exchanges of `grid.pencils`, whose messages are counted on its own plan.
 """
 
 from __future__ import annotations
@@ -14,6 +15,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from newtori.bench.meter import Row
+from newtori.grid import pencils
+from newtori.grid.layout import has_slabs
 
 LATENCY = 2e-6  # seconds for each message; assumed, for a cluster's network
 BANDWIDTH = 1e9  # bytes a second for each rank; assumed
@@ -32,11 +35,15 @@ def predict(measured: Sequence[Row]) -> list[Row]:
     rows = []
     for row, share in zip(measured, work, strict=True):
         volume = row["iteration_bytes"] * ranks**2 / (ranks - 1)
-        slabs, alone = int(row["grid"].split("x")[0]), overhead + rate * share * ranks
+        shape, alone = [int(n) for n in row["grid"].split("x")], overhead + rate * share * ranks
         for count in RANKS:
-            messages, sent = row["iteration_exchanges"] * (count - 1), volume * (count - 1) / count**2
+            each, busy = [count - 1], min(count, shape[0])
+            if not has_slabs(shape, count):
+                each = pencils.messages(shape, row["dimension"], count)
+                busy = min(count, max(row["dimension"], row["points"] // max(shape)), row["points"] // 2)
+            messages, sent = row["iteration_exchanges"] * sum(each), len(each) * volume * (count - 1) / count**2
             waiting = sent / BANDWIDTH + LATENCY * (messages + row["iteration_reductions"] * math.log2(count))
-            seconds = overhead + rate * share * ranks / min(count, slabs) + waiting
+            seconds = overhead + rate * share * ranks / busy + waiting
             counts = {"iteration_seconds": seconds, "iteration_messages": messages, "iteration_bytes": sent}
             rows.append(
                 {"ranks": count, "grid": row["grid"], "points": row["points"], **counts, "speedup": alone / seconds}

@@ -38,14 +38,16 @@ def whole_solve(team: Team, solve: Callable[[Team], Torus], scratch: Path, repea
     timing = meter.fastest(team, work, repeat)
     torus = found[0]
     counts = {name: getattr(torus, name) for name in ("newton_steps", "gmres_iterations", "factorizations", "error")}
-    return _head(torus.grid, torus.system.dimension, peaks) | timing | counts
+    counts["most_iterations"] = max((row.iterations for row in torus.history), default=0)
+    return _head(torus._solved._state.layout.shape, torus.system.dimension, peaks) | timing | counts
 
 
 def one_step(torus: Torus, shape: Sequence[int], scratch: Path, repeat: int) -> Row:
     """A residual, a factorization, ITERATIONS iterations, the check off the grid and a file, on this grid."""
+    torus = torus._solved
     record, team = torus._record, torus._state.layout.team
     settings = replace(record.settings, grid=tuple(shape), modes=None)
-    grids = Grids(team, torus.system, len(shape), settings)
+    grids = Grids(team, torus._state.system, len(shape), settings)
     state = torus._state.on(grids.layout(shape))
     with closing(Run(team, settings)) as run, run.working():
 
@@ -85,6 +87,7 @@ def _head(shape: Sequence[int], dimension: int, peaks: list[int]) -> Row:
         "ranks": len(peaks),
         "grid": "x".join(map(str, shape)),
         "points": points,
+        "dimension": dimension,
         "unknowns": dimension * points,
         "bytes_per_unknown": sum(peaks) / (dimension * points),
         "peak_mb_by_rank": " ".join(f"{peak / 1e6:.0f}" for peak in peaks),

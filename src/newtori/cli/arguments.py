@@ -158,12 +158,13 @@ def _parser() -> tuple[argparse.ArgumentParser, list[str]]:
     bench.add_argument(
         "--study",
         nargs="+",
-        choices=("strong", "weak", "growth", "baseline"),
+        choices=("strong", "weak", "growth", "states", "baseline"),
         default=["strong", "weak", "growth"],
         help="default: strong weak growth",
     )
     bench.add_argument("--ranks", nargs="+", type=int, help="default: 1, 2, 4, … up to all that there are")
     bench.add_argument("--sizes", nargs="+", type=int, help="points along each axis; weak scaling starts at the first")
+    bench.add_argument("--dimensions", nargs="+", type=int, help="for the states study (default: 1, 2 and 4 times d)")
     bench.add_argument("--repeat", type=int, default=3, help="runs, of which the fastest counts (default 3)")
     command("versions", "report the MPI, PETSc and FFTW in use")
     return parser, list(commands.choices)

@@ -10,19 +10,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from newtori.bench import baselines, meter, model, studies
 from newtori.bench.meter import Row
 from newtori.checks import whole
 from newtori.cli import cases, report
 from newtori.errors import InputError
-from newtori.files import atomic
+from newtori.files import arrays, atomic
+from newtori.files.model import build_system
+from newtori.files.record import Source
+from newtori.grid.layout import ladder
 from newtori.grid.team import Team
 from newtori.log import log, muted
 from newtori.plots.scaling import draw_benchmark
+from newtori.systems.base import System
 from newtori.torus import Torus
 
 _SIZES = ((2**12, 2**14, 2**16), (128, 256, 512), (16, 32, 64), (8, 12, 16))  # by default, for m = 1, 2, 3 and more
-_SHOWN = ("study", "kind", "ranks", "grid", "seconds", "iteration_seconds", "speedup", "peak_mb_by_rank")
+_SHOWN = ("study", "kind", "ranks", "dimension", "grid", "seconds", "iteration_seconds", "speedup", "peak_mb_by_rank")
 
 
 def command(arguments: argparse.Namespace, team: Team) -> int:
@@ -60,7 +66,12 @@ class _Bench:
         self.folder = arguments.output or Path(f"{arguments.case.stem}-bench")
         self.scratch = self.folder / ".scratch.h5"
         team.lead(self._prepare)
-        self.axes = len(self._solve(team).grid)  # which also plans, compiles, and fails early if it must
+        state = self._solve(team)._solved._state  # which also plans, compiles, and fails early if it must
+        self.axes, self._is_dear = state.layout.axes, state.system.is_large or state.system.is_whole
+        self._own, self._dimensions = (
+            max(state.layout.shape),
+            [whole("--dimensions", d) for d in arguments.dimensions or ()],
+        )
 
     def strong(self) -> Iterator[Row]:
         rows = []
@@ -80,6 +91,20 @@ class _Bench:
         if self.ranks[-1] > 1 and self.axes > 1:
             yield from ({"study": "model"} | row for row in model.predict(rows))
 
+    def states(self) -> Iterator[Row]:
+        d = self.system.dimension
+        for dimension in self._dimensions or (d, 2 * d, 4 * d):
+            with self.world.agreement():
+                source, system = _resized(self.source, self.system, dimension)
+
+            def solve(team: Team, source: Source = source, system: System = system) -> Torus:
+                with muted():
+                    return cases.solve_case(source, system, team, None)
+
+            yield self._on(
+                self.ranks[-1], lambda team, solve=solve: studies.whole_solve(team, solve, self.scratch, self.repeat)
+            )
+
     def baseline(self) -> Iterator[Row]:
         if self.system.is_stiff and not self.source.tables["torus"].get("whole"):
             rows = self._on(1, lambda team: baselines.return_map(self._solve(team), self.repeat))
@@ -89,6 +114,8 @@ class _Bench:
 
     @property
     def sizes(self) -> list[int]:
+        if self._is_dear:
+            return self._sizes or [ladder(self._own * share, fine=True) for share in (0.5, 0.7, 1)]
         if self.system.is_integrated:
             return self._sizes or list(_SIZES[min(self.axes + 1, len(_SIZES) - 1)])
         return self._sizes or list(_SIZES[min(self.axes, len(_SIZES)) - 1])
@@ -123,6 +150,20 @@ class _Bench:
             atomic.require_writable(path)
             if path.exists():
                 log.warning("%s existed, and is kept as %s", path, path.rename(atomic.spare_name(path)))
+
+
+def _resized(source: Source, system: System, dimension: int) -> tuple[Source, System]:
+    """The case with so many states. The point of its guess is stretched to fit, which suits a line of sites."""
+    tables = {name: dict(table) for name, table in source.tables.items()}
+    if "modes" in system.parameters and system.name:
+        tables["parameters"]["modes"] = dimension
+    elif "dimension" in tables["system"] and (keys := tables["guess"].keys() & {"start", "mean", "periodic"}):
+        tables["system"]["dimension"], key = dimension, keys.pop()
+        point = np.ravel(arrays.point(key, tables["guess"][key], system.dimension))
+        tables["guess"][key] = point[np.arange(dimension) * len(point) // dimension].tolist()
+    else:
+        raise InputError("--study states needs a model that takes any system.dimension, and a point for its guess")
+    return replace(source, tables=tables), build_system(tables["system"], tables["parameters"])
 
 
 def _write_table(path: Path, rows: list[Row]) -> None:

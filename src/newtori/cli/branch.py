@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from newtori import api
+from newtori.api.following import branch
 from newtori.cli import cases
 from newtori.cli.family import follow
 from newtori.cli.keeper import Keeper
@@ -49,7 +49,7 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
 
     def begin(keeper: Keeper, progress: Progress, options: dict[str, Any]) -> Iterator[Torus]:
         others: dict[str, Any] = {"stability": False} | {key: options[key] for key in options.keys() - {"parameter"}}
-        return api.branch(torus, side=side, **others)
+        return branch(torus, side=side, **others)
 
     row = Keeper(arguments.family, team, name, False).measures(torus)
     origin = {"born_at": {"kind": birth.facts.kind, "value": birth.facts.value, "row": row}}

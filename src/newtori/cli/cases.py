@@ -7,7 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from newtori import api
+from newtori.api.records import with_system
+from newtori.api.solving import solve
 from newtori.errors import InputError, NoTorus
 from newtori.files import fingerprint, result
 from newtori.files.case import read_case
@@ -45,7 +46,7 @@ def solve_case(
     guess = {"guess_frequencies" if key == "frequencies" else key: value for key, value in tables["guess"].items()}
     guess = guess if earlier is None else {"torus": earlier}
     try:
-        torus = api.solve(system, **tables["torus"], **guess, **tables["solver"], comm=team.comm, progress=progress)
+        torus = solve(system, **tables["torus"], **guess, **tables["solver"], comm=team.comm, progress=progress)
     except NoTorus as failure:
         failure.torus = failure.torus and Torus(failure.torus._record.with_source(source))
         raise
@@ -95,5 +96,5 @@ def open_result(path: Path, team: Team, model: Path | None = None, needs_model: 
             if not _is_same_model(record.source, *fingerprint.hashes(Path(table["file"]))):
                 log.warning("%s has changed since %s was solved, or a file that it imports has", table["file"], path)
             system = build_system(table, record.solution.state.system.parameters)
-        record = api.with_system(record, system)
+        record = with_system(record, system)
     return Torus(record)

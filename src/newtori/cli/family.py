@@ -10,7 +10,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from newtori import api, interruption
+from newtori import interruption
+from newtori.api.following import continuation
 from newtori.checks import real
 from newtori.cli import cases, report
 from newtori.cli.keeper import Keeper
@@ -31,7 +32,7 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
 
     def begin(keeper: Keeper, progress: Progress, options: dict[str, Any]) -> Iterator[Torus]:
         first = keeper.begin(source, system, progress)
-        return itertools.chain([first], api.continuation(first, **options))
+        return itertools.chain([first], continuation(first, **options))
 
     return follow(arguments, team, source, system, begin, {})
 
@@ -57,7 +58,7 @@ def follow(
     with interruption.watch(), closing(Progress(arguments)) as progress:
         options |= {"max_points": source.tables["solver"].get("max_points"), "progress": progress}
         try:
-            tori = api.continuation(known, **options) if known else begin(keeper, progress, options)
+            tori = continuation(known, **options) if known else begin(keeper, progress, options)
             del known
             for torus in tori:
                 keeper.keep(torus)

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from newtori import api, interruption
+from newtori import interruption
+from newtori.api.records import with_system
 from newtori.cli import cases, report
 from newtori.cli.progress import Progress
 from newtori.errors import NoTorus
@@ -51,7 +52,7 @@ class Keeper:
             record = cases.open_result(path, self.team)._record
             cases.require_same_case(record.source, source, self.folder)
             self.aim = record.source.tables["continuation"].get("to")
-            known.append(Torus(api.with_system(record, system).with_source(source)))
+            known.append(Torus(with_system(record, system).with_source(source)))
             if path == paths[-1] and known[-1].multipliers is None:  # a kill may have come before they were found
                 self._add_multipliers(known[-1], path)
             places = (family.event(self.folder, len(self.events) + i) for i in range(len(record.events)))

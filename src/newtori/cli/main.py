@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import importlib
 import io
 import logging
@@ -18,6 +19,7 @@ from newtori.cli.arguments import parse
 from newtori.cli.progress import heartbeat, say
 from newtori.errors import InputError, NoTorus
 from newtori.interruption import Interrupted
+from newtori.log import muted
 
 _MODULES = {"continue": "family"}  # for a command whose module has another name
 _SOLVING = ("solve", "continue", "branch", "manifold", "connect", "verify", "stability", "bench", "versions")
@@ -25,6 +27,8 @@ _PATIENCE = 5.0  # seconds to wait for the other ranks to fail as well
 
 
 def run() -> NoReturn:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # dense LU asks for more by itself
+    gc.set_threshold(50_000)  # imports make many objects, and no garbage
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # idle BLAS threads would spin on other ranks' cores
     warnings.filterwarnings("ignore", "suspicious MPI execution")  # mpi4py's, on every rank; `world` says it once
     for stream in (sys.stdout, sys.stderr):
@@ -35,6 +39,7 @@ def run() -> NoReturn:
             stream.flush()
         except OSError:  # Python would try again as it exits, and change the status
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    gc.freeze()  # which spares the search for cycles at exit
     sys.exit(status)
 
 
@@ -44,11 +49,16 @@ def main(words: Sequence[str]) -> int:
 
     comm, leads = None, launched()[0] == 0
     try:
-        comm = world()
-        team = Team.of(comm)
+        try:
+            with contextlib.redirect_stdout(sys.stdout if leads else io.StringIO()):  # for --help and --version
+                arguments, petsc_options = parse(words)
+        except InputError:
+            with muted():
+                comm = world()  # so that all ranks end together
+            raise
+        with _logging(leads, arguments.quiet):
+            team = Team.of(comm := world())
         leads = team.leads
-        with contextlib.redirect_stdout(sys.stdout if leads else io.StringIO()):  # for --help and --version
-            arguments, petsc_options = parse(words)
         with _logging(leads, arguments.quiet), _blaming(petsc_options), heartbeat(leads and not arguments.quiet):
             if arguments.command in _SOLVING or petsc_options:
                 backend.start(petsc_options)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from newtori.errors import InputError
 from newtori.files import result
 from newtori.grid.team import Team
 from newtori.invariance.closing import describe
-from newtori.manifold import Manifold
 from newtori.torus import Torus
+
+if TYPE_CHECKING:
+    from newtori.manifold import Manifold
 
 _LONGEST = 64  # entries of a list that are shown in full
 _FORMATS = {"error": ".2e", "tolerance": "g", "seconds": ".3f", "errors": ".0e", "uncertainty": ".1e", "radius": ".4g"}

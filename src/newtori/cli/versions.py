@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import importlib.metadata
+import importlib.util
 import platform
 
 import pyfftw
@@ -27,6 +28,7 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
         name, version = mpi4py.MPI.get_vendor()
         facts["mpi"] = f"{name} {'.'.join(map(str, version))}, mpi4py {mpi4py.__version__}, {team.size} rank(s)"
     facts["fftw"] = f"{getattr(pyfftw, 'fftw_version', '') or 'FFTW 3'}, pyFFTW {pyfftw.__version__}"
-    facts |= {name: importlib.metadata.version(name) for name in ("numpy", "scipy", "numba", "h5py")}
+    for name in ("numpy", "scipy", "numba", "h5py"):
+        facts[name] = importlib.metadata.version(name) if importlib.util.find_spec(name) else "not installed"
     report.show(team, facts, arguments.json)
     return 0

@@ -26,7 +26,8 @@ class Grids:
 
     def __init__(self, team: Team, system: System, axes: int, settings: Settings) -> None:
         self.team, self.system, self.axes = team, system, axes
-        self._is_cheap = axes == 1 and system.dimension == 2 and not (system.is_integrated or system.is_whole)
+        self._is_cheap = axes == 1 and system.dimension == 2 and not system.is_whole
+        self._is_cheap &= not system.is_integrated or system.integrable_limit
         if not 1 <= axes <= MAX_AXES:
             raise InputError(f"a torus must have 1 to {MAX_AXES} angles, not {axes}")
         self.modes = self._each_axis("torus.modes", settings.modes)

@@ -22,6 +22,7 @@ from newtori.verdict.accuracy import Accuracy
 
 NOT_THE_GRID = 1000  # an error this many times the tail of the modes comes from noise, and no grid will lower it
 FRUITLESS = 3  # finer grids in a row that do not lower the error by that factor, before giving up
+ROUGH = 1e-4  # error of a KAM torus that one finer grid would halve, if it came from the grid
 OUTGROWN = 100  # times its scale, at which a coordinate is measured again
 _SMALLEST_INTEGRATION_ERROR = 1e-13
 
@@ -57,7 +58,10 @@ class Refinement:
                 or self.accuracy.typical < 2 * self._rounding()
             ):
                 raise Stuck("stalled", f"{short}, from noise in the map rather than from the grid")
-            if len(errors) > FRUITLESS and min(errors[-FRUITLESS:]) > errors[-FRUITLESS - 1] / FRUITLESS:
+            is_chaos = self.closure.symplectic and self.grids.axes > 1 and error > max([ROUGH, *errors[-2:-1]]) / 2
+            if (is_chaos and len(errors) > 1) or (
+                len(errors) > FRUITLESS and min(errors[-FRUITLESS:]) > errors[-FRUITLESS - 1] / FRUITLESS
+            ):
                 raise Stuck("under-resolved", f"{short}, and finer grids do not lower it")
             # The tail sums over all coordinates, of which the error takes the largest.
             finer = self.grids.finer(self._decay, self._goal / 5 * max(1, self.accuracy.typical / error))

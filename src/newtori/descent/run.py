@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -136,21 +138,27 @@ class Run:
 def quiet_threads(team: Team, is_dense: bool = False) -> Iterator[None]:
     """Lets only the leader log, and keeps BLAS to one thread unless dense LU needs more. Collective."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with _pools().limit(limits=max(1, cores // team.neighbours) if is_dense else 1), muted(not team.leads):
+    # SciPy has a BLAS of its own, which must be loaded to be limited, unless it will start with one thread.
+    if is_dense or os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        importlib.import_module("scipy.linalg")
+    with (
+        _pools("scipy.linalg" in sys.modules).limit(limits=max(1, cores // team.neighbours) if is_dense else 1),
+        muted(not team.leads),
+    ):
         yield
 
 
 def load_code(team: Team, system: System) -> None:
-    """Collective. The leader compiles first, since two processes that fill numba's cache at once can corrupt it."""
+    """Collective. One rank of each kind compiles first, since two that fill numba's cache at once can corrupt it."""
     with activity("compiling"):
-        if team.size > 1 and team.any(not system.is_compiled()):
-            team.lead(interruption.at_once()(system.load))
-        with team.agreement(), interruption.at_once():
-            system.load()
+        caches = team.allgather(system.uncompiled() if team.size > 1 else "")
+        is_first = not caches[team.rank] or caches.index(caches[team.rank]) == team.rank
+        for is_turn in (is_first, not is_first):
+            with team.agreement(), interruption.at_once():
+                if is_turn:
+                    system.load()
 
 
 @cache
-def _pools() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be limited)
-
+def _pools(has_scipy: bool) -> ThreadpoolController:
     return ThreadpoolController()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from newtori.descent import neutral
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run, Solution
 from newtori.families import locating
+from newtori.families.facts import Facts
 from newtori.families.locating import Crossing, Located
 from newtori.families.route import Track
 from newtori.families.stretch import Stretch
@@ -25,7 +26,7 @@ from newtori.log import activity, log
 from newtori.spectrum import directions, stability
 from newtori.spectrum.bundle import Bundle
 from newtori.spectrum.exponents import Cocycle, Estimate
-from newtori.spectrum.stability import Spectrum
+from newtori.spectrum.found import Spectrum
 
 SHARP = 1e-8  # half the width of an interval, relative to a parameter above 1, up to which an event counts as a point
 BESIDE = 0.05  # share of a stretch at which the tori on either side of an event are taken
@@ -33,18 +34,6 @@ TURNS = 0.05  # slope of the parameter along a stretch, over its curvature, belo
 SINGULAR = 1e5  # response of the bordered operator to the critical bundle, from which another branch crosses
 COUNT, FEW = 8, 3  # exponents that each torus gets; the second if it is whole or large
 _WAITING = 20  # tori in a row with an exponent too near zero to have a sign, after which it counts as resting there
-
-
-@dataclass(frozen=True)
-class Facts:
-    """What is recorded of an event. The torus before it lies `back` tori before the one at which it was found."""
-
-    kind: str
-    value: float
-    interval: tuple[float, float]
-    back: int
-    detail: str = ""  # why it is blurred, if it is
-    angle: float | None = None  # the new shift, or frequency, at a Hopf point
 
 
 class Found(NamedTuple):

@@ -18,6 +18,7 @@ CREEP = 0.45  # the share of the distance to a blow-up that a step may cover
 TO_COLLAPSE = 0.7  # the same for a collapse, whose place is known better
 FAILURES = 8  # in a row, before the family ends
 COSTLY = 3  # failures on the finest grids, less half the tori found since, before it ends
+DEAR, HOPELESS = 2**13, 8  # points, from which a hurried family gives up if it would take over so many steps
 LEAPS = 2  # over resonances, without a whole step between them
 SHORTEST = 2**-20, 2**-7  # steps, as shares of the longest, for a fixed shift and for one that drifts
 _STOPS = ("interrupted", "budget")
@@ -51,6 +52,7 @@ class Family:
     def _advance(self) -> Solution:
         track, trend, longest = self.track, self.track.trend, self.route.max_step
         self.step = min(self.step, longest, CREEP * trend.to_blow_up(), TO_COLLAPSE * trend.to_collapse())
+        self._require_progress()
         if track.drifts and self.step < longest / 32 and trend.is_roughening():  # a resonance is near
             if leap := self._leap():
                 return leap
@@ -70,6 +72,7 @@ class Family:
                 if self._costly >= COSTLY or self._is_crawling():
                     break
                 self.step /= 2
+                self._require_progress()
                 continue
             self._costly = max(self._costly - 0.5, 0.0)
             self._leaps *= self.step < longest / 2
@@ -79,6 +82,17 @@ class Family:
             self.step *= self._growth
             return solution
         raise endings.explain(track, failure, self._costly >= COSTLY)
+
+    def _require_progress(self) -> None:
+        """On the way to another torus, a higher one's grid grows too fast for many short steps."""
+        is_dear = self.grids.axes > 1 and self.track.states[-1].layout.size >= DEAR
+        if (
+            self.route.hurried
+            and is_dear
+            and not self.track.is_turning()
+            and self.step < abs(self.track.remaining) / HOPELESS
+        ):
+            raise NoTorus("under-resolved", "the steps shrink while the grid grows, far short of the end")
 
     def _weight(self, failure: NoTorus) -> int:
         """A failure counts on the finest grids or at a resonance, and twice if little is left to learn of breakup."""

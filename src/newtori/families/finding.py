@@ -175,7 +175,13 @@ def _approach(run: Run, grids: Grids, closure: Closure, state: State, legs: list
     for quantity, end in legs:
         log.info("one jump is too far; changing %s in steps", quantity)
         step = abs(end - quantity.value(state)) / 3
-        family = Family(run, grids, closure, Route(quantity, end, step, step, tolerance, hurried=True), [state])
+        family = Family(
+            run,
+            grids,
+            closure,
+            Route(quantity, end, step, step, tolerance, hurried=True, is_judged=grids.axes == 1),
+            [state],
+        )
         try:
             for solution in family:
                 state = solution.state

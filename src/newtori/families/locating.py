@@ -14,7 +14,7 @@ from newtori.invariance.state import State
 from newtori.spectrum import directions, stability
 from newtori.spectrum.bundle import Bundle
 from newtori.spectrum.exponents import Cocycle, Estimate
-from newtori.spectrum.stability import Spectrum
+from newtori.spectrum.found import Spectrum
 
 AIM = 1e-10  # in the parameter, relative to its size if that is above 1
 _SOLVES = 12  # for a fold

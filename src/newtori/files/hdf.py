@@ -13,6 +13,7 @@ import numpy as np
 from newtori import profiling
 from newtori.errors import InputError
 from newtori.files.atomic import replacing
+from newtori.grid.routing import in_slabs
 from newtori.grid.team import Team
 from newtori.invariance.state import State
 
@@ -53,8 +54,9 @@ def editing(team: Team, path: Path, arrays: Arrays, copy: bool = False, keep_as:
                     stored = file.create_dataset(name, (*array.shape[:-1], *layout.shape), array.dtype)
             height = max(1, _BATCH * team.size // layout.size)
             for rows in _stretches(array.shape[:-1], height):
-                for rank, part in enumerate(team.in_turn(array[rows])):
-                    place = (*rows, slice(*layout.slab_bounds[rank : rank + 2]))
+                mine, bounds = in_slabs(layout, array[rows])
+                for rank, part in enumerate(team.in_turn(mine)):
+                    place = (*rows, slice(*bounds[rank : rank + 2]))
                     try:
                         if part.size:
                             stored[place] = part.reshape(*part.shape[:-1], -1, *layout.shape[1:])
@@ -79,10 +81,9 @@ def slab(dataset: Any, state: State) -> np.ndarray:
     layout = state.layout
     if state.system.is_point:
         return np.repeat(np.asarray(dataset[()])[..., None], layout.points, axis=-1)
-    leading = dataset.shape[: dataset.ndim - layout.axes]
-    if dataset.shape[len(leading) :] != layout.shape:
+    if dataset.shape[-layout.axes :] != layout.shape:
         raise ValueError(f"{dataset.name} has another grid than the points")
-    return dataset[(*[slice(None)] * len(leading), layout.slab)].reshape(*leading, layout.points)
+    return layout.mine(dataset)
 
 
 @contextlib.contextmanager

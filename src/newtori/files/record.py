@@ -11,12 +11,12 @@ import numpy as np
 from newtori.arrays import wrap
 from newtori.descent.run import Solution
 from newtori.descent.settings import Settings
-from newtori.families.events import Facts
+from newtori.families.facts import Facts
 from newtori.grid.routing import gather
 from newtori.invariance import suspension
 from newtori.invariance.tolerance import Tolerance
 from newtori.manifolds.series import Series
-from newtori.spectrum.stability import Spectrum
+from newtori.spectrum.found import Spectrum
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Record:
             for axis in np.flatnonzero(abs(wrap(state.shift[:n] * self.time - own.shift[:n])) > 1e-9):
                 values = np.roll(np.flip(values, 2 + axis), 1, 2 + axis)
             values = values[..., None].repeat(own.layout.size, -1) if own.system.is_point else values
-            values = values[:, :, own.layout.slab].reshape(*values.shape[:2], own.layout.points).copy()
+            values = own.layout.mine(values).copy()
             values[0] = own.points(own.transform())
             growth = np.exp(series.growth * self.time) * (-1 if series.one_sided[n] else 1)
             note = "it is cut from that of the whole torus, whose error this is"

@@ -15,7 +15,7 @@ from newtori import profiling
 from newtori.descent.run import Effort, Solution, Step
 from newtori.descent.settings import Settings
 from newtori.errors import ADVICE, FOUND, InputError
-from newtori.families.events import Facts
+from newtori.families.facts import Facts
 from newtori.files import hdf
 from newtori.files.record import Birth, Record, Source
 from newtori.grid.layout import Layout
@@ -26,7 +26,7 @@ from newtori.invariance.closure import Closure
 from newtori.invariance.quantities import from_key
 from newtori.invariance.state import State
 from newtori.manifolds.series import Series
-from newtori.spectrum.stability import Spectrum
+from newtori.spectrum.found import Spectrum
 from newtori.systems import catalogue
 from newtori.systems.linearization import STORED_UP_TO
 

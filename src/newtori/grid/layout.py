@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Sequence
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
 from newtori.grid.team import Team, split
+
+_FEW_RANKS = 16  # for which one exchange between slabs beats several, however thin they are
 
 
 def signed(index: np.ndarray, size: int) -> np.ndarray:
@@ -21,6 +25,12 @@ def ladder(points: float, fine: bool = False) -> int:
     power = 2 ** math.ceil(math.log2(max(points, 4)))
     sizes = [eighths * power // 8 for eighths in ((5, 6, 7) if fine and power > 8 else (6,) if power > 4 else ())]
     return next(size for size in (*sizes, power) if size >= points - 1e-9)
+
+
+def has_slabs(shape: Sequence[int], ranks: int) -> bool:
+    """NEWTORI_SPLIT may insist on "slabs" or "pencils"."""
+    wanted = os.environ.get("NEWTORI_SPLIT", "").lower()
+    return ranks == 1 or wanted == "slabs" or (wanted != "pencils" and ranks <= max(_FEW_RANKS, shape[0] // 2))
 
 
 def _waves(k: np.ndarray, turns: float) -> np.ndarray:
@@ -39,6 +49,9 @@ class Layout:
 
     A circle has one row, its columns run over k_1 ≥ 0, and the leader owns it whole: its FFT is too
     small to split. That of a large system `is_spread` like any torus. The leader always owns the mean, at [0, 0].
+
+    With too many ranks for slabs, a torus has no rows either. Then its columns run over all the flattened modes,
+    and its `slab` over all the flattened points.
     """
 
     def __init__(self, team: Team, shape: Sequence[int], modes: Sequence[int] | None = None) -> None:
@@ -47,22 +60,23 @@ class Layout:
         self.modes = tuple((n + 1) // 2 for n in self.shape) if modes is None else tuple(map(int, modes))
         self.axes = len(self.shape)
         self.size = math.prod(self.shape)
-        self.column_shape = (*self.shape[1:-1], self.shape[-1] // 2 + 1)
+        self.has_rows = self.axes > 1 and has_slabs(self.shape, team.size)
+        self.column_shape = (*self.shape[self.has_rows : -1], self.shape[-1] // 2 + 1)
         all_columns = math.prod(self.column_shape)
         self.is_spread = self.axes > 1 or team.spreads_circles
         if not self.is_spread:
             leader_only = np.minimum(np.arange(team.size + 1), 1)
             self.slab_bounds, self.column_bounds = leader_only * self.size, leader_only * all_columns
         else:
-            self.slab_bounds = split(self.shape[0], team.size)
+            self.slab_bounds = split(self.shape[0] if self.has_rows else self.size, team.size)
             self.column_bounds = split(all_columns, team.size)
             if all_columns // team.size >= 32 and all_columns // team.size % 16 == 0:
                 self.column_bounds[1:-1:2] += 1  # with such a stride, a whole column would fall in one cache set
         self.slab = slice(*map(int, self.slab_bounds[team.rank : team.rank + 2]))
         self.columns = slice(*map(int, self.column_bounds[team.rank : team.rank + 2]))
-        self.slab_shape = (self.slab.stop - self.slab.start, *self.shape[1:])
+        self.slab_shape = (self.slab.stop - self.slab.start, *self.shape[1:] * self.has_rows)
         self.points = math.prod(self.slab_shape)
-        self.spectral_shape = (1 if self.axes == 1 else self.shape[0], self.columns.stop - self.columns.start)
+        self.spectral_shape = (self.shape[0] if self.has_rows else 1, self.columns.stop - self.columns.start)
 
     def __str__(self) -> str:
         return "×".join(map(str, self.shape))
@@ -71,8 +85,10 @@ class Layout:
     def wavenumbers(self) -> list[np.ndarray]:
         """k_i for each axis, in shapes that broadcast against coefficients."""
         *middle, last = np.unravel_index(np.arange(self.columns.start, self.columns.stop), self.column_shape)
-        k = [signed(index, n)[None] for index, n in zip(middle, self.shape[1:], strict=False)] + [last[None]]
-        return k if self.axes == 1 else [signed(np.arange(self.shape[0]), self.shape[0])[:, None], *k]
+        k = [signed(index, n)[None] for index, n in zip(middle, self.shape[self.has_rows :], strict=False)] + [
+            last[None]
+        ]
+        return k if not self.has_rows else [signed(np.arange(self.shape[0]), self.shape[0])[:, None], *k]
 
     @cached_property
     def kept(self) -> np.ndarray:
@@ -102,12 +118,25 @@ class Layout:
         """Adds matrix · (s + offset) to values (count, points), in place."""
         slabs, offsets = values.reshape(len(values), *self.slab_shape), np.zeros(self.axes) + offset
         for axis in np.flatnonzero(matrix.any(axis=0)):
-            index = np.arange(self.slab.start, self.slab.stop) if axis == 0 else np.arange(self.shape[axis])
+            index = np.arange(self.slab.start, self.slab.stop)
+            if self.has_rows:
+                index = (np.arange(self.shape[axis]) if axis else index).reshape(-1, *[1] * (self.axes - 1 - axis))
+            elif self.axes > 1:
+                index = index // math.prod(self.shape[axis + 1 :]) % self.shape[axis]
             s = index * (2 * np.pi / self.shape[axis]) + offsets[axis]
-            s = s.reshape(-1, *[1] * (self.axes - 1 - axis))
             for row in np.flatnonzero(matrix[:, axis]):
                 slabs[row] += matrix[row, axis] * s
         return values
+
+    def mine(self, array: Any) -> np.ndarray:
+        """This rank's points (..., points) of an array (..., *shape), which may lie in a file."""
+        leading, width = array.shape[: array.ndim - self.axes], math.prod(self.shape[1:])
+        start, stop = (end * (width if self.has_rows else 1) for end in (self.slab.start, self.slab.stop))
+        rows = slice(start // width, -(-stop // width))
+        values = np.asarray(array[(*[slice(None)] * len(leading), rows)]).reshape(
+            *leading, (rows.stop - rows.start) * width
+        )
+        return values[..., start - rows.start * width : stop - rows.start * width]
 
     def angles(self, offset: np.ndarray | float = 0.0, first: int = 0) -> np.ndarray:
         """s + offset at this rank's points, for the axes from `first` on: (axes, points)."""

@@ -11,17 +11,39 @@ from newtori.grid.team import Team
 _ALWAYS_FITS = 2**28  # bytes
 
 
-def available() -> float:
-    """Bytes that this machine, or the container or batch job on it, can still give."""
+# For each version of control groups: where they are, the limit, what all their processes use, and how much of that is
+# cache that can be dropped.
+_GROUPS = {
+    "": ("", "memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+def available(root: Path = Path("/")) -> float:
+    """Bytes that this machine, or the container or batch job on it, can still give to all the ranks there."""
     import psutil
 
     free = psutil.virtual_memory().available
-    with contextlib.suppress(OSError):
-        group = Path("/sys/fs/cgroup") / Path("/proc/self/cgroup").read_text().split("::/")[-1].strip()
-        for folder in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):
-                free = min(free, int((folder / "memory.max").read_text()) - psutil.Process().memory_info().rss)
+    with contextlib.suppress(OSError, ValueError):
+        for _, controllers, path in (
+            line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
+        ):
+            for mount, limit, used, cache in (_GROUPS[name] for name in controllers.split(",") if name in _GROUPS):
+                own = Path(path.strip("/"))  # in a container, only its top may be there
+                for folder in (root / "sys/fs/cgroup" / mount / each for each in (own, *own.parents)):
+                    with contextlib.suppress(OSError, ValueError):
+                        free = min(free, int((folder / limit).read_text()) - _used(folder / used, cache))
     return float(free)
+
+
+def _used(path: Path, cache: str) -> int:
+    import psutil
+
+    used = psutil.Process().memory_info().rss
+    with contextlib.suppress(OSError, ValueError):
+        used = int(path.read_text())
+        used -= int(dict(line.split() for line in path.with_name("memory.stat").read_text().splitlines()).get(cache, 0))
+    return used
 
 
 def give_back() -> None:

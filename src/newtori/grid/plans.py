@@ -8,19 +8,21 @@ import os
 import platform
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import pyfftw
+
+from newtori.grid.fftw import pyfftw
 
 MEASURE_FROM = 2**17  # values in one component; below this, measuring costs more than it saves
 _MEASURING_SECONDS = 1.0
 
 
-def plan(source: np.ndarray, target: np.ndarray, axes: tuple[int, ...], inverse: bool, measure: bool) -> pyfftw.FFTW:
+def plan(source: np.ndarray, target: np.ndarray, axes: tuple[int, ...], inverse: bool, measure: bool) -> Any:
     """An unnormalised transform. Planning keeps the source, and may overwrite the target."""
     direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
 
-    def make(*flags: str) -> pyfftw.FFTW:
+    def make(*flags: str) -> Any:
         return pyfftw.FFTW(source, target, axes, direction, ("FFTW_DESTROY_INPUT", *flags), 1, _MEASURING_SECONDS)
 
     _recall()

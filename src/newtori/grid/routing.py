@@ -57,6 +57,8 @@ def resample(coefficients: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
     """The same series on another grid, padded with zeros or cut. Collective."""
     if (old.shape, old.modes, old.is_spread) == (new.shape, new.modes, new.is_spread):
         return coefficients
+    if old.axes > 1 and not (old.has_rows and new.has_rows):
+        return modulated(coefficients, old, new, np.eye(old.axes, dtype=int))
     trailing = [k[0] for k in old.wavenumbers[-len(old.column_shape) :]]
     limits = np.minimum(old.modes, new.modes)
     shared = np.all([abs(k) < n for k, n in zip(trailing, limits[-len(trailing) :], strict=True)], axis=0)
@@ -81,14 +83,25 @@ def modulated(
         at, values = at[is_kept], factor * (terms if sign > 0 else terms.conj())[:, is_kept]
         column = np.ravel_multi_index(tuple(at.T[-len(new.column_shape) :]), new.column_shape, mode="wrap")
         route = Route(old.team, owners_of(column, new.column_bounds))
-        places = route.forward(at[:, 0] * (new.axes > 1)), route.forward(column) - new.columns.start
+        places = route.forward(at[:, 0] * new.has_rows), route.forward(column) - new.columns.start
         np.add.at(np.moveaxis(result, 0, -1), places, route.forward(values if outer > 0 else values.conj()).T)
     return result
 
 
 def gather(team: Team, parts: np.ndarray) -> np.ndarray:
     """The whole of an array that is split along its last axis, on every rank. Collective."""
-    return parts if team.size == 1 else np.concatenate(team.allgather(parts), axis=-1)
+    return parts if team.size == 1 else team.concatenated(parts)
+
+
+def in_slabs(layout: Layout, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values (..., points) dealt out by whole rows of the first axis, and each rank's bounds in those. Collective."""
+    if layout.has_rows or layout.axes == 1:
+        return values, layout.slab_bounds
+    bounds, rows = (
+        split(layout.shape[0], layout.team.size),
+        np.arange(layout.slab.start, layout.slab.stop) // (layout.size // layout.shape[0]),
+    )
+    return Route(layout.team, owners_of(rows, bounds)).forward(values), bounds
 
 
 def share_out(layout: Layout, work: Callable[..., tuple], *arrays: np.ndarray) -> tuple:

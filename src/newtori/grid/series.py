@@ -16,7 +16,7 @@ def evaluate(layout: Layout, coefficients: np.ndarray, s: np.ndarray) -> np.ndar
     result = np.empty((count, s.shape[1]))
     width = max(min(32, s.shape[1]), _WORKSPACE // (count * rows + columns), 1)
     height = max(1, _WORKSPACE // (rows * width))
-    trailing = 0 if layout.axes == 1 else 1
+    trailing = int(layout.has_rows)
     for start in range(0, s.shape[1], width):
         part = s[:, start : start + width] % (2 * np.pi)
         waves = layout.weights.T * np.exp(1j * np.concatenate(k[trailing:]).T @ part[trailing:])
@@ -31,7 +31,7 @@ def evaluate(layout: Layout, coefficients: np.ndarray, s: np.ndarray) -> np.ndar
 def along_line(layout: Layout, coefficients: np.ndarray, axis: int, through: np.ndarray, count: int) -> np.ndarray:
     """The series at `count` even steps along one axis from the angles `through`, on every rank. Collective."""
     shifted = coefficients * (layout.phases(through) * layout.weights)
-    is_rows = axis == 0 and layout.axes > 1
+    is_rows = axis == 0 and layout.has_rows
     terms, k = shifted.sum(axis=2 if is_rows else 1), layout.wavenumbers[axis].ravel()
     limit = layout.modes[axis]
     modes = np.zeros((len(coefficients), 2 * limit - 1), complex)
@@ -53,7 +53,7 @@ def profiles(layout: Layout, power: np.ndarray) -> list[np.ndarray]:
     by_row, by_column = weighted.sum(axis=1), weighted.sum(axis=0)
     result = []
     for axis, (k, limit) in enumerate(zip(layout.wavenumbers, layout.modes, strict=True)):
-        sums = by_row if axis == 0 and layout.axes > 1 else by_column
+        sums = by_row if axis == 0 and layout.has_rows else by_column
         result.append(layout.team.sum(np.bincount(abs(k).ravel(), sums, limit)[:limit].astype(float)))
     return result
 
@@ -63,7 +63,7 @@ def from_terms(layout: Layout, k: np.ndarray, terms: np.ndarray) -> np.ndarray:
     k, terms = np.vstack([k, -k]), np.hstack([terms, terms.conj()]) / 2
     kept = (abs(k) < layout.modes).all(axis=1) & (k[:, -1] >= 0)
     k, terms = k[kept], terms[:, kept]
-    row = k[:, 0] if layout.axes > 1 else np.zeros(len(k), int)
+    row = k[:, 0] if layout.has_rows else np.zeros(len(k), int)
     column = np.ravel_multi_index(tuple(k.T[-len(layout.column_shape) :]), layout.column_shape, mode="wrap")
     mine = (layout.columns.start <= column) & (column < layout.columns.stop)
     result = layout.zeros(len(terms))

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import importlib.util
 import os
 import pickle
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
@@ -14,38 +13,66 @@ import numpy as np
 
 from newtori import profiling
 from newtori.errors import InputError
+from newtori.log import log
 
 T = TypeVar("T")
 
+_SHORT = 2**16  # bytes that go along with their own length
+MESSAGE_LIMIT = 2**30  # bytes. MPI counts them in 32 bits
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("PMI_RANK", "PMI_SIZE"),
+    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+)
 GET_MPI = 'install the extra, as in `pip install ".[mpi]"`, or use ./run, which sets up both'
 
 
 def launched() -> tuple[int, int]:
     """This process's rank and the number of ranks, as the launcher's environment gives them."""
-    for rank, size in (
-        ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-        ("PMI_RANK", "PMI_SIZE"),
-        ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
-    ):
-        if os.environ.get(size, "").isdigit():
+    for rank, size in _LAUNCHERS:
+        if os.environ.get(size, "").isdigit() and not (size != "OMPI_COMM_WORLD_SIZE" and _is_in_slurms_shell()):
             return int(os.environ.get(rank, 0)), int(os.environ[size])
     return 0, 1
 
 
+def _is_in_slurms_shell() -> bool:
+    """`srun -n 4 --pty bash` gives its first task a shell, in which each command is alone. So is the first task of any
+    step that has no process manager; there the others say what is wrong."""
+    if os.environ.get("SLURM_PROCID", "0") != "0" or "SLURM_STEP_NUM_TASKS" not in os.environ:
+        return False
+    if os.environ.keys() & {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"}:  # an mpiexec has been run in it
+        return False
+    if not os.environ.keys() & {"PMI_SIZE", "PMIX_RANK"}:
+        return True
+    with suppress(OSError), open("/dev/tty"):  # the tasks of a further srun inherit the variable, but no terminal
+        return "SLURM_PTY_PORT" in os.environ
+    return False
+
+
 @cache
 def world() -> Any:
-    """MPI's world communicator, or None without mpi4py. Refuses a launcher that MPI does not notice."""
-    size = launched()[1]
-    if importlib.util.find_spec("mpi4py") is None:
-        if size > 1:
-            raise InputError(f"started on {size} ranks, but mpi4py and PETSc are not installed: {GET_MPI}")
-        return None
-    if size == 1 and "PMIX_RANK" not in os.environ:
+    """MPI's world communicator, or None without a working mpi4py. Refuses a launcher that MPI does not notice."""
+    size, changes = launched()[1], dict[str, str | None]()
+    if _is_in_slurms_shell():
+        changes |= {name: None for name in os.environ if name.startswith(("SLURM_", "PMI_", "PMIX_"))}
+    if size == 1 and ("PMIX_RANK" not in os.environ or changes):
         # A lone Open MPI process starts a daemon and probes the network, for 0.3 s, unless told not to.
-        with _defaults(OMPI_MCA_ess_singleton_isolated="1", OMPI_MCA_pml="ob1", OMPI_MCA_btl="self"):
+        quick = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
+        changes |= {name: value for name, value in quick.items() if name not in os.environ}
+    try:
+        with _environment(changes):
             from mpi4py import MPI
-    else:
-        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError) as error:
+        is_absent = isinstance(error, ModuleNotFoundError) and error.name == "mpi4py"
+        lack = (
+            "mpi4py and PETSc are not installed"
+            if is_absent
+            else f"MPI cannot be loaded ({str(error).splitlines()[0]})"
+        )
+        if size > 1:
+            raise InputError(f"started on {size} ranks, but {lack}: {GET_MPI}") from None
+        log.log(10 if is_absent else 30, "%s, so this runs on one process", lack)
+        return None
     if size > 1 and MPI.COMM_WORLD.size == 1:
         raise InputError(
             f"the launcher started {size} ranks, but each runs alone: it does not match the MPI of mpi4py "
@@ -62,14 +89,19 @@ def alone() -> Any:
 
 
 @contextmanager
-def _defaults(**variables: str) -> Iterator[None]:
-    added = variables.keys() - os.environ.keys()
-    os.environ.update({name: variables[name] for name in added})
+def _environment(changes: dict[str, str | None]) -> Iterator[None]:
+    """None removes a variable."""
+
+    def apply(values: dict[str, str | None]) -> None:
+        for name, value in values.items():
+            os.environ.pop(name, None) if value is None else os.environ.update({name: value})
+
+    before = {name: os.environ.get(name) for name in changes}
+    apply(changes)
     try:
         yield
     finally:
-        for name in added:
-            del os.environ[name]
+        apply(before)
 
 
 def _duplicate(comm: Any) -> Any:
@@ -130,9 +162,34 @@ class Team:
         return bool(self._reduce(float(flag), "MAX"))
 
     def broadcast(self, value: T, root: int = 0) -> T:
-        return value if self.size == 1 else self.comm.bcast(value, root)
+        """Of any size: a large object goes in pieces."""
+        if self.size == 1:
+            return value
+        data = pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if self.rank == root else b""
+        length, short = self.comm.bcast((len(data), data if len(data) <= _SHORT else b""), root)
+        if length > _SHORT:
+            short = np.frombuffer(data, np.uint8).copy() if self.rank == root else np.empty(length, np.uint8)
+            self._spread(short, root)
+        return pickle.loads(short)
+
+    def concatenated(self, parts: np.ndarray) -> np.ndarray:
+        """All ranks' arrays, joined along the last axis, of any size."""
+        counts, own = np.array(self.allgather(parts.shape[-1])), np.ascontiguousarray(np.moveaxis(parts, -1, 0))
+        whole, starts = np.empty((counts.sum(), *own.shape[1:]), own.dtype), counts.cumsum() - counts
+        if whole.nbytes <= MESSAGE_LIMIT:
+            self.comm.Allgatherv(_bytes(own), [_bytes(whole), counts * whole[:1].nbytes])
+        else:
+            whole[starts[self.rank] :][: len(own)] = own
+            for rank, (start, count) in enumerate(zip(starts, counts, strict=True)):
+                self._spread(_bytes(whole[start : start + count]), rank)
+        return np.ascontiguousarray(np.moveaxis(whole, 0, -1))
+
+    def _spread(self, data: np.ndarray, root: int) -> None:
+        for start in range(0, len(data), MESSAGE_LIMIT):
+            self.comm.Bcast(data[start : start + MESSAGE_LIMIT], root)
 
     def allgather(self, value: T) -> list[T]:
+        """Of small objects."""
         return [value] if self.size == 1 else self.comm.allgather(value)
 
     def in_turn(self, value: T) -> Iterator[T]:
@@ -169,6 +226,10 @@ class Team:
         """How many ranks share this rank's machine, itself included."""
         name = os.uname().nodename if hasattr(os, "uname") else ""
         return self.allgather(name).count(name)
+
+
+def _bytes(array: np.ndarray) -> np.ndarray:
+    return array.reshape(-1).view(np.uint8)
 
 
 def _portable(error: Exception | None) -> Exception | None:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pyfftw
 
 from newtori import profiling
-from newtori.grid.circle import SpreadCircle
+from newtori.grid.fftw import pyfftw
 from newtori.grid.layout import Layout
+from newtori.grid.pencils import Pencils
 from newtori.grid.plans import MEASURE_FROM, plan
 from newtori.grid.transpose import Transpose
 
@@ -34,25 +35,25 @@ class Transform:
         self.scale = layout.kept / layout.size  # normalises the result of a forward transform and cuts it
         self._measures = layout.axes > 1 and layout.size >= MEASURE_FROM
         self._transpose = None
-        self._circle = SpreadCircle(layout) if layout.axes == 1 and layout.is_spread and layout.team.size > 1 else None
-        if layout.axes > 1 and layout.team.size > 1:
+        self._pencils = Pencils(layout) if not layout.has_rows and layout.is_spread and layout.team.size > 1 else None
+        if layout.has_rows and layout.team.size > 1:
             self._transpose = Transpose(layout.team, layout.slab_bounds, layout.column_bounds)
         # What one row of the slab is: a circle's is the whole of it.
         self._row_shape = layout.shape[-len(layout.column_shape) :]
-        self._height = 0 if self._circle else layout.points // math.prod(self._row_shape)
+        self._height = 0 if self._pencils else layout.points // math.prod(self._row_shape)
         self._phases: dict[bytes, np.ndarray] = {}
         self.release()
 
     def release(self) -> None:
         """Takes new buffers, which cost no memory until they are used. Local."""
         layout, capacity = self.layout, self.capacity
-        self._plans: dict[tuple, pyfftw.FFTW] = {}
+        self._plans: dict[tuple, Any] = {}
         vars(self).pop("_blocks", None)
         self.spectrum = self._rows = pyfftw.empty_aligned((capacity, *layout.spectral_shape), complex)
         self.values = pyfftw.empty_aligned((capacity, layout.points), float)
         if self._transpose:
             self._rows = pyfftw.empty_aligned((capacity, self._height, math.prod(layout.column_shape)), complex)
-        self._halves = self._rows if self._circle else self._rows.reshape(capacity, self._height, *layout.column_shape)
+        self._halves = self._rows if self._pencils else self._rows.reshape(capacity, self._height, *layout.column_shape)
 
     def phases(self, shift: np.ndarray) -> np.ndarray:
         """`Layout.phases`, remembered for the last few shifts. Local."""
@@ -81,7 +82,7 @@ class Transform:
         `work(values, results, at)` fills the results from the values, for the points `at` of this rank. It gets
         a few rows at a time, so the values never leave the cache.
         """
-        if self._circle:
+        if self._pencils:
             work(self.inverse(given).copy(), self.values[:wanted], slice(None))
             return self.forward(wanted)
         with profiling.phase("fft"):
@@ -120,8 +121,8 @@ class Transform:
         return [(slice(a, b), slice(a * width, b * width), buffers[b - a][0], buffers[b - a][1]) for a, b in bounds]
 
     def _along_rows(self, halves: np.ndarray, values: np.ndarray, inverse: bool) -> None:
-        if self._circle:
-            self._circle.inverse(halves, values) if inverse else self._circle.forward(values, halves)
+        if self._pencils:
+            self._pencils.inverse(halves, values) if inverse else self._pencils.forward(values, halves)
         elif values.size:
             values = values.reshape(*halves.shape[:2], *self._row_shape)
             source, target = (halves, values) if inverse else (values, halves)
@@ -131,7 +132,7 @@ class Transform:
         spectrum = self.spectrum[:count]
         if self._transpose and not inverse:
             self._transpose.to_columns(self._rows[:count], spectrum)
-        if self.layout.axes > 1 and spectrum.size:
+        if self.layout.has_rows and spectrum.size:
             self._execute(spectrum, spectrum, (1,), inverse)
         if self._transpose and inverse:
             self._transpose.to_rows(spectrum, self._rows[:count])

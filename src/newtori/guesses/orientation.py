@@ -8,7 +8,7 @@ import numpy as np
 
 from newtori.arrays import wrap
 from newtori.errors import InputError
-from newtori.grid.routing import gather
+from newtori.grid.routing import modulated
 from newtori.guesses.frequencies import Fit
 from newtori.invariance.problem import Problem
 from newtori.invariance.state import State
@@ -27,11 +27,7 @@ def reordered(fit: Fit, problem: Problem) -> Fit:
 
 def mirrored(state: State, signs: np.ndarray) -> State:
     """With the angles reversed whose sign is negative."""
-    layout, transform = state.layout, state.transform()
-    values = gather(layout.team, transform.to_points(state.coefficients)).reshape(-1, *layout.shape)
-    for axis in np.flatnonzero(signs < 0):
-        values = np.roll(np.flip(values, axis + 1), 1, axis + 1)
-    coefficients = transform.to_modes(values[:, layout.slab].reshape(len(values), layout.points))
+    coefficients = modulated(state.coefficients, state.layout, state.layout, np.diag(signs))
     return replace(state, coefficients=coefficients, winding=state.winding * signs, shift=state.shift * signs)
 
 

@@ -45,13 +45,13 @@ def gridded(team: Team, system: System, array: np.ndarray) -> State:
         )
     layout = Layout(team, array.shape[1:])
     with team.agreement():
-        values = np.array(array[:, layout.slab], float).reshape(len(array), layout.points)
+        values = np.array(layout.mine(array), float)
         if not np.isfinite(values).all():
             raise InputError("guess.points must hold finite numbers")
         values = system.adopted(values, "guess.points")
         winding, rows = unwound(array, system)
     for i, row in rows.items():
-        values[i] = row[layout.slab].ravel()
+        values[i] = layout.mine(row)
     winding = system.adopted(winding, "guess.points")
     coefficients = Transform(layout, len(values)).to_modes(
         layout.add_linear(values, -winding * system.radians[:, None])

@@ -127,7 +127,7 @@ def _by_section(whole: State, tolerance: float) -> tuple[State, np.ndarray]:
         if not shape or Decay(state).tail <= tolerance / 10 or np.prod(shape) > _MOST_POINTS:
             break
         shape = [ladder(1.4 * n) for n in shape]
-    transform, delays = state.transform(), np.resize(delay, state.layout.shape)[state.layout.slab].reshape(1, -1)
+    transform, delays = state.transform(), state.layout.mine(np.resize(delay, state.layout.shape)[None])
     return state, period + transform.to_points(transform.to_modes(delays), transform.phases(state.shift) - 1)[0]
 
 

@@ -1,14 +1,14 @@
-"""The weights of exponential time differencing, for a diagonal linear part: four stages, or many steps. Compiled.
+"""The weights of exponential time differencing, for a diagonal linear part: four stages, or many steps.
 
 Cox and Matthews, "Exponential time differencing for stiff systems", J. Comput. Phys. 176 (2002).
 """
 
 import math
+from functools import cache
 
-import numba
 import numpy as np
 
-kernel = numba.njit(cache=True, fastmath={"contract", "reassoc", "nsz"}, error_model="numpy")
+from newtori.integrators.caching import kernel
 
 
 @kernel
@@ -36,6 +36,7 @@ def weights(rates: np.ndarray, h: float) -> np.ndarray:
     return result
 
 
+@cache
 def adams(order: int) -> np.ndarray:
     """For `adams_weights`: m! times the coefficient of τ^m in each polynomial that the steps integrate.
 

@@ -10,18 +10,21 @@ from newtori.grid.team import Team
 from newtori.systems.base import System
 
 LARGE, HUGE = 2**21, 2**25  # unknowns from which the Krylov basis is kept short, and very short
+ROOMY = 20  # iterations before a restart, once a short basis has stalled and there is memory to spare
 _USUAL_BASIS = 14  # vectors that a solve takes if it may have more
-_VECTORS = 13  # beside the basis: the torus, its residual, the border and the buffers of the FFT
+_VECTORS = 12  # beside the basis: the torus, its residual, the border and the buffers of the FFT
 _COARSE = 24  # directions of the two-level preconditioner, typically
 _SHIFTS = 35_000  # bytes for each coordinate in its sparse factors, typically
 _LIBRARIES = 40e6  # bytes that a first solve adds to the process
 
 
-def basis(unknowns: float, is_applied: bool) -> tuple[int, bool]:
+def basis(unknowns: float, is_applied: bool, is_roomy: bool = False) -> tuple[int, bool]:
     """How many iterations GMRES takes before it restarts, and whether it is the flexible kind."""
     if unknowns < LARGE:
         return 40, True
-    return (10, True) if not is_applied else (8 if unknowns < HUGE else 5, False)
+    if is_roomy:
+        return ROOMY, True
+    return (8 if unknowns < HUGE else 5) if is_applied else 4, False
 
 
 def bytes_needed(system: System, points: float, axes: int) -> float:
@@ -33,7 +36,7 @@ def bytes_needed(system: System, points: float, axes: int) -> float:
         return _LIBRARIES + vectors + _SHIFTS * d + points * 130 * min(d, _COARSE) ** 2
     integration = 8 * 20 * r * r * min(points, system.block) * system.is_integrated * (not system.is_stiff)
     has_frame = system.symplectic and d <= 2 * axes and not system.is_whole
-    return _LIBRARIES + vectors + integration + points * r * r * (36 if has_frame else 160)
+    return _LIBRARIES + vectors + integration + points * r * r * ((36 if is_flexible else 20) if has_frame else 160)
 
 
 def shortage(system: System, team: Team, shape: Sequence[int], share: float = 1.0) -> str:

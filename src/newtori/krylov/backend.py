@@ -17,9 +17,9 @@ def uses_petsc() -> bool:
     wanted = os.environ.get("NEWTORI_BACKEND", "").lower()
     if wanted not in ("", "petsc", "scipy"):
         raise InputError(f"NEWTORI_BACKEND must be petsc or scipy, not {wanted!r}")
-    installed = all(importlib.util.find_spec(name) for name in ("petsc4py", "mpi4py"))
+    installed = bool(importlib.util.find_spec("petsc4py")) and world() is not None
     if wanted == "petsc" and not installed:
-        raise InputError(f"NEWTORI_BACKEND asks for PETSc, which is not installed: {GET_MPI}")
+        raise InputError(f"NEWTORI_BACKEND asks for PETSc, which is not installed, or has no MPI that loads: {GET_MPI}")
     return installed and wanted != "scipy"
 
 

@@ -38,6 +38,8 @@ class LinearSolver:
         self.iterations = self.factorizations = 0
         self.kind = ""  # of the current factorization
         self.drift = 0.0  # how far the torus has moved since
+        self._is_roomy = False
+        self.patience = 0.0  # iterations that old factors may waste, beyond the usual cost of new ones
         self._factors: Preconditioner | None = None
         self._fits: tuple = ()
         self._fresh = self._wasted = 0.0  # iterations a digit when it was new, and those lost since
@@ -61,9 +63,11 @@ class LinearSolver:
             self.close()
             self._fits = fits
         start, is_small = self.norm(right), operator.layout.size <= ORBIT_IS_CHEAP
-        if self._factors and self.drift <= self._factors.reach and self._wasted <= self._factors.cost:
+        if self._factors and self.drift <= self._factors.reach and self._wasted <= self._factors.cost + self.patience:
             expected = self._fresh * math.log10(start / goal)
-            solution, count, left = self._iterate(operator, right, goal, math.ceil(expected + self._factors.cost))
+            solution, count, left = self._iterate(
+                operator, right, goal, math.ceil(expected + self._factors.cost + self.patience)
+            )
             self._wasted += max(0.0, count - expected - 1)
             if left <= 2 * goal:
                 return solution, left / start
@@ -174,13 +178,18 @@ class LinearSolver:
 
         factors.operator, basis = (
             operator,
-            footprint.basis(operator.dimension * operator.layout.size, operator.jacobian.may_fail),
+            footprint.basis(operator.dimension * operator.layout.size, operator.jacobian.may_fail, self._is_roomy),
         )
         with profiling.phase("orthogonalisation"), np.errstate(all="ignore"):
             solution, count, left = self.krylov.solve(operator.apply, precondition, right, goal, limit, *basis)
             # GMRES's own estimate drifts from the truth, and a singular preconditioner makes it vanish.
             if checked and left < math.inf and (count > 4 or left < 1e-6 * goal):
                 left = self.norm(self._defect(operator, right, solution))
+        if checked and not basis[1] and count >= 3 * basis[0] and left > 2 * goal:
+            self.krylov.close()
+            self._is_roomy = not memory.shortage(
+                self.team, 3 * 16.0 * footprint.ROOMY * operator.dimension * operator.layout.size
+            )
         self.iterations, factors.operator = self.iterations + count, None
         return solution, count, left if left < math.inf else math.inf
 

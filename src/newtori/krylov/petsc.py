@@ -5,6 +5,8 @@ Saad, "A flexible inner-outer preconditioned GMRES algorithm", SIAM J. Sci. Comp
 
 from __future__ import annotations
 
+import atexit
+import itertools
 import sys
 import traceback
 from collections.abc import Sequence
@@ -19,6 +21,8 @@ from newtori.grid.team import Team, alone, world
 from newtori.interruption import Interrupted
 from newtori.krylov.base import Action
 
+_open: set[PetscKrylov] = set()
+_numbers = itertools.count()
 _is_alone = False  # whether PETSc's own world is this rank alone
 
 
@@ -36,7 +40,14 @@ def library() -> Any:
             f"PETSc sees {PETSc.COMM_WORLD.size} rank(s) and mpi4py {world().size}: they were built with different "
             "MPIs, or PETSc with none. Rebuild PETSc with that mpicc on PATH, or use ./run"
         )
+    atexit.register(_close_all)
     return PETSc
+
+
+def _close_all() -> None:
+    """As of a family that was left unfinished. PETSc would destroy them after Python has gone, and crash."""
+    for krylov in sorted(_open, key=lambda krylov: krylov.number):
+        krylov.close()
 
 
 def start(options: Sequence[str]) -> None:
@@ -113,7 +124,7 @@ class PetscKrylov:
             _start_alone()
         elif not is_started:
             _initialize([])
-        self._petsc = library()
+        self._petsc, self.number = library(), next(_numbers)
         self._shell = _Shell(team)
         self._comm = self._petsc.COMM_SELF if team.comm is None else team.comm
         self._objects: list[Any] = []
@@ -167,13 +178,16 @@ class PetscKrylov:
         ksp.setType("fgmres" if flexible else "gmres")
         ksp.setGMRESRestart(restart)
         ksp.setPCSide(petsc.PC.Side.RIGHT)
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(self._shell)
+        (shell := ksp.getPC()).setType("python")
+        shell.setPythonContext(self._shell)
+        shell.destroy()  # only our reference to it
+        _open.add(self)
         # These only ever stand for the caller's arrays, so their own is never touched, and takes no memory.
         unused = np.empty(size)
         self._objects = [ksp, matrix, *(petsc.Vec().createWithArray(unused, sizes, comm=self._comm) for _ in range(2))]
         ksp.setFromOptions()
 
     def close(self) -> None:
+        _open.discard(self)
         while self._objects:
             self._objects.pop(0).destroy()

@@ -28,7 +28,7 @@ from newtori.manifolds.series import Series
 from newtori.manifolds.taylor import Sampler
 from newtori.spectrum import directions
 from newtori.spectrum.bundle import Bundle
-from newtori.spectrum.stability import Spectrum
+from newtori.spectrum.found import Spectrum
 from newtori.verdict.manifold import Errors
 
 NAMES = ("unstable", "stable")
@@ -79,6 +79,7 @@ def expanded(torus: State, bundle: Bundle, others: np.ndarray, order: int, bound
     # Over a power of a small λ, J outweighs the shift, and its mean tells little.
     is_varied = exponent.real < 0 and not (state.system.is_whole or state.system.is_large)
     with closing(LinearSolver(state.layout.team, "orbit" if is_varied else "auto")) as linear:
+        linear.patience = 30 * state.system.is_large
         found = _Expansion(state, first, exponent, linear)
         note = found.extend(order, others)
         errors, radius, error = found.measured(torus, bounds)
@@ -297,4 +298,4 @@ def _values(torus: State, terms: list[np.ndarray], is_doubled: np.ndarray) -> np
         return values
     half = Layout(layout.team, np.array(layout.shape) // (1 + is_doubled))
     whole = gather(layout.team, values).reshape(*values.shape[:2], *layout.shape)
-    return whole[(..., half.slab, *map(slice, half.shape[1:]))].reshape(*values.shape[:2], half.points)
+    return half.mine(whole[(..., *map(slice, half.shape))])

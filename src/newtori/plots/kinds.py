@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from newtori.api import load
+from newtori.api.records import load
 from newtori.checks import whole
 from newtori.errors import InputError, Undefined, unknown_name
 from newtori.plots.canvas import Canvas, Choices, caption

@@ -16,9 +16,11 @@ import numpy as np
 from newtori.arrays import inverses
 from newtori.grid import series
 from newtori.grid.transform import Transform
+from newtori.invariance.footprint import LARGE
 from newtori.invariance.operator import Operator
 from newtori.invariance.state import State
 from newtori.preconditioners.base import Eliminating, Unsuitable
+from newtori.systems.linearization import Linearization
 
 _BLOCK = 2**12
 _MOST_DAMPING = 1e-3
@@ -41,25 +43,29 @@ class Frame(Eliminating):
             raise Unsuitable("it needs a symplectic map with d = 2m")
         self._transform = transform = operator.transform
         layout, n = operator.layout, torus.internal_angles
-        self._frame, self._inverse = np.empty((2, 2 * n, 2 * n, layout.points))
+        # On a large grid they are stored in single precision, and damped for that error too.
+        kind = np.float32 if 2 * n * layout.size >= LARGE else np.float64
+        self._frame, self._inverse = np.empty((2, 2 * n, 2 * n, layout.points), kind)
         metric, self._torsion = np.empty((n, n, layout.points)), np.empty((n, n, layout.points))
         self._fill_tangents(torus, transform, operator.symbol)
-        form, matrices = torus.system.scaled_form()[0], operator.jacobian.assembled()
+        form = torus.system.scaled_form()[0]
         gram = np.zeros((n, n))
         with np.errstate(all="ignore"):
             for start in range(0, layout.points, _BLOCK):
-                gram += self._complete(slice(start, start + _BLOCK), form, matrices, metric)
+                gram += self._complete(slice(start, start + _BLOCK), form, operator.jacobian, metric)
         twist = layout.average(self._torsion)
         if not np.isfinite(twist).all() or np.linalg.svd(twist, compute_uv=False)[-1] < 1e-12:
             raise Unsuitable("the twist vanishes")
         # A forward transform leaves its result times the number of points, and so do these.
         self._per_metric, self._per_twist = (np.linalg.inv(x * layout.size) for x in (layout.average(metric), twist))
         self._per_gram = np.linalg.inv(layout.team.sum(gram) / layout.size)
-        self._metric_modes, self._torsion_modes = _columns(transform, metric), _columns(transform, self._torsion)
+        self._metric_modes = _columns(transform, metric)
+        del metric
+        self._torsion_modes = _columns(transform, self._torsion)
         divisors = operator.symbol - 1
         divisors[abs(divisors) < 1e-13] = np.inf
         self._quotients = transform.scale / divisors
-        damping = min(0.3 * (operator.roughness or 0), _MOST_DAMPING) + _spill(torus) ** 0.75
+        damping = min(0.3 * (operator.roughness or 0), _MOST_DAMPING) + _spill(torus) ** 0.75 + np.finfo(kind).eps / 100
         self._damped = self._quotients / (1 + damping / (divisors.real**2 + divisors.imag**2))
         self._halves = np.empty((2 * n, layout.points))
         self._tangent, self._normal = self._halves[:n], self._halves[n:]
@@ -75,10 +81,10 @@ class Frame(Eliminating):
             np.multiply(tangent, phases, out=transform.spectrum[: 2 * n])
             self._inverse[n + axis] = transform.inverse(2 * n)
 
-    def _complete(self, at: slice, form: np.ndarray, jacobian: np.ndarray, metric_ahead: np.ndarray) -> np.ndarray:
+    def _complete(self, at: slice, form: np.ndarray, jacobian: Linearization, metric_ahead: np.ndarray) -> np.ndarray:
         """On a Lagrangian torus v ⊥ w, so P⁻¹ has the rows wᵀ, normal, and (vᵀv)⁻¹vᵀ, tangent. Returns Σ vᵀv."""
         n = len(self._torsion)
-        frame, inverse = self._frame[..., at], self._inverse[..., at]
+        frame, inverse = (np.array(each[..., at], float) for each in (self._frame, self._inverse))
         w, ahead = np.tensordot(form, frame[:, :n], 1), inverse[n:]
         frame[:, n:] = _times(w, inverses(np.einsum("ian,ibn->abn", w, w)))
         inverse[:n] = form @ ahead
@@ -86,7 +92,10 @@ class Frame(Eliminating):
         is_orthogonal = np.array_equal(form.T @ form, np.eye(2 * n))
         gram = metric_ahead[..., at] if is_orthogonal else np.einsum("ain,bin->abn", ahead, ahead)
         inverse[n:] = _times(inverses(gram), ahead)
-        self._torsion[..., at] = _times(inverse[n:], _times(jacobian[..., at], frame[:, n:]))
+        for axis in range(n):
+            jacobian.apply(frame[:, n + axis], image := np.empty(w[:, 0].shape), at)
+            self._torsion[:, axis, at] = np.einsum("ain,in->an", inverse[n:], image)
+        self._frame[..., at], self._inverse[..., at] = frame, inverse
         return gram.sum(axis=-1)
 
     def _solve(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
@@ -112,8 +121,9 @@ class Frame(Eliminating):
 
     def _split(self, values: np.ndarray, results: np.ndarray, at: slice) -> None:
         n = len(results)
-        np.einsum("ijn,jn->in", self._inverse[:n, :, at], values, out=results)
-        np.einsum("ijn,jn->in", self._inverse[n:, :, at], values, out=self._tangent[:, at])
+        inverse = self._inverse[..., at].astype(float, copy=False)
+        np.einsum("ijn,jn->in", inverse[:n], values, out=results)
+        np.einsum("ijn,jn->in", inverse[n:], values, out=self._tangent[:, at])
 
     def _shear(self, values: np.ndarray, results: np.ndarray, at: slice) -> None:
         self._normal[:, at] = values
@@ -123,7 +133,7 @@ class Frame(Eliminating):
     def _join(self, values: np.ndarray, results: np.ndarray, at: slice) -> None:
         self._tangent[:, at] = values
         self._normal[:, at] += self._mean[:, None]
-        np.einsum("ijn,jn->in", self._frame[..., at], self._halves[:, at], out=results)
+        np.einsum("ijn,jn->in", self._frame[..., at].astype(float, copy=False), self._halves[:, at], out=results)
 
 
 def _columns(transform: Transform, matrices: np.ndarray) -> np.ndarray:

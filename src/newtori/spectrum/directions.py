@@ -24,8 +24,8 @@ from newtori.krylov.linear import check_interruption
 from newtori.spectrum import bundle, exponents
 from newtori.spectrum.bundle import Bundle
 from newtori.spectrum.exponents import Cocycle
+from newtori.spectrum.found import Spectrum
 from newtori.spectrum.normal import NormalDynamics
-from newtori.spectrum.stability import Spectrum
 from newtori.systems import sparsity
 
 ITERATES = 384  # of which the middle half is used

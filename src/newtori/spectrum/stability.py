@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from newtori.grid.layout import Layout
 from newtori.invariance.state import State
 from newtori.spectrum import exponents, large, multipliers
 from newtori.spectrum.exponents import Cocycle, Estimate
+from newtori.spectrum.found import Spectrum
 from newtori.spectrum.normal import NormalDynamics, trivial_series
 
 NEUTRAL = 1e-7  # exponent, an iterate, that counts as zero on an exact torus
@@ -20,19 +21,6 @@ LARGE_SETTLED = 1e-6  # the same where each iterate is dear
 ROUGH = 3e-3  # the same along a family, as a share of the exponent. The error is mostly far smaller
 INDEPENDENT = 1e-3  # the least singular value of unit bundles that count as such
 MOST_VECTORS = 24  # that are carried in search of a negative exponent
-
-
-@dataclass(frozen=True, eq=False)
-class Spectrum:
-    """Results of the first release have no `exponents`. `bundles` is (count, d, points) on this rank."""
-
-    type: str | None
-    multipliers: np.ndarray
-    exponents: np.ndarray | None = None
-    bundles: np.ndarray | None = None
-    errors: np.ndarray | None = None  # of the multipliers
-    levels: Estimate | None = None  # all the exponents found, and how far from zero one must be to have a sign
-    cocycle: Cocycle | None = None  # that they were found with, unless the multipliers told all
 
 
 def has_multipliers(state: State) -> bool:

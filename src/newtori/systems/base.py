@@ -289,9 +289,9 @@ class System:
 
     # Code and copies
 
-    def is_compiled(self) -> bool:
-        """Whether `load` has nothing to compile."""
-        return True
+    def uncompiled(self) -> str:
+        """The name of the cache that `load` would fill, if any."""
+        return ""
 
     def load(self) -> None:
         """Imports or compiles whatever is slow to, so that the solver's time does not include it."""

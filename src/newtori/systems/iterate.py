@@ -168,8 +168,8 @@ class Iterate(System):
     def profile(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         return self.base.profile(x)
 
-    def is_compiled(self) -> bool:
-        return self.base.is_compiled()
+    def uncompiled(self) -> str:
+        return self.base.uncompiled()
 
     def load(self) -> None:
         self.base.load()

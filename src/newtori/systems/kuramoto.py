@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import importlib
 import math
 from collections.abc import Callable, Mapping
 from types import ModuleType
@@ -12,6 +13,7 @@ import numpy as np
 
 from newtori.checks import real, whole
 from newtori.errors import InputError
+from newtori.integrators import caching
 from newtori.integrators.scouting import Survey
 from newtori.integrators.section import Section
 from newtori.systems.base import checked_power
@@ -34,9 +36,8 @@ _PLACES = 257  # at which u(x) is drawn
 
 
 def _kernels() -> ModuleType:
-    from newtori.systems import kuramoto_kernels  # numba is slow to import
-
-    return kuramoto_kernels
+    """numba is slow to import, and some machines have none."""
+    return importlib.import_module(f"newtori.systems.kuramoto_{'kernels' if caching.has_numba() else 'plain'}")
 
 
 def _field(t: Any, x: np.ndarray, L: float) -> np.ndarray:
@@ -88,8 +89,8 @@ class KuramotoSivashinsky(Integrated):
     def jacobian_rank(self) -> int:
         return self.leading_modes()
 
-    def is_compiled(self) -> bool:
-        return _kernels().is_cached()
+    def uncompiled(self) -> str:
+        return "" if _kernels().is_cached() else caching.processor()
 
     def load(self) -> None:
         _kernels().compile_all()
@@ -121,7 +122,7 @@ class KuramotoSivashinsky(Integrated):
         lengths = np.zeros(x.shape[1]) + time / steps
         parts = max(2, math.ceil(self.steps / 45))  # the first steps are of order 4, and must keep up
         return self._on_live_modes(
-            lambda a: _kernels().advance(a, self._q, lengths, steps, _kernels().ADAMS[8], parts), x
+            lambda a: _kernels().advance(a, self._q, lengths, steps, _kernels().exponential.adams(8), parts), x
         )
 
     def propagator(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float) -> np.ndarray:
@@ -132,7 +133,7 @@ class KuramotoSivashinsky(Integrated):
             self._q,
             np.zeros(x.shape[1]) + time / steps,
             steps,
-            _kernels().ADAMS[6 if self.is_tight else TANGENT_ORDER],
+            _kernels().exponential.adams(6 if self.is_tight else TANGENT_ORDER),
         )
 
     def evolved(self, x: np.ndarray, theta: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from newtori.integrators import exponential
-from newtori.integrators.exponential import kernel
+from newtori.integrators.caching import folder, kernel
 from newtori.systems.simd import LANES, sum_products
 
 
@@ -193,15 +193,14 @@ def propagator(x: np.ndarray, q: float, h: np.ndarray, steps: int, table: np.nda
 
 def is_cached() -> bool:
     """Whether the kernels can be loaded without compiling them, as far as the dates of the files tell."""
+    if folder() is None:  # there is nothing to wait for
+        return True
     written, version = Path(__file__).stat().st_mtime, f"py{sys.version_info.major}{sys.version_info.minor}"
     for each in (advance, crossings, propagator):
         indices = Path(each.stats.cache_path).glob(f"kuramoto_kernels.{each.__name__}-*.{version}*.nbi")
         if not any(index.stat().st_mtime >= written for index in indices):
             return False
     return True
-
-
-ADAMS = {order: exponential.adams(order) for order in (4, 6, 8)}
 
 
 def compile_all() -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -46,30 +45,29 @@ class Linearization:
 
 
 class Stored(Linearization):
-    """From the matrices that `assembled` gives."""
+    """From the matrices that `assembled` gives. Last columns that are constant, as a kicked map's are for the momenta,
+    are kept once: reading J is the largest cost after the FFTs."""
 
     def __init__(self, dimension: int, matrices: np.ndarray) -> None:
-        self.dimension, self.count = dimension, matrices.shape[-1]
-        self._matrices = np.ascontiguousarray(matrices)
+        self.dimension, self.count, varying = dimension, matrices.shape[-1], len(matrices)
+        while len(matrices) > 2 and varying > 1 and _is_constant(matrices[:, varying - 1]):
+            varying -= 1
+        self._varying, self._constant = (
+            np.ascontiguousarray(matrices[:, :varying]),
+            matrices[:, varying:, :1].sum(axis=-1),
+        )
 
     def apply(self, vectors: np.ndarray, results: np.ndarray, at: slice = slice(None)) -> None:
-        rank, (varying, constant) = len(self._matrices), self._columns
-        np.einsum("ijn,jn->in", self._matrices[:, :varying, at], vectors[:varying], out=results[:rank])
+        rank, varying = self._varying.shape[:2]
+        np.einsum("ijn,jn->in", self._varying[..., at], vectors[:varying], out=results[:rank])
         if varying < rank:
-            results[:rank] += constant @ vectors[varying:rank]
+            results[:rank] += self._constant @ vectors[varying:rank]
         results[rank:] = 0
 
     def assembled(self) -> np.ndarray:
-        return self._matrices
-
-    @cached_property
-    def _columns(self) -> tuple[int, np.ndarray]:
-        """How many columns vary, and the rest. Reading J is the largest cost after the FFTs, and a kicked map's
-        columns for the momenta are constant."""
-        varying = len(self._matrices)
-        while len(self._matrices) > 2 and varying > 1 and _is_constant(self._matrices[:, varying - 1]):
-            varying -= 1
-        return varying, self._matrices[:, varying:, :1].sum(axis=-1)
+        if not self._constant.size:
+            return self._varying
+        return np.concatenate([self._varying, np.repeat(self._constant[..., None], self.count, axis=-1)], axis=1)
 
 
 def _is_constant(values: np.ndarray) -> bool:

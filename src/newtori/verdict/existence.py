@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from newtori.grid import series
+from newtori.grid.fftw import pyfftw
 from newtori.grid.layout import Layout, ladder
 from newtori.grid.transform import Transform
 from newtori.invariance import footprint
@@ -59,15 +60,13 @@ def _growth(state: State) -> float:
 
 def _finer(decay: Decay, growth: float) -> Layout:
     """A grid for `growth` times the modes that rise above the rounding errors."""
-    from scipy.fft import next_fast_len
-
     old, counts = decay.layout, []
     for limit, rest in zip(old.modes, decay.beyond, strict=True):
         counts.append(max(int(np.count_nonzero(rest > decay.rounding)), min(limit, FEWEST_MODES)))
     return Layout(
         old.team,
         [
-            2 * next_fast_len(math.ceil(count * growth)) if old.axes > 1 else ladder(2 * count * growth)
+            2 * pyfftw.next_fast_len(math.ceil(count * growth)) if old.axes > 1 else ladder(2 * count * growth)
             for count in counts
         ],
     )

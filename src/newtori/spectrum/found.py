@@ -1,0 +1,24 @@
+"""What is known of a torus's stability."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from newtori.spectrum.exponents import Cocycle, Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Results of the first release have no `exponents`. `bundles` is (count, d, points) on this rank."""
+
+    type: str | None
+    multipliers: np.ndarray
+    exponents: np.ndarray | None = None
+    bundles: np.ndarray | None = None
+    errors: np.ndarray | None = None  # of the multipliers
+    levels: Estimate | None = None  # all the exponents found, and how far from zero one must be to have a sign
+    cocycle: Cocycle | None = None  # that they were found with, unless the multipliers told all
