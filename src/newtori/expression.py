@@ -1,5 +1,7 @@
 """Numbers written as arithmetic, such as "(sqrt(5)-1)/2"."""
 
+import ast
+import itertools
 import math
 import operator
 import re
@@ -25,8 +27,24 @@ FUNCTIONS: dict[str, Callable[[float], float]] = {
     "abs": math.fabs,
 }
 
-_SUMS = {"+": operator.add, "-": operator.sub}
-_PRODUCTS = {"*": operator.mul, "/": operator.truediv}
+_OPERATORS: dict[type, Callable[..., float]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: math.pow,
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+}
+_SIGNS = {sign: sign for sign in "+-*/()^"} | {"**": "^"}
+# Faults in the shape of an expression, where n is a number and f a function. The group is the token to name.
+_FAULTS = {
+    r"(\?)": "{} is not one of the operators + - * / ^",
+    r"(f)(?!\()": "{} needs parentheses, as in sqrt(0.5)",
+    r"[n)]([nf(])": "an operator is missing before {}; write products as 2*pi",
+    r"(?:^|[-+*/^(])([*/^)])": "a number is missing before {}",
+    r"(?:^|[-+*/^(])()$": "a number is missing at the end",
+}
 _SYMBOLS = str.maketrans(
     {"π": " pi ", "τ": " tau ", "÷": "/", "²": "^2 ", "³": "^3 "}
     | dict.fromkeys("−–‐‑", "-")
@@ -54,11 +72,13 @@ def evaluate(text: str, parameters: Mapping[str, Any] | None = None) -> float:
     It may name `parameters`, or entries of them as in w[0]. A constant comes before a parameter of its name.
     """
     try:
-        return _Parser(text, parameters or {}).value()
+        return _value(_parse(text, parameters or {}))
     except ZeroDivisionError:
         reason = "it divides by zero"
     except OverflowError:
         reason = "it exceeds the largest floating-point number, 1.8e308"
+    except (RecursionError, MemoryError):  # Python's parser has its own limits
+        reason = "it is nested too deeply"
     except InputError as error:
         reason = str(error)
     except ValueError:
@@ -66,82 +86,69 @@ def evaluate(text: str, parameters: Mapping[str, Any] | None = None) -> float:
     raise InputError(f"Cannot evaluate {excerpt(text)}: {reason}.")
 
 
-class _Parser:
-    """Recursive descent in floating point, so that no operation can take long."""
+def _parse(text: str, parameters: Mapping[str, Any]) -> ast.expr:
+    """The tree of the expression. Python's parser sees only floats, signs and the names of FUNCTIONS."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"it is longer than {MAX_LENGTH} characters")
+    if comma := re.search(r"(?<![\d.])(\d{1,20}),(\d{1,20})", text):
+        raise InputError(f"{comma[0]} has a decimal comma; write {comma[1]}.{comma[2]}")
+    tokens = _tokens(text)
+    spellings = [_spelling(token, parameters) for token in tokens]
+    shape = "".join(kind for kind, _ in spellings)
+    for pattern, message in _FAULTS.items():
+        if fault := re.search(pattern, shape):
+            raise InputError(message.format(excerpt([*tokens, ""][fault.start(1)])))
+    depths = list(itertools.accumulate((kind == "(") - (kind == ")") for kind in shape))
+    if depths[-1] or min(depths) < 0:
+        raise InputError("its parentheses do not match")
+    if max(depths) > MAX_DEPTH or re.search(f"[-+]{{{MAX_DEPTH + 2}}}", shape):
+        raise InputError(f"it is nested more than {MAX_DEPTH} levels deep")
+    return ast.parse(" ".join(source for _, source in spellings), mode="eval").body
 
-    def __init__(self, text: str, parameters: Mapping[str, Any]) -> None:
-        if len(text) > MAX_LENGTH:
-            raise InputError(f"it is longer than {MAX_LENGTH} characters")
-        if comma := re.search(r"(?<![\d.])(\d{1,20}),(\d{1,20})", text):
-            raise InputError(f"{comma[0]} has a decimal comma; write {comma[1]}.{comma[2]}")
-        self.parameters = parameters
-        self.stack = ["", *reversed(_tokens(text))]  # The empty token marks the end.
 
-    def value(self) -> float:
-        result = self.sum(0)
-        self.expect("")
-        return result
+def _spelling(typed: str, parameters: Mapping[str, Any]) -> tuple[str, str]:
+    """A token's letter in the shape, and its Python."""
+    token = typed.lower()
+    if token in _SIGNS:
+        return _SIGNS[token], token.replace("^", "**")
+    if token in FUNCTIONS:
+        return "f", token
+    if _NUMBER.fullmatch(token):
+        number = float(token.replace("d", "e"))
+    elif token in CONSTANTS:
+        number = CONSTANTS[token]
+    elif found := _NAME.fullmatch(typed):
+        number = _parameter(parameters, spelt(found[1], parameters), found[2])
+    else:
+        return "?", ""
+    source = repr(_finite(number))
+    return "n", f"({source})" if source[0] == "-" else source
 
-    def sum(self, depth: int) -> float:
-        result = self.product(depth)
-        while self.stack[-1] in _SUMS:
-            result = _finite(_SUMS[self.stack.pop()](result, self.product(depth)))
-        return result
 
-    def product(self, depth: int) -> float:
-        result = self.power(depth)
-        while self.stack[-1] in _PRODUCTS:
-            result = _finite(_PRODUCTS[self.stack.pop()](result, self.power(depth)))
-        return result
+def _parameter(parameters: Mapping[str, Any], name: str, index: str | None) -> float:
+    if name not in parameters:
+        known = ", ".join([*CONSTANTS, *parameters])
+        raise InputError(f"{excerpt(name)} is unknown. Use {known} or a function such as sqrt")
+    try:
+        return float(parameters[name] if index is None else parameters[name][int(index)])
+    except (TypeError, IndexError):
+        raise InputError(f"name one number of the parameter {name}") from None
 
-    def power(self, depth: int) -> float:
-        if depth > MAX_DEPTH:
-            raise InputError(f"it is nested more than {MAX_DEPTH} levels deep")
-        if self.stack[-1] in _SUMS:
-            return (-1 if self.stack.pop() == "-" else 1) * self.power(depth + 1)
-        base = self.atom(depth)
-        if self.stack[-1] not in ("^", "**"):
-            return base
-        self.stack.pop()
-        return math.pow(base, self.power(depth + 1))
 
-    def atom(self, depth: int) -> float:
-        typed = self.stack.pop()
-        token = typed.lower()
-        if _NUMBER.fullmatch(token):
-            return _finite(float(token.replace("d", "e")))
-        if token in CONSTANTS:
-            return CONSTANTS[token]
-        if token in FUNCTIONS:
-            if self.stack[-1] != "(":
-                raise InputError(f"{token} needs parentheses, as in {token}(0.5)")
-            return FUNCTIONS[token](self.atom(depth))
-        if token == "(":
-            result = self.sum(depth + 1)
-            self.expect(")")
-            return result
-        if found := _NAME.fullmatch(typed):
-            return self.parameter(spelt(found[1], self.parameters), found[2])
-        raise InputError(f"a number is missing {f'before {excerpt(token)}' if token else 'at the end'}")
-
-    def parameter(self, name: str, index: str | None) -> float:
-        if name not in self.parameters:
-            known = ", ".join([*CONSTANTS, *self.parameters])
-            raise InputError(f"{excerpt(name)} is unknown. Use {known} or a function such as sqrt")
-        try:
-            return float(self.parameters[name] if index is None else self.parameters[name][int(index)])
-        except (TypeError, IndexError):
-            raise InputError(f"name one number of the parameter {name}") from None
-
-    def expect(self, wanted: str) -> None:
-        token = self.stack.pop()
-        if token == wanted:
-            return
-        if token in ("", ")"):
-            raise InputError("its parentheses do not match")
-        if token[0].isalnum() or token == "(":
-            raise InputError(f"an operator is missing before {excerpt(token)}; write products as 2*pi")
-        raise InputError(f"{excerpt(token)} is not one of the operators + - * / ^")
+def _value(tree: ast.expr) -> float:
+    """In floating point, so that no operation can take long, and from the leaves up, since a long sum is deep."""
+    values: dict[ast.AST, float] = {}
+    for node in reversed(list(ast.walk(tree))):
+        match node:
+            case ast.Constant(value=float(number)):
+                values[node] = number
+            case ast.UnaryOp(op=sign, operand=operand):
+                values[node] = _OPERATORS[type(sign)](values[operand])
+            case ast.BinOp(left=left, op=sign, right=right):
+                values[node] = _finite(_OPERATORS[type(sign)](values[left], values[right]))
+            case ast.Call(func=ast.Name(id=name), args=[argument]):
+                values[node] = FUNCTIONS[name](values[argument])
+    return values[tree]
 
 
 def _finite(value: float) -> float:

@@ -11,6 +11,7 @@ import subprocess
 import time
 from pathlib import Path
 
+import kills
 import numpy as np
 import psutil
 import pytest
@@ -39,7 +40,7 @@ def whole_family(folder, end):
     assert values[-1] == end and (np.diff(values) > 0).all()
     assert all(torus.status == "converged" and torus.error <= 1e-10 for torus in tori)
     ending = json.loads(Path(folder, "family.json").read_text())
-    assert ending == {"status": "reached", "parameter": "K", "last": end, "tori": len(tori)}
+    assert ending == {"status": "reached", "parameter": "K", "last": end, "tori": len(tori), "events": []}
     assert not list(Path(folder).glob(".*"))
     return tori
 
@@ -197,6 +198,10 @@ def test_a_family_killed_on_two_ranks_resumes_on_three(cli, faulty, wait_for):
     ranks = [cli("info", path, "--json").facts["ranks"] for path in paths]
     assert ranks == [2] * len(before) + [3] * (len(whole_family("out", 0.62)) - len(before)) and {*ranks} == {2, 3}
     assert before.items() < contents("out").items() and cli("verify", paths[-1]).status == 0
+
+
+def test_a_family_with_an_event_is_the_same_after_a_kill_and_other_ranks():
+    assert [is_same for *_, is_same in kills.trials(2, 0, ["events"])] == [True, True]
 
 
 def test_a_slow_guess_shows_progress_and_ends_at_a_signal(tmp_path):

@@ -60,3 +60,10 @@ def double_pendulum(t, x):
     c, s = np.cos(a - b), np.sin(a - b)
     first, second = -s * db**2 - 2 * np.sin(a), s * da**2 - np.sin(b)
     return da, db, (first - c * second) / (2 - c**2), (2 * second - c * first) / (2 - c**2)
+
+
+def laser(t, state, detuning):
+    """A semiconductor laser with injected light, in its complex field."""
+    E, n = state[0] + 1j * state[1], state[2]
+    rate = 0.1 + ((0.5 + 1j) * n - 1j * detuning) * E
+    return rate.real, rate.imag, -0.07 * n - (1 + 0.03 * n) * (abs(E) ** 2 - 1)

@@ -8,6 +8,7 @@ import pytest
 from batches import batched
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 from support import EXAMPLES, GOLDEN_SHIFT, RANKS, everyday
 
 import newtori
@@ -226,3 +227,34 @@ def test_the_brusselators_torus_is_born_where_a_pair_of_multipliers_leaves_the_c
     assert events == [["hopf", pytest.approx(5.379, abs=1e-3), False]]
     assert modulus == pytest.approx(1, abs=2e-9)
     assert 0 < beyond < 0.01 and frequency == pytest.approx(angle, abs=1e-2)
+
+
+@settings(max_examples=15, deadline=None)
+@given(st.floats(0.15, 0.85), st.floats(-8, 8), st.floats(0.02, 1))
+def test_a_crossing_is_found_however_its_exponent_bends(root, bend, floor):
+    def flipping(x, theta, a):
+        exponent = np.tanh((a - root) * np.exp(bend * (a - root)) / floor) / 3
+        return -np.exp(exponent) * x + np.cos(theta[0])
+
+    first = solve(forced(flipping, 1, a=0.0), mean=0)
+    events = watched(first, "a", 1, step=1, max_step=1)[1]
+    assert described(events) == [["doubling", pytest.approx(root, abs=1e-9), False]]
+
+
+def test_an_injected_laser_doubles_its_period_between_two_detunings():
+    first = solve(Flow(MODELS.laser, 3, parameters={"detuning": 2.5}), start=[1, 0, 0], dimension=1)
+    events = watched(first, "detuning", 1.0)[1]
+    assert [event.kind for event in events] == ["doubling"] * 2
+    for event in events:
+        ends, period = np.eye(3) * 1e-6, 2 * np.pi / event.torus.frequencies[0]
+        field = lambda t, x, at=event.value: MODELS.laser(t, x, at)  # noqa: E731
+        ahead, behind = (
+            np.array(
+                [
+                    solve_ivp(field, (0, period), event.torus(0) + x, "DOP853", rtol=1e-13, atol=1e-13).y[:, -1]
+                    for x in side
+                ]
+            )
+            for side in (ends, -ends)
+        )
+        assert np.linalg.eigvals((ahead - behind) / 2e-6).real.min() == pytest.approx(-1, abs=1e-6)

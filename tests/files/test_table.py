@@ -7,8 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from newtori.errors import InputError
-from newtori.files import table
-from newtori.files.table import read_orbit
+from newtori.files.iterates import read_orbit
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 ORBIT = np.array([[0.5, 0.25, 0.75, 0.125, 0.5], [-1.5, 2.5, 0.001, 3.5, 1.5]])
@@ -138,8 +137,7 @@ def test_dropping_and_transposing_are_logged(read, caplog, monkeypatch):
     assert "dropping row 1" in caplog.text
 
 
-def test_values_and_line_numbers_carry_across_blocks(read, monkeypatch):
-    monkeypatch.setattr(table, "BLOCK_CELLS", 6)
+def test_values_and_line_numbers_hold_far_down_a_file(read):
     assert read(PLAIN * 50).tolist() == np.tile(ORBIT, 50).tolist()
     with pytest.raises(InputError, match="line 251"):
         read(PLAIN * 50 + "1,x\n" + PLAIN)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from newtori.spectrum.exponents import Cocycle, Estimate
 from newtori.spectrum.found import Spectrum
 
 AIM = 1e-10  # in the parameter, relative to its size if that is above 1
+AGREES = 1e-3  # share of an exponent's change along the stretch by which its bundle and its orbits may differ
 _SOLVES = 12  # for a fold
 _CUTS = 40  # for a crossing; enough to bisect
 _NUDGES = (0.0, 0.1, -0.1, 0.3, -0.3)  # shares of the bracket by which a place without a torus is moved
@@ -94,15 +95,29 @@ class Crossing:
         ]
         self.bundle: Bundle | None = None
         self.seen: tuple[State, Spectrum] | None = None  # the last torus whose whole spectrum was taken
-        self._tries = 0
+        self._tries, self._tracks, self._has_tracked = 0, True, False
 
     def located(self) -> Located:
+        """A bundle that is followed through a collision of exponents may come out as another. So the spectrum has the
+        last word, and if it disagrees, each bundle is found afresh."""
+        ends, found = self.samples[:], self._search()
+        if self._has_tracked:
+            exponent, margin = level(self._spectrum(found.place, True).levels, self.index, self.resting)[1:]
+            claimed = next(sample for sample in self.samples if sample.place == found.place)
+            span = abs(ends[0].exponent - ends[1].exponent)
+            if abs(exponent - claimed.exponent) > margin + claimed.margin + AGREES * span:
+                self.samples, self.bundle, self._tries, self._tracks = ends, None, 0, False
+                return self._search()
+        return found
+
+    def _search(self) -> Located:
         low, high = sorted(self.samples, key=lambda sample: sample.exponent)
         reason, stretch = "", self.stretch
         for count in range(_CUTS):
             place, doubt = self._root(low, high)
             slope = abs(stretch.value(high.place) - stretch.value(low.place)) / abs(high.place - low.place)
             nearest = min(self.samples, key=lambda sample: abs(sample.place - place))
+            nearest = nearest if self._is_mirrored else min(low, high, key=lambda sample: abs(sample.exponent))
             gap = abs(place - nearest.place) if not self._is_mirrored else abs(high.place - low.place)
             is_near = gap <= doubt or gap * max(slope, 1e-3) <= AIM * max(abs(stretch.value(nearest.place)), 1)
             if count and is_near and (self.bundle or self._tries > 2 or self._is_mirrored):
@@ -136,6 +151,7 @@ class Crossing:
     def _root(self, low: _Sample, high: _Sample) -> tuple[float, float]:
         """By the secant, if that stays in the bracket; and how far the margins leave it open."""
         usable = [each for each in self.samples if not self._is_mirrored or each.exponent > each.margin]
+        closer, farther = sorted((low, high), key=lambda sample: abs(sample.exponent))
         best = sorted(usable, key=lambda sample: abs(sample.exponent))
         other = next(
             (each for each in best[1:] if abs(each.exponent - best[0].exponent) > 10 * (each.margin + best[0].margin)),
@@ -146,16 +162,22 @@ class Crossing:
             heights = [each.exponent ** (1 + self._is_mirrored) for each in (a, b)]
             slope = (heights[1] - heights[0]) / (b.place - a.place)
             place = a.place - heights[0] / slope if slope else math.nan
-            if min(low.place, high.place) <= place <= max(low.place, high.place):
-                return place, 0.0 if self._is_mirrored else best[0].margin / abs(slope)
+            share = (place - closer.place) / (farther.place - closer.place)
+            if 0 <= share <= (1 if self._is_mirrored else 0.75):  # Brent's rule: the far end has been tried
+                return place, 0.0 if self._is_mirrored else closer.margin / abs(slope)
         return (low.place + high.place) / 2, 0.0
+
+    def _spectrum(self, place: float, is_rough: bool) -> Any:
+        state, error = self.stretch.states[place], self.stretch.errors[place]
+        return stability.analyse(state, self.index + self.resting + 2, error, is_rough, self._cocycle)
 
     def _measured(self, place: float) -> _Sample:
         state, error = self.stretch.states[place], self.stretch.errors[place]
         if self.bundle and not self._is_mirrored:
-            self.bundle = directions.tracked(self.bundle, state, True)
+            self.bundle = directions.tracked(self.bundle, state, True) if self._tracks else None
+            self._has_tracked |= self.bundle is not None
         if not self.bundle or self._is_mirrored:
-            spectrum = stability.analyse(state, self.index + self.resting + 2, error, not self._tries, self._cocycle)
+            spectrum = self._spectrum(place, not self._tries)
             assert spectrum.levels
             own, exponent, margin = level(spectrum.levels, self.index, self.resting)
             values, margins = spectrum.levels
@@ -163,9 +185,8 @@ class Crossing:
                 self.seen, self._tries = (state, spectrum), self._tries + 1
                 # Until it is the one nearest zero, another exponent may take over its index.
                 is_clear = abs(exponent) <= np.sort(abs(values))[self.resting] + 2 * margins.max() or self._is_mirrored
-                self.bundle = (
-                    directions.bundle_of(state, spectrum, own, True) if is_clear and self._tries <= 4 else None
-                )
+                is_worth = is_clear and (self._tries <= 4 or not self._tracks)
+                self.bundle = directions.bundle_of(state, spectrum, own, True) if is_worth else None
             if not self.bundle or self._is_mirrored:
                 return _Sample(place, exponent, margin)
         return _Sample(

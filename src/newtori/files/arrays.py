@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from newtori.errors import InputError
-from newtori.files.table import read_orbit, read_point
+from newtori.files.iterates import read_orbit, read_point
 
 
 def is_path(value: Any) -> bool:

@@ -101,9 +101,9 @@ class Symbol:
     def __init__(self, tape: Tape, place: int) -> None:
         self.tape, self.place = tape, place
 
-    __add__ = __radd__ = _arithmetic(lambda a, b: a if _is(b, 0) else a.tape.record("add", a, b))
-    __sub__ = _arithmetic(lambda a, b: a if _is(b, 0) else a.tape.record("sub", a, b))
-    __rsub__ = _arithmetic(lambda a, b: a.tape.record("sub", b, a))
+    __add__ = __radd__ = _arithmetic(lambda a, b: a._less_one() if _is(b, -1) else a._combined("add", b))
+    __sub__ = _arithmetic(lambda a, b: a._less_one() if _is(b, 1) else a._combined("sub", b))
+    __rsub__ = _arithmetic(lambda a, b: -a._less_one() if _is(b, 1) else a.tape.record("sub", b, a))
     __truediv__ = _arithmetic(lambda a, b: a.tape.record("div", a, b) if isinstance(b, Symbol) else a * (1 / b))
     __rtruediv__ = _arithmetic(lambda a, b: a.tape.record("div", b, a))
     __rpow__ = _arithmetic(lambda a, b: a.tape.record("pow", b, a))
@@ -145,6 +145,14 @@ class Symbol:
         if name not in _SLOPES and name != "arctan2":
             raise AttributeError(name)
         return lambda *other: self.tape.record(name, self, *other)
+
+    def _combined(self, name: str, other: Any) -> Symbol:
+        return self if _is(other, 0) else self.tape.record(name, self, other)
+
+    def _less_one(self) -> Symbol:
+        """Rate laws such as x / (exp(x) − 1) would lose their digits whenever a step falls near x = 0."""
+        name, *places = self.tape.operations[self.place]
+        return Symbol(self.tape, places[0]).expm1() if name == "exp" else self.tape.record("sub", self, 1)
 
     def hypot(self, other: Any) -> Symbol:
         return (self * self + other * other).sqrt()

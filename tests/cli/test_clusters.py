@@ -1,0 +1,106 @@
+"""Batch systems, their limits, and PETSc's options."""
+
+import json
+import pickle
+import re
+
+import numpy as np
+import pytest
+from support import EXAMPLES, newtori, on_ranks, python
+
+from newtori.errors import InputError
+from newtori.grid import memory, routing, team
+from newtori.krylov import petsc
+
+CURVE = EXAMPLES / "golden_curve.toml"
+# What Slurm sets in the first task of `srun -n 4`, and what each of its --mpi plugins adds.
+STEP = {"SLURM_JOB_ID": "7", "SLURM_JOBID": "7", "SLURM_STEP_ID": "0", "SLURM_STEPID": "0", "SLURM_NODELIST": "n1"}
+STEP |= {
+    "SLURM_PROCID": "0",
+    "SLURM_LOCALID": "0",
+    "SLURM_NODEID": "0",
+    "SLURM_NTASKS": "4",
+    "SLURM_STEP_NUM_TASKS": "4",
+}
+PLUGINS = {"none": {}, "pmi2": {"PMI_RANK": "0", "PMI_SIZE": "4", "PMI_FD": "9"}, "pmix": {"PMIX_RANK": "0"}}
+SHELL = STEP | {"SLURM_PTY_PORT": "40000", "SLURM_PTY_WIN_COL": "80", "SLURM_PTY_WIN_ROW": "24"}
+IN_A_TERMINAL = "import os, pty, sys; sys.exit(os.waitstatus_to_exitcode(pty.spawn([sys.executable, *sys.argv[1:]])))"
+
+
+@pytest.mark.parametrize("plugin", PLUGINS)
+def test_a_command_runs_alone_in_slurms_interactive_shell(tmp_path, plugin):
+    words = ("-c", IN_A_TERMINAL, "-m", "newtori", "solve", CURVE, "--json", "-q")
+    done = python(*words, cwd=tmp_path, env=SHELL | PLUGINS[plugin])
+    assert done.returncode == 0, done.stdout
+    assert [json.loads(done.stdout)[key] for key in ("status", "ranks", "backend")] == ["converged", 1, "petsc"]
+
+
+def test_the_other_tasks_of_an_srun_without_mpi_refuse_and_write_nothing(tmp_path):
+    environment = {"SLURM_PROCID": "1", "SLURM_STEP_NUM_TASKS": "4"}
+    done = newtori("solve", CURVE, cwd=tmp_path, env=environment)
+    assert done.returncode == 2 and "does not match" in done.stderr and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        ("0::/job/step", {"job/memory.max": 900, "job/memory.current": 500, "job/step/memory.max": "max"}),
+        ("0::/job", {"job/memory.max": 900, "job/memory.current": 700, "job/memory.stat": "inactive_file 200"}),
+        ("4:cpu,memory:/job/step", {"memory/job/memory.limit_in_bytes": 900, "memory/job/memory.usage_in_bytes": 500}),
+        ("4:memory:/docker/abc", {"memory/memory.limit_in_bytes": 900, "memory/memory.usage_in_bytes": 500}),
+    ],
+)
+def test_free_memory_is_the_jobs_limit_less_what_all_its_processes_hold(tmp_path, line, files):
+    files = {"proc/self/cgroup": f"5:pids:/other\n{line}"} | {f"sys/fs/cgroup/{name}": files[name] for name in files}
+    for name, content in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    assert memory.available(tmp_path) == 400
+
+
+class Limited:
+    """A communicator whose counts overflow at 100 kB instead of 2 GiB."""
+
+    def __init__(self, comm):
+        self.comm = comm
+
+    def __getattr__(self, name):
+        if not callable(member := getattr(self.comm, name)):
+            return member
+
+        def checked(*arguments, **options):
+            assert len(pickle.dumps([each for each in arguments if isinstance(each, np.ndarray | list | tuple)])) < 1e5
+            return member(*arguments, **options)
+
+        return checked
+
+
+def large_messages():
+    team.MESSAGE_LIMIT = 40_000
+    ranks = team.Team(Limited(team.world()))
+    whole = np.random.default_rng(0).random((3, 2, 5001))
+    bounds = team.split(5001, ranks.size)
+    joined = routing.gather(ranks, whole[..., bounds[ranks.rank] : bounds[ranks.rank + 1]])
+    return not ranks.any(not (np.array_equal(joined, whole) and np.array_equal(ranks.lead(lambda: whole), whole)))
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_no_message_outgrows_what_mpi_can_count(ranks):
+    assert on_ranks(ranks, large_messages)
+
+
+def test_too_many_unknowns_for_petscs_indices_name_the_cure():
+    petsc.require_indices(2**31, np.int64)
+    with pytest.raises(InputError, match="--with-64-bit-indices"):
+        petsc.require_indices(2**31, np.int32)
+
+
+def linear_solves(tmp_path, *options):
+    done = newtori("solve", CURVE, "-ksp_converged_reason", *options, cwd=tmp_path)
+    return [(reason, int(count)) for reason, count in re.findall(r"due to (\w+) iterations (\d+)", done.stdout)]
+
+
+def test_petscs_tolerances_and_its_limit_are_honoured(tmp_path):
+    assert {reason for reason, _ in linear_solves(tmp_path, "-ksp_rtol", "1e-3")} == {"CONVERGED_RTOL"}
+    assert max(count for _, count in linear_solves(tmp_path, "-ksp_max_it", "1")) == 1
+    assert set(linear_solves(tmp_path, "-ksp_atol", "1e9")) == {("CONVERGED_ATOL", 0)}
