@@ -1,7 +1,11 @@
 """Remakes the pictures in docs/images, or in the directory given: `./run python examples/gallery.py [DIR]`."""
 
 import io
+import os
+import runpy
+import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 from PIL import Image
@@ -21,7 +25,8 @@ def save(ax, path):
     print(path)
 
 
-folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).resolve().parent.parent / "docs" / "images"
+here = Path(__file__).resolve().parent
+folder = Path(sys.argv[1]) if sys.argv[1:] else here.parent / "docs" / "images"
 folder.mkdir(parents=True, exist_ok=True)
 
 circle = newtori.solve(systems.StandardMap(K=0.9), rotation=newtori.GOLDEN)
@@ -38,3 +43,16 @@ halo = [0.8237950626121553, 0, 0.04918492457846207, 0, 0.15882975223985699, 0]
 small = newtori.solve(systems.RestrictedThreeBody(mu=0.012154535289174722), periodic=halo, amplitude=0.005)
 *_, large = newtori.continuation(small, "amplitude", to=0.02)
 save(newtori.plot(large), folder / "quasi_halo.png")
+
+with tempfile.TemporaryDirectory() as scratch:
+    for words in (
+        ["continue", here / "langford.toml", "-o", "orbits"],
+        ["branch", "orbits", "--event", "0", "-o", "tori"],
+    ):
+        subprocess.run([sys.executable, "-m", "newtori", *words, "-q"], cwd=scratch, env=os.environ, check=True)
+    save(newtori.plot([Path(scratch, "orbits"), Path(scratch, "tori")]), folder / "diagram.png")
+
+transfer = runpy.run_path(str(here / "lunar_transfer.py"))
+tori, orbits = transfer["transfers"]()
+save(transfer["drawn"](tori, orbits[0]), folder / "lunar_transfer.png")
+print(f"the connection's halves meet to {orbits[0].error:.1e}")

@@ -11,29 +11,34 @@ from scipy.integrate import solve_ivp
 
 import newtori
 
-LENGTH, MODES = 22.0, 24
+LENGTH = 22.0
 PERIOD, DRIFT = 16.3148056, 2.8633767
-K = 2 * np.pi / LENGTH * np.arange(1, MODES + 1)[:, None]
-START = np.zeros(2 * MODES)  # the real parts of a_1 … a_24, and then the imaginary ones
-START[:7] = 0.15847, -0.2141622, 0.4484947, 0.4964695, -0.0440162, -0.0372615, 0.0039849
-START[7:14] = -0.0034354, 0.0001747, -0.0002385, -0.0009292, -0.0000962, 0.000094, 0.0000079
-START[24:31] = 0.2435862, -0.3387071, 0.079951, -0.0601958, -0.0112202, 0.0095269, -0.0379804
-START[31:38] = -0.0127426, 0.0035572, 0.0008019, -0.0000667, 0.0000664, -0.0000105, 0.0000143
+START = np.zeros((2, 14))  # the real and the imaginary parts of a_1 … a_14
+START[0, :7] = 0.15847, -0.2141622, 0.4484947, 0.4964695, -0.0440162, -0.0372615, 0.0039849
+START[0, 7:] = -0.0034354, 0.0001747, -0.0002385, -0.0009292, -0.0000962, 0.000094, 0.0000079
+START[1, :7] = 0.2435862, -0.3387071, 0.079951, -0.0601958, -0.0112202, 0.0095269, -0.0379804
+START[1, 7:] = -0.0127426, 0.0035572, 0.0008019, -0.0000667, 0.0000664, -0.0000105, 0.0000143
+
+
+def modes_of(x):
+    """The wavenumbers and the a_k. The state holds their real parts, and then their imaginary ones."""
+    real, imaginary = np.split(x, 2)
+    return 2 * np.pi / LENGTH * np.arange(1, len(real) + 1)[:, None], real + 1j * imaginary
 
 
 def in_space(x):
-    return np.fft.irfft(np.vstack([0 * x[:1], x[:MODES] + 1j * x[MODES:]]), 80, axis=0, norm="forward")
+    return np.fft.irfft(np.vstack([0 * x[:1], modes_of(x)[1]]), 5 * len(x) // 3, axis=0, norm="forward")
 
 
 def terms(x, square):
-    a = (K**2 - K**4) * (x[:MODES] + 1j * x[MODES:])
-    a -= 0.5j * K * np.fft.rfft(square, axis=0, norm="forward")[1 : MODES + 1]
-    return np.vstack([a.real, a.imag])
+    k, a = modes_of(x)
+    rate = (k**2 - k**4) * a - 0.5j * k * np.fft.rfft(square, axis=0, norm="forward")[1 : len(a) + 1]
+    return np.vstack([rate.real, rate.imag])
 
 
 def field(t, x, eps):
     rate = terms(x, in_space(x) ** 2)
-    rate[MODES] -= eps / 2
+    rate[len(x) // 2] -= eps / 2
     return rate
 
 
@@ -41,21 +46,21 @@ def tangent(t, x, v, eps):  # a real FFT rules out the complex step
     return terms(v, 2 * in_space(x) * in_space(v))
 
 
-def translates(shape):
-    """The orbit in the frame that drifts with it, moved round the ring: (48, *shape)."""
-    times = PERIOD * np.arange(shape[1]) / shape[1]
-    orbit = solve_ivp(
-        lambda t, y: field(t, y, 0), (0, PERIOD), START, "BDF", times, vectorized=True, rtol=1e-7, atol=1e-9
-    ).y
+def translates(modes, shape):
+    """The orbit in the frame that drifts with it, moved round the ring: (2 modes, *shape)."""
+    times, start = PERIOD * np.arange(shape[1]) / shape[1], np.pad(START, ((0, 0), (0, modes - 14))).ravel()
+    k, a = modes_of(
+        solve_ivp(field, (0, PERIOD), start, "BDF", times, vectorized=True, args=(0,), rtol=1e-7, atol=1e-9).y
+    )
     places = LENGTH * np.arange(shape[0])[:, None] / shape[0] - DRIFT * times / PERIOD
-    a = (orbit[:MODES] + 1j * orbit[MODES:])[:, None] * np.exp(-1j * K[..., None] * places)
+    a = a[:, None] * np.exp(-1j * k[..., None] * places)
     return np.concatenate([a.real, a.imag])
 
 
-def solved(eps=0.001, tolerance=1e-9):
-    system = newtori.systems.Flow(field, 2 * MODES, parameters={"eps": eps}, tangent=tangent)
+def solved(eps=0.001, modes=24, tolerance=1e-9):
+    system = newtori.systems.Flow(field, 2 * modes, parameters={"eps": eps}, tangent=tangent)
     rough = 2 * np.pi * np.array([DRIFT / LENGTH, 1]) / PERIOD
-    return newtori.solve(system, points=translates((64, 32)), guess_frequencies=rough, tolerance=tolerance)
+    return newtori.solve(system, points=translates(modes, (64, 32)), guess_frequencies=rough, tolerance=tolerance)
 
 
 if __name__ == "__main__":

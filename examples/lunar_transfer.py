@@ -28,8 +28,8 @@ def transfers():
     return tori, newtori.connections(leaving, arriving, time=7, section=MOON)
 
 
-def draw(tori, orbit, path):
-    figure, ax = plt.subplots(figsize=(6.4, 4.4), layout="constrained")
+def drawn(tori, orbit):
+    _, ax = plt.subplots(figsize=(6.4, 4.4), layout="constrained")
     for torus, name in zip(tori, ("unstable", "stable"), strict=True):
         newtori.plot(torus, ax=ax, coordinates=("x", "y"), manifold=name, time=3.2, section=MOON)
     ax.plot(*orbit.points[:2], color="#e08a00", linewidth=2, label="connection")
@@ -37,11 +37,11 @@ def draw(tori, orbit, path):
     ax.set(xlim=(0.78, 1.22), ylim=(-0.15, 0.15), aspect=1, title=f"From L1 to L2 at the Jacobi constant {JACOBI}")
     for line in ax.legend(frameon=False, loc="upper center", ncols=3).get_lines():
         line.set(linewidth=2, alpha=1)
-    figure.savefig(path, dpi=150)
+    return ax
 
 
 if __name__ == "__main__":
     tori, orbits = transfers()
     for orbit in orbits:
         print(f"time {orbit.times[-1] - orbit.times[0]:.6f}, error {orbit.error:.1e}")
-    draw(tori, orbits[0], (*sys.argv[1:], "lunar_transfer.png")[0])
+    drawn(tori, orbits[0]).figure.savefig((*sys.argv[1:], "lunar_transfer.png")[0], dpi=150)

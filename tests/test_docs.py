@@ -1,10 +1,15 @@
 """The Python in the documentation runs, and its links lead somewhere."""
 
+import inspect
 import re
+import shlex
 import shutil
+import tomllib
 
 import pytest
-from support import EXAMPLES, ROOT, python
+from support import EXAMPLES, ROOT, newtori, python
+
+import newtori as package
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
@@ -43,3 +48,29 @@ def test_relative_links_resolve(page):
         if not target.exists() or (anchor and target.suffix == ".md" and anchor not in anchors(target)):
             broken.append(link)
     assert not broken
+
+
+def test_the_tutorials_commands_run_on_its_case(tmp_path):
+    blocks = FENCE.findall((ROOT / "docs" / "tutorial.md").read_text())
+    model, case, commands = (next(code for kind, code in blocks if kind == name) for name in ("python", "toml", "sh"))
+    (tmp_path / "beam.py").write_text(model)
+    (tmp_path / "beam.toml").write_text(case)
+    for line in commands.splitlines():
+        done = newtori(*shlex.split(line)[1:], cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+    assert package.load(tmp_path / "shaken.h5").manifolds()["stable"].rate < 0 and (tmp_path / "shaken.png").exists()
+
+
+def test_the_reference_has_every_public_name():
+    torus = package.load(ROOT / "tests" / "data" / "standard_map.h5")
+    names = {*package.__all__, *package.systems.__all__, *(name for name in dir(torus) if name[0] != "_")}
+    page = (ROOT / "docs" / "python.md").read_text()
+    assert [name for name in names if not re.search(rf"[`.# ]{name}\b", page)] == []
+    page += (ROOT / "docs" / "case-file.md").read_text()
+    for function in (package.solve, package.continuation, package.branch, package.connections, package.load):
+        assert [name for name in inspect.signature(function).parameters if not re.search(rf"\b{name}\b", page)] == []
+
+
+def test_the_version_is_the_same_everywhere():
+    assert tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"] == package.__version__
+    assert f"\nversion: {package.__version__}\n" in (ROOT / "CITATION.cff").read_text()

@@ -14,7 +14,7 @@ from support import EXAMPLES, ROOT, newtori, python
 
 import newtori as package
 from newtori.cli import cases
-from newtori.files import result
+from newtori.files import hdf
 
 CURVE, FIXTURE = EXAMPLES / "golden_curve.toml", ROOT / "tests" / "data" / "standard_map.h5"
 WITHOUT = "import sys; sys.modules[sys.argv.pop(1)] = None; from newtori.cli.main import run; run()"
@@ -100,7 +100,7 @@ SPOILT = {
     "truncated": (lambda path: os.truncate(path, path.stat().st_size - 1), "truncated"),
     "stump": (lambda path: os.truncate(path, 20), "truncated"),
     "foreign": (lambda path: h5py.File(path, "w").close(), "not a newtori result"),
-    "newer": (edited(lambda file: file.attrs.update(format_version=result.FORMAT_VERSION + 1)), "Upgrade"),
+    "newer": (edited(lambda file: file.attrs.update(format_version=hdf.FORMAT_VERSION + 1)), "Upgrade"),
     "no points": (edited(lambda file: file.pop("points")), "damaged"),
     "no parameter": (edited(lambda file: file["parameters"].attrs.pop("K")), "damaged"),
     "odd status": (edited(lambda file: file.attrs.update(status="fine")), "damaged"),

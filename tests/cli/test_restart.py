@@ -82,7 +82,7 @@ def test_a_family_records_multipliers_and_makes_up_for_missing_ones(cli, monkeyp
     keys = ("parameter=K", "to=0.62", "max_step=0.02", "step=0.02", "stability=true")
     words = ("continue", EXAMPLES / "free_parameter.toml", "-o", "out", "--set", *(f"continuation.{k}" for k in keys))
     with monkeypatch.context() as patch:
-        patch.setattr(command.Torus, "stability", lambda _: signal.default_int_handler(signal.SIGINT, None))
+        patch.setattr(command.Torus, "stability", lambda *_: signal.default_int_handler(signal.SIGINT, None))
         assert cli(*words).status == 1
     assert cli(*words, "--resume").status == 0
     rows = table("out")

@@ -25,7 +25,7 @@ def test_the_gallery_draws_its_pictures_into_the_directory_given(tmp_path):
     done = python(EXAMPLES / "gallery.py", tmp_path / "new")
     assert done.returncode == 0, done.stderr
     drawn = sorted((tmp_path / "new").iterdir())
-    assert [path.stem for path in drawn] == ["coupled_2torus", "golden_curve", "kuramoto_sivashinsky", "quasi_halo"]
+    assert [path.name for path in drawn] == sorted(path.name for path in published)
     for path in drawn:
         with Image.open(path) as picture:
             assert len(picture.convert("RGB").getcolors(2**24)) > 50

@@ -4,11 +4,14 @@ import logging
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from support import GOLDEN_SHIFT, RANKS, everyday, on_ranks
 
 import newtori
 from newtori import NoTorus, solve
+from newtori.guesses.chains import length
 from newtori.systems import Flow, ForcedMap, Map, StandardMap
 
 MODELS = everyday()
@@ -53,6 +56,13 @@ def test_a_rotation_for_the_map_itself_is_not_taken_for_that_of_a_chain():
 def test_a_curve_near_a_resonance_is_no_chain():
     torus = solve(Map(lambda x: (x[0] + x[1], x[1]), 2, angles=[0]), start=[0, 2 * np.pi * (1 / 3 + 2**0.5 / 2000)])
     assert torus.power == 1
+
+
+@settings(max_examples=300)
+@given(st.integers(0, 2**32), st.sampled_from([200, 300, 1000]))
+def test_no_rotation_of_one_curve_looks_like_a_chain(seed, count):
+    s = np.random.default_rng(seed).uniform(0.1, 3) * np.arange(count)
+    assert length(Map(lambda x: x, 2), np.array([np.cos(s) + np.sin(2 * s) / 3, np.exp(np.sin(s))])) == 1
 
 
 def test_a_periodic_point_gives_its_chain():

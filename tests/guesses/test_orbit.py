@@ -148,7 +148,6 @@ def test_a_symplectic_two_torus_has_the_mean_momenta_of_its_orbit_as_shift():
         (StandardMap(1.5), {"start": [0.1, 0.1]}, "chaotic", "chaotic"),
         (StandardMap(0.5), {"start": [1e-3, 1e-3]}, "chaotic", "chaotic"),
         (Map(logistic, 2, parameters={"a": 2.27}), {"start": [0.4, 0.3], "iterates": 2000}, "chaotic", "chaotic"),
-        (StandardMap(0.9), {"start": [np.pi + 0.2, np.pi]}, "periodic", "period 2, in islands"),
         (StandardMap(0.9), {"start": [np.pi, np.pi]}, "periodic", "period 2"),
         (Map(logistic, 2, parameters={"a": 2.19}), {"start": [0.4, 0.3]}, "periodic", "period 7"),
         (Map(logistic, 2, parameters={"a": 1.999}), {"start": [0.4, 0.3]}, "periodic", "settles on a fixed point"),

@@ -58,8 +58,8 @@ def test_the_brusselators_torus_attracts_at_the_known_rates(ranks):
 
 
 def flames():
-    ring = example("kuramoto_ring.py")["solved"](0.0, 1e-5)
-    antisymmetric = newtori.solve(KuramotoSivashinsky(40.95, 16), whole=True, tolerance=1e-6)
+    ring = example("kuramoto_ring.py")["solved"](modes=15)
+    antisymmetric = newtori.solve(KuramotoSivashinsky(40.95, 16), whole=True, tolerance=1e-8)
     return ring.frequencies.tolist(), ring.stability(1).exponents[0], antisymmetric.shift[0]
 
 
@@ -68,7 +68,7 @@ flame = batched(flames)
 
 def test_the_unstable_torus_on_a_ring_has_its_frequencies_and_exponent(ranks):
     frequencies, exponent, _ = flame(ranks)
-    assert frequencies == pytest.approx([0.050124928841, 0.385121677049], abs=1e-8)
+    assert frequencies == pytest.approx([0.050118634560, 0.385031877734], abs=1e-8)
     assert exponent == pytest.approx(0.3279, abs=1e-4)
 
 

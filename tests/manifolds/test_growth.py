@@ -79,7 +79,7 @@ def test_the_lunar_transfer_joins_the_two_tori(tmp_path):
     assert orbit.points[:, 0] == pytest.approx(tori[0].manifolds()["unstable"](*orbit.departure).ravel(), abs=1e-12)
     assert orbit.points[:, -1] == pytest.approx(tori[1].manifolds()["stable"](*orbit.arrival).ravel(), abs=1e-12)
     assert three_body.jacobi_constant(orbit.points, script["MU"]) == pytest.approx(3.13, abs=1e-8)
-    script["draw"](tori, orbit, tmp_path / "transfer.png")
+    script["drawn"](tori, orbit).figure.savefig(tmp_path / "transfer.png", dpi=150)
     assert (tmp_path / "transfer.png").stat().st_size > 10**5
 
 

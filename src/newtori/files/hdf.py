@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import shutil
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -117,4 +118,5 @@ def opened(path: Path) -> Iterator[Any]:
     except InputError:
         raise
     except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError, ArithmeticError) as error:
+        traceback.clear_frames(error.__traceback__)  # HDF5's hold on the Python file must end before Python does
         raise InputError(f"{path} is truncated or damaged: {str(error)[:200]}") from None

@@ -17,6 +17,8 @@ FEWEST = 12  # iterates on each member, in each half of the orbit
 APART = 1e-3  # distance of the members' centres, relative to the size of the orbit
 STEADY = 0.02  # share of that by which they may move between the halves. Near a resonance they slide along one torus
 THIN = 1e-6  # size of a member, relative to the orbit, below which it is a periodic point
+ROUNDING = 1e-9  # size of an orbit, in the scales, below which it is a fixed point
+_STARTS = (0, 0.382, 1)  # of the halves. Sliding by whole turns cannot hide from all three
 RETURNS = 1e-2  # share of its first stride within which a point must come back, to be tried as periodic
 
 
@@ -27,13 +29,15 @@ def length(system: System, points: np.ndarray) -> int:
     signals = signals - signals.mean(axis=1, keepdims=True)
     size, n = float(np.linalg.norm(signals.std(axis=1))), points.shape[1]
     found = {}
-    for count in range(2, min(n // (2 * FEWEST), LONGEST) + 1):
+    for count in range(2, min(n // (2 * FEWEST), LONGEST // system.given.power) + 1) if size > ROUNDING else ():
         laps = n // (2 * count)
-        halves = signals[:, n - 2 * laps * count :].reshape(len(signals), 2, laps, count)
+        members = signals[:, n - 2 * laps * count :].reshape(len(signals), 2 * laps, count)
+        halves = np.stack([members[:, int(start * laps) :][:, :laps] for start in _STARTS], axis=1)
         centres = np.tensordot(halves, birkhoff_weights(laps), (2, 0))
-        early, late = np.linalg.norm(halves.std(axis=2), axis=(0, 2)) / np.sqrt(count)
+        early, *_, late = np.linalg.norm(halves.std(axis=2), axis=(0, 2)) / np.sqrt(count)
         centres -= centres.mean(axis=2, keepdims=True)
-        apart, moved = (np.linalg.norm(x) / np.sqrt(count) for x in (centres[:, 1], centres[:, 1] - centres[:, 0]))
+        apart = np.linalg.norm(centres[:, -1]) / np.sqrt(count)
+        moved = np.linalg.norm(centres - centres[:, -1:], axis=(0, 2)).max() / np.sqrt(count)
         if apart > APART * size and moved < STEADY * min(apart, late) and late > max(THIN * size, early / 2):
             found[count] = apart
     return next((count for count, apart in found.items() if apart > 0.999 * max(found.values())), 1)

@@ -13,7 +13,7 @@ from newtori.errors import NoTorus, Undefined
 from newtori.grid.team import Team
 from newtori.guesses import chains
 from newtori.guesses.frequencies import Fit
-from newtori.guesses.orbit import analyse
+from newtori.guesses.orbit import SETTLED, analyse
 from newtori.log import log
 from newtori.systems.base import System
 from newtori.systems.iterate import raised
@@ -48,7 +48,7 @@ def follow(
         except Undefined as reason:
             raise Undefined(f"from guess.start, {reason}") from None
         start, count = points[:, -1], count + wanted
-        if (power := chains.length(system, points)) not in tried:
+        if (power := _chain(system, points, axes)) not in tried:
             tried.add(power)
             with contextlib.suppress(NoTorus):  # the pieces may be chaotic bands
                 settled = 0 if is_conservative else -(-(count - length) // power)
@@ -70,11 +70,19 @@ def follow(
 
 def tabulated(system: System, points: np.ndarray, axes: int | None, first: int) -> Fit:
     """The torus of a table of iterates, of which the first is number `first`."""
-    if (power := chains.length(system, points)) > 1:
+    if (power := _chain(system, points, axes)) > 1:
         with contextlib.suppress(NoTorus):
             fit = tabulated(raised(system, power), points[:, -first % power :: power], axes, -(-first // power))
             return replace(fit, power=power * fit.power)
     return _covered(system, points, axes, first, True, False)
+
+
+def _chain(system: System, points: np.ndarray, axes: int | None) -> int:
+    """Its length. What one torus explains is no chain, whatever the averages say."""
+    if (power := chains.length(system, points)) > 1:
+        with contextlib.suppress(NoTorus):
+            return 1 if analyse(system, points, axes, is_last=False).misfit < SETTLED else power
+    return power
 
 
 def _covered(system: System, points: np.ndarray, *options: Any) -> Fit:

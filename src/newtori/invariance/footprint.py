@@ -21,7 +21,7 @@ _LIBRARIES = 40e6  # bytes that a first solve adds to the process
 def basis(unknowns: float, is_applied: bool, is_roomy: bool = False) -> tuple[int, bool]:
     """How many iterations GMRES takes before it restarts, and whether it is the flexible kind."""
     if unknowns < LARGE:
-        return 40, True
+        return (100 if is_applied and unknowns < LARGE / 4 else 40), True
     if is_roomy:
         return ROOMY, True
     return (8 if unknowns < HUGE else 5) if is_applied else 4, False

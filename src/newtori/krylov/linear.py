@@ -94,13 +94,13 @@ class LinearSolver:
         """Iterates with fresh factors, and goes on from there with larger ones for as long as that helps."""
         factors, levels, start = self._factors, self._levels(operator), self.norm(right)
         assert factors
-        level, can_grow = factors.level, factors.level + 1 < factors.levels and not brief
+        level, cost, can_grow = factors.level, math.ceil(factors.cost), factors.level + 1 < factors.levels and not brief
+        limit = max(min(limit, max(BEFORE_ENLARGING, cost)) if can_grow else limit, factors.patience * (not brief))
         del factors
-        solution, count, left = self._iterate(
-            operator, right, goal, min(limit, BEFORE_ENLARGING) if can_grow else limit
-        )
+        solution, count, left = self._iterate(operator, right, goal, limit)
         pace = count / math.log10(start / np.clip(left, 1e-300, 0.99 * start))
-        if not can_grow or pace <= SLOW or count < 2 * SLOW or pace > levels.get(f"{kind} pace", math.inf) * 0.9:
+        is_cheap = count < 2 * SLOW or (left <= 2 * goal and count < cost)
+        if not can_grow or pace <= SLOW or is_cheap or pace > levels.get(f"{kind} pace", math.inf) * 0.9:
             return solution, count, left
         levels.update({kind: level + 1, f"{kind} pace": pace})
         self._wasted = math.inf

@@ -95,10 +95,12 @@ class _Shell:
     def __init__(self, team: Team) -> None:
         self.team = team
 
-    def mult(self, _: Any, x: Any, y: Any) -> None:
+    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        del matrix  # a traceback that held it would put off its end until Python has gone
         self._call(self.operator, x, y)
 
-    def apply(self, _: Any, x: Any, y: Any) -> None:
+    def apply(self, shell: Any, x: Any, y: Any) -> None:
+        del shell
         self._call(self.preconditioner, x, y)
 
     def _call(self, action: Any, x: Any, y: Any) -> None:

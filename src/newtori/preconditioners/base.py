@@ -25,6 +25,7 @@ class Preconditioner:
     cost: float  # of `factor`, in GMRES iterations; a constant, so that runs repeat exactly
     reach: float  # how far the torus may move before a new factorization is certain to pay
     levels, level = 1, 0  # of effort: how many it has, and which to factor with
+    patience = 0  # iterations that it is worth when fresh, if that is more than usual
     operator: Operator | None = None  # the one being solved, for the time of a solve
 
     def factor(self, operator: Operator) -> None:

@@ -54,9 +54,12 @@ class TwoLevel(Preconditioner):
             self._basis = np.kron(basis, np.eye(twist.parts))
         d, r = self._basis.shape
         self._coarse = self._shifts = None
+        self.cost = TwoLevel.cost + r * r / (d + 16)  # the coarse factors take r³ a point, and an iteration d
+        # With every direction in it, what is left are some dozens of outliers at the cut, which a restart would forget.
+        self.patience = 100 * (r == d)
         if r:
             self._coarse = Line() if state.system.is_whole else Orbit()
-            self._coarse.level = self.level if r == d else 0
+            self._coarse.level = max(self.level - (d > SPANNING[1]), 0) if r == d else 0
             self._coarse.factor(self._projected(operator, rough, basis))
         if r < d:
             self._shifts = Shifts(operator, mean, self._basis, REACH[self.level])

@@ -244,7 +244,11 @@ class Equations(System):
         beside = {name: np.tile(a, 2) if np.ndim(a) else a for name, a in arguments.items()}
         values = self._function.model(arguments, self.parameters)
         others = self._function.model(beside | {"x": scales.trembling(x, scale)}, self.parameters)
-        return self._duration() * scales.noise(0 * values, self._change(np.tile(values, 2), others))
+        noise = scales.noise(0 * values, self._change(np.tile(values, 2), others))
+        if self.is_whole:  # a stiff field magnifies the rounding of the state, even if it adds none of its own
+            moved = self._function.model(arguments | {"x": scales.last_digit(x)}, self.parameters) - values
+            noise = np.maximum(noise, np.sqrt(np.nan_to_num(moved**2, posinf=0).mean(axis=1) / 12))
+        return self._duration() * noise
 
     def _check_energy(self, x: np.ndarray, values: np.ndarray) -> None:
         is_conserved = not (abs(self._energy_defect(x, values)) > CONSERVED).any()

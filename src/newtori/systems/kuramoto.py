@@ -25,7 +25,7 @@ MAX_MODES = 1024
 ROUGH_STEP = 0.1  # gives four digits: enough to find the section, and an orbit for the guess
 LONGEST_STEP = 0.08  # at which the Adams steps are stable
 TANGENT_ORDER = 4
-TANGENT_STEP = 0.11  # Newton's method needs the Jacobian to four digits only
+TANGENT_STEP = 0.11  # Newton's method needs the Jacobian to three digits only
 TANGENT_CUT = 5.5  # wavenumber beyond which modes are so damped that they hardly feed back
 LIVE_CUT = 14.0  # wavenumber up to which modes are integrated, unless the last of them exceed
 _DEAD = 1e-17  # this share of the largest
@@ -126,7 +126,7 @@ class KuramotoSivashinsky(Integrated):
         )
 
     def propagator(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float) -> np.ndarray:
-        steps = math.ceil(self.typical_time / TANGENT_STEP * (4 if self.is_tight else 1))
+        steps = math.ceil(self.typical_time / TANGENT_STEP * (5 if self.is_tight else 1))
         leading = np.array(x[: self.leading_modes()], order="C")
         return _kernels().propagator(
             leading,

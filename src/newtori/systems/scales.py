@@ -63,6 +63,11 @@ def trembling(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return np.hstack([x + step, x - step])
 
 
+def last_digit(x: np.ndarray) -> np.ndarray:
+    """With each entry's last binary digit changed."""
+    return x + np.spacing(x) * np.random.default_rng(0).choice([-1, 1], x.shape)
+
+
 def noise(values: np.ndarray, beside: np.ndarray) -> np.ndarray:
     """The root-mean-square rounding error of each row, from a function's values at x and at `trembling(x)`."""
     ahead, behind = np.split(beside, 2, axis=1)

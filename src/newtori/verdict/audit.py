@@ -36,7 +36,8 @@ def rechecked(state: State, transform: Transform) -> State:
 
 def hidden_feature(state: State, bounds: np.ndarray) -> Doubt | None:
     """Scans the function along a line in each angle, for a feature so narrow that every grid may have missed it."""
-    if state.system.name or state.system.is_point:
+    # The fast rates of a stiff map's field magnify the torus's own errors beyond any feature.
+    if state.system.name or state.system.is_point or (state.system.is_integrated and state.system.is_stiff):
         return None
     needed = [_harmonics(state, axis, bounds) // HARMONICS_A_MODE for axis in range(state.layout.axes)]
     axis = int(np.argmax(np.divide(needed, state.layout.modes)))
@@ -65,8 +66,8 @@ def _harmonics(state: State, axis: int, bounds: np.ndarray) -> int:
     for row, (period,) in zip(system.angles, system.turns, strict=True):
         values[row] = np.unwrap(values[row], period=period)
     amplitudes = abs(np.fft.rfft(state.scaled(values), norm="forward"))
-    noise = np.minimum(_ABOVE_NOISE * np.median(amplitudes[:, count // 4 :], axis=1), max(system.noise, 1e-15))
-    if system.is_integrated and system.is_stiff:  # its fast rates magnify the torus's own errors beyond any feature
-        return 0
+    noise = np.minimum(
+        _ABOVE_NOISE * np.median(amplitudes[:, count // 4 :], axis=1), max(system.noise, system.floor, 1e-15)
+    )
     rest = np.cumsum((amplitudes * (amplitudes > noise[:, None]))[:, ::-1], axis=1)
     return int(layout.team.max(np.count_nonzero((rest > bounds[:, None]).any(axis=0))))

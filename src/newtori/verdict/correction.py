@@ -58,7 +58,7 @@ def failing(iterate: State, finer: Layout, closure: Closure, speed: np.ndarray, 
         for _ in range(ROUNDS):
             size = residual.norm
             del residual
-            solution, left = linear.solve(operator, right, min(max(ACCURACY * size, noise), size / 10))
+            solution, left = linear.solve(operator, right, min(max(ACCURACY * size, floor / 3), size / 10))
             change, extras = operator.split(solution)
             extras = team.broadcast(extras)
             length = max([state.layout.norm(change), *abs(extras[count:] / units)])
