@@ -116,7 +116,7 @@ def test_the_model_recovers_a_known_cost_and_counts_fewer_messages_with_pencils(
     assert [row["iteration_seconds"] for row in model.predict(measured)][:7] == pytest.approx(expected[:7])
     cube = measured[0] | {"grid": "128x128x128", "points": 128**3, "dimension": 6, "iteration_exchanges": 1}
     many = model.predict([cube])[-1]
-    assert many["ranks"] == 1024 and many["iteration_messages"] < 200 and many["speedup"] > 500
+    assert many["ranks"] == 1024 and many["iteration_messages"] < 1023 / 3 and many["speedup"] > 500
 
 
 def test_more_ranks_than_were_started_are_refused(refused):

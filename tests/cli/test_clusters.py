@@ -32,7 +32,8 @@ def test_a_command_runs_alone_in_slurms_interactive_shell(tmp_path, plugin):
     words = ("-c", IN_A_TERMINAL, "-m", "newtori", "solve", CURVE, "--json", "-q")
     done = python(*words, cwd=tmp_path, env=SHELL | PLUGINS[plugin])
     assert done.returncode == 0, done.stdout
-    assert [json.loads(done.stdout)[key] for key in ("status", "ranks", "backend")] == ["converged", 1, "petsc"]
+    facts = json.loads(done.stdout[done.stdout.index("{") : done.stdout.rindex("}") + 1])
+    assert [facts[key] for key in ("status", "ranks", "backend")] == ["converged", 1, "petsc"]
 
 
 def test_the_other_tasks_of_an_srun_without_mpi_refuse_and_write_nothing(tmp_path):
@@ -101,6 +102,8 @@ def linear_solves(tmp_path, *options):
 
 
 def test_petscs_tolerances_and_its_limit_are_honoured(tmp_path):
-    assert {reason for reason, _ in linear_solves(tmp_path, "-ksp_rtol", "1e-3")} == {"CONVERGED_RTOL"}
+    assert {reason for reason, _ in linear_solves(tmp_path, "-ksp_rtol", "1e-3", "-ksp_max_it", "99")} == {
+        "CONVERGED_RTOL"
+    }
     assert max(count for _, count in linear_solves(tmp_path, "-ksp_max_it", "1")) == 1
     assert set(linear_solves(tmp_path, "-ksp_atol", "1e9")) == {("CONVERGED_ATOL", 0)}

@@ -258,3 +258,26 @@ def test_an_injected_laser_doubles_its_period_between_two_detunings():
             for side in (ends, -ends)
         )
         assert np.linalg.eigvals((ahead - behind) / 2e-6).real.min() == pytest.approx(-1, abs=1e-6)
+
+
+def roessler(t, x, c):
+    return -x[1] - x[2], x[0] + 0.2 * x[1], 0.2 + x[2] * (x[0] - c)
+
+
+@pytest.mark.parametrize(("section", "dimension"), [(None, 1), ({"coordinate": 0}, 0)])
+def test_roesslers_orbit_doubles_twice_and_does_nothing_else(section, dimension):
+    first = solve(Flow(roessler, 3, parameters={"c": 2.6}, section=section), dimension=dimension, start=[1, 1, 0])
+    events = watched(first, "c", 3, max_step=0.2)[1]
+    tori, later = followed(newtori.branch(events[0], 4.1, max_step=0.2))
+    expected = [["doubling", pytest.approx(value, abs=1e-8), False] for value in (2.832445028, 3.837358168)]
+    assert described(events + later) == expected
+    assert len(tori) < 40 and (np.diff([torus.parameters["c"] for torus in tori]) > 0).all()
+
+
+def test_a_doubled_circle_with_a_free_shift_stays_doubled():
+    def step(x, a):
+        return x[1], 2.06 * x[1] * (1 - x[0]) + 0.01 * x[2], 0.01 * x[1] - a * np.tanh(x[2]) * (0.9 + 0.2 * x[0])
+
+    events = watched(solve(Map(step, 3, parameters={"a": 0.9}), start=[0.4, 0.3, 0]), "a", 1.05, max_step=0.06)[1]
+    last = followed(newtori.branch(events[0], stability=False))[0][-1]
+    assert (last.parameters["a"], last.power, last.stability().type) == (1.05, 2, "attracting")

@@ -6,6 +6,7 @@ import traceback
 import h5py
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from support import RANKS, on_ranks
 
 import newtori
@@ -183,3 +184,41 @@ def raising_late():
 @pytest.mark.parametrize("ranks", RANKS)
 def test_an_exception_inside_gmres_reaches_every_rank(ranks):
     assert on_ranks(ranks, raising_late) is None
+
+
+def test_two_locked_populations_of_phase_oscillators_fill_a_two_torus():
+    rates = np.repeat([1, 2.7], 25)[:, None] + 0.05 * np.sin(np.arange(50))[:, None]
+
+    def field(t, x):
+        phases = np.exp(1j * x.reshape(2, 25, -1))
+        means = phases.mean(axis=1, keepdims=True)
+        return rates + ((means + 0.2 * means[::-1]) * phases.conj()).imag.reshape(x.shape)
+
+    torus = newtori.solve(Flow(field, 50, angles=range(50)), start=np.zeros(50))
+    end = solve_ivp(field, (0, 9), torus([0, 0]), "DOP853", vectorized=True, rtol=1e-13, atol=1e-13).y[:, -1]
+    assert abs(end - torus(9 * torus.frequencies)).max() < 1e-9
+
+
+def test_a_stiff_beam_finds_its_rounding_floor_from_a_guess_at_rest():
+    def bent(w):
+        return np.diff(w, 2, axis=0, prepend=0, append=0) * 101**2
+
+    def field(t, x):
+        w, v = np.split(x, 2)
+        return np.concatenate([v, -bent(bent(w + 0.002 * v)) - 0.2 * v - 1e3 * w**3 + 20 * np.cos(6 * t)])
+
+    torus = newtori.solve(Flow(field, 200, period=np.pi / 3), whole=True, mean=np.zeros(200))
+    assert 1e-10 < torus.tolerance <= 1e-6 and torus.verify() <= torus.tolerance
+
+
+def test_a_long_chain_that_is_shaken_at_one_end_needs_no_guess_but_rest():
+    def field(t, x):
+        q, p = np.split(x, 2)
+        stretch, speed = (np.diff(each, axis=0, prepend=0, append=0) for each in (q, p))
+        force = np.diff(stretch + stretch**2 / 4 + 0.005 * speed, axis=0) - 0.01 * p
+        force[0] += 0.05 * np.cos(0.7 * t)
+        return np.concatenate([p, force])
+
+    torus = newtori.solve(Flow(field, 200, period=2 * np.pi / 0.7), whole=True, mean=np.zeros(200))
+    end = solve_ivp(field, (0, 9), torus(0), "DOP853", vectorized=True, rtol=1e-13, atol=1e-14).y[:, -1]
+    assert abs(end - torus(6.3)).max() < 1e-9

@@ -8,7 +8,7 @@ from support import GOLDEN_SHIFT, RANKS, on_ranks
 
 import newtori
 from newtori.spectrum.stability import classify
-from newtori.systems import ForcedMap
+from newtori.systems import Flow, ForcedMap
 
 
 def stability(function, d, count=8):
@@ -78,3 +78,14 @@ def test_a_triangular_cocycle_in_a_turning_frame_has_the_means_of_its_diagonal(s
 )
 def test_an_exponent_has_a_sign_only_beyond_its_uncertainty(values, uncertainties, kind):
     assert classify(np.array(values), np.array(uncertainties), 1e-7) == kind
+
+
+@pytest.mark.parametrize("n", [100, 2200])
+def test_a_fast_flutter_makes_a_large_torus_unstable(n):
+    def field(t, x):
+        rod, (a, b) = x[:-2], x[-2:]
+        heat = np.diff(rod, 2, axis=0, prepend=0, append=0) * n**2 / 10 + np.cos(t)
+        return np.vstack([heat, 0.05 * a - 70 * b + rod[n // 2], 70 * a + 0.05 * b])
+
+    found = newtori.solve(Flow(field, n, period=2 * np.pi), whole=True, mean=np.zeros(n)).stability(3)
+    assert found.type == "hyperbolic" and found.exponents[:2] == pytest.approx([0.05, 0.05], abs=1e-5)

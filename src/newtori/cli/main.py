@@ -44,10 +44,10 @@ def run() -> NoReturn:
 
 
 def main(words: Sequence[str]) -> int:
-    from newtori.grid.team import Team, launched, world
+    from newtori.grid.team import Team, speaks, world
     from newtori.krylov import backend
 
-    comm, leads = None, launched()[0] == 0
+    comm, leads = None, speaks()
     try:
         try:
             with contextlib.redirect_stdout(sys.stdout if leads else io.StringIO()):  # for --help and --version

@@ -58,13 +58,9 @@ class Attempt:
             with activity("solving"):
                 return self._judged(refinement)
         except Stuck as stuck:
-            status, detail = stuck.args
-            if (
-                status == "stalled"
-                and "floor" not in detail
-                and self.tolerance.strictest(state) < 30 * state.system.floor
-            ):
-                detail += floor_note(refinement.state)
+            (status, detail), state = stuck.args, refinement.state
+            is_at_floor = self.tolerance.strictest(state) < 30 * state.system.floor
+            detail += floor_note(state) if status == "stalled" and "floor" not in detail and is_at_floor else ""
         except Undefined as reason:
             status, detail = "undefined", str(reason)
         except Interrupted:

@@ -43,6 +43,7 @@ class Refinement:
     def reach(self, state: State, aim: Tolerance) -> None:
         """Raises Stuck unless the error comes within the aim."""
         self.state, self.accuracy, self._aim = state, None, aim
+        self._size = Decay(state).size if state.system.is_whole else np.inf  # at which the rounding floor was measured
         errors: list[float] = []
         while not self._descend():
             if self.accuracy is None:  # it has new scales
@@ -99,7 +100,7 @@ class Refinement:
         return False
 
     def _accept(self, residual: Residual) -> bool:
-        """False if the descent must start again, in new scales."""
+        """False if the descent must start again, in new scales or above a new floor."""
         self.state = state = residual.state
         self.times, self.accuracy, self._decay = residual.times, None, Decay(state)
         if state.system.has_scale and self._decay.size > OUTGROWN:
@@ -110,6 +111,11 @@ class Refinement:
                 if not np.array_equal(self.state.system.scale, state.system.scale):
                     self.state = sampling.calibrated(self.state, self._aim)
                     return False
+        if self._decay.size > 3 * self._size:
+            self._size, checked = self._decay.size, sampling.checked(state)
+            if checked.system.floor > max(2 * state.system.floor, self._aim.strictest(state) / 1000):
+                self.state = checked
+                return False
         thickness = shape.thickness(state)
         if thickness < shape.THINNEST:
             raise Stuck(shape.COLLAPSED.status, shape.COLLAPSED.detail)

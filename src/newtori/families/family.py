@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run, Solution
 from newtori.errors import NoTorus
@@ -32,6 +34,9 @@ class Family:
         self.track = track = Track(route, closure, known)
         self.stepper = Stepper(run, grids, track)
         self.step = min(abs(track.values[-1] - track.values[-2]) if len(known) > 1 else route.step, route.max_step)
+        self._usual = max(
+            [self.step, *abs(np.diff(track.values))]
+        )  # the longest so far. A new branch starts with tiny ones
         self._costly, self._leaps, self._growth = 0.0, 0, 1.0
 
     def __iter__(self) -> Iterator[Solution]:
@@ -52,8 +57,9 @@ class Family:
     def _advance(self) -> Solution:
         track, trend, longest = self.track, self.track.trend, self.route.max_step
         self.step = min(self.step, longest, CREEP * trend.to_blow_up(), TO_COLLAPSE * trend.to_collapse())
+        self._usual = min(max(self._usual, 2 * self.step), longest)
         self._require_progress()
-        if track.drifts and self.step < longest / 32 and trend.is_roughening():  # a resonance is near
+        if track.drifts and self.step < self._usual / 32 and trend.is_roughening():  # a resonance is near
             if leap := self._leap():
                 return leap
             raise endings.explain(track, NoTorus("stalled", "the steps shrink while the grid grows"), False)
@@ -105,7 +111,7 @@ class Family:
         return 2 if critical and abs(critical.value - track.values[-1]) < critical.uncertainty else 1
 
     def _is_crawling(self) -> bool:
-        return not self.track.is_turning() and self.step < self.route.max_step * SHORTEST[self.track.drifts]
+        return not self.track.is_turning() and self.step < self._usual * SHORTEST[self.track.drifts]
 
     def _leap(self) -> Solution | None:
         """A torus beyond the resonance in the way, if that is narrow."""

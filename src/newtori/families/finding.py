@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 
@@ -15,17 +14,15 @@ from newtori.descent.attempt import Attempt
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run, Solution
 from newtori.errors import NoTorus, Undefined
-from newtori.families import growth
+from newtori.families import growth, rotations
 from newtori.families.family import Family
 from newtori.families.route import Route
 from newtori.families.whole_guess import first_whole
 from newtori.guesses import continuum, level
 from newtori.guesses.first import first_state, fitted_to
 from newtori.guesses.guess import Guess
-from newtori.invariance import resonance
 from newtori.invariance.closing import close, describe, require_enough
 from newtori.invariance.closure import Closure
-from newtori.invariance.equation import FlowEquation
 from newtori.invariance.names import parameters_of
 from newtori.invariance.problem import Problem
 from newtori.invariance.quantities import HOMOTOPY, Quantity, Shift
@@ -34,24 +31,15 @@ from newtori.invariance.state import State
 from newtori.invariance.tolerance import Tolerance
 from newtori.log import activity, log
 from newtori.systems.base import System
-from newtori.verdict import blame
 
 ON_THE_WAY = 1e-7  # the tolerance for tori that only lead to the one wanted
-FAVOURITES = ((5**0.5 - 1) / 2, 2**0.5 - 1, (3**0.5 - 1) / 2, 3**0.5 - 1)  # rotations that are often asked for
 
 Leg = tuple[Quantity, float]
 
 
 def find(run: Run, system: System, problem: Problem, guess: Guess) -> Solution:
     """Collective."""
-    if system.is_whole and problem.frequencies is not None and system.symplectic:
-        _reject_resonance(FlowEquation(1).resonance(np.concatenate([problem.frequencies, system.forcing])))
-    if problem.shift is not None and not system.is_whole:
-        _warn_of_units(problem.shift, problem.in_turns)
-        if problem.fixes_shift:
-            shift = np.concatenate([problem.shift, system.forcing])
-            _reject_resonance(resonance.strongest(shift) if len(shift) <= len(resonance.ORDERS) else None)
-            _warn_if_rational(problem.shift)
+    rotations.examine(system, problem)
     try:
         asked, (origin, grids, closure, problem) = problem, _prepared(run, system, problem, guess)
         is_open = not closure.symplectic and len(closure.free) <= origin.internal_angles
@@ -140,7 +128,7 @@ def _solved(run: Run, grids: Grids, origin: State, closure: Closure, problem: Pr
     except NoTorus as failure:
         origin, legs = _way(origin, wanted, closure, guess)
         if not legs or not _is_worth_retrying(failure, run):
-            raise _with_resonance(failure) from None
+            raise rotations.with_resonance(failure) from None
         return final.solve(_approach(run, grids, closure, origin, legs, failure))
 
 
@@ -193,44 +181,5 @@ def _approach(run: Run, grids: Grids, closure: Closure, state: State, legs: list
             detail = f"the torus was followed to {at.format(family.track.values[-1])}, where {ending.detail}"
             if ending.breakup:
                 detail += f"; it breaks up near {at.format(ending.breakup.value)}, so none may exist here"
-            raise _with_resonance(NoTorus(status, detail, replace(failure.torus, status=status))) from None
+            raise rotations.with_resonance(NoTorus(status, detail, replace(failure.torus, status=status))) from None
     return state
-
-
-def _reject_resonance(nearest: resonance.Resonance | None) -> None:
-    if nearest and nearest.miss < resonance.EXACT:
-        raise NoTorus("resonant", f"the rotation is rational ({nearest}), and such tori break into periodic orbits")
-
-
-def _with_resonance(failure: NoTorus) -> NoTorus:
-    """The failure, blamed on a resonance if the shift is very near one."""
-    state = failure.torus.state
-    nearest = state.equation.resonance(state.shift)
-    near = nearest.nearness < 0.01 / 4 ** (nearest.rotations - 1)
-    is_unexplained = failure.status in ("diverged", "stalled", "under-resolved", "unverified")
-    if not (near and is_unexplained and blame.is_to_blame(nearest, state)):
-        return failure
-    detail = f"the rotation is within {nearest.miss:.1e} of the resonance {nearest}, and {failure.detail}"
-    return NoTorus("resonant", detail, replace(failure.torus, status="resonant"))
-
-
-def _warn_of_units(shift: np.ndarray, in_turns: bool) -> None:
-    for radians in shift:
-        turns = radians / (2 * np.pi)
-        if in_turns and abs(turns) > 1:
-            log.warning(
-                "torus.rotation = %.10g is over a whole turn; if it is in radians, give it as torus.shift", turns
-            )
-        elif not in_turns and any(abs(abs(radians) - x) < 3e-4 for known in FAVOURITES for x in (known, 1 - known)):
-            log.warning("torus.shift = %.10g looks like turns, not radians; if so, give it as torus.rotation", radians)
-
-
-def _warn_if_rational(shift: np.ndarray) -> None:
-    for turns in shift / (2 * np.pi):
-        fraction = Fraction(turns).limit_denominator(10**5)
-        if abs(fraction - turns) < 1e-15 * max(1, abs(turns)) and 10**5 % fraction.denominator == 0:
-            log.warning(
-                "the rotation %.10g is the rational %s: too short a decimal to be irrational on a grid of %d points "
-                'or more. Give it in full, or as an expression such as "(sqrt(5)-1)/2"',
-                *(turns, fraction, 2 * fraction.denominator),
-            )

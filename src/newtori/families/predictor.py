@@ -29,6 +29,23 @@ def extrapolate(
     return replace(result, layout=layout, coefficients=coefficients)
 
 
+def in_phase(guess: State, last: State) -> State:
+    """Slid along its own angles to lie beside the last torus. A step keeps the phase of its guess, so any drift would
+    be extrapolated again and again, until it passed for the direction of the family."""
+    layout, axes = guess.layout, np.flatnonzero(~guess.winding[:, : guess.internal_angles].any(axis=0))
+    if not len(axes):  # an angle that winds keeps its mean instead
+        return guess
+    change = guess.coefficients - resample(last.coefficients, last.layout, layout)
+    middle = replace(guess, coefficients=guess.coefficients - change / 2)
+    tangents, change = [middle.tangent(axis) for axis in axes], guess.scaled(change)
+    products = np.array([[layout.inner(a, b) for b in (*tangents, change)] for a in tangents])
+    slide = np.zeros(layout.axes)
+    slide[axes] = -np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=None)[0]
+    return replace(
+        guess, coefficients=guess.coefficients * np.exp(1j * sum(map(np.multiply, layout.wavenumbers, slide)))
+    )
+
+
 def coordinates(states: Sequence[State], closure: Closure) -> list[float]:
     """Along the closure's chord."""
     last = states[-1]

@@ -68,7 +68,7 @@ class Stepper:
         return self._correct(guess, track.closure, PATIENT)
 
     def _correct(self, guess: State, closure: Closure, shortest: float = HASTY) -> Solution:
-        route = self.track.route
+        route, guess = self.track.route, predictor.in_phase(guess, self.track.states[-1])
         growth = math.inf if route.hurried else GROWTH
         options = shortest, growth, not route.hurried, route.is_judged, self.track.closure
         self.run.linear.drift += predictor.distance(self.track.states[-1], guess)

@@ -45,7 +45,7 @@ def grid(value: Any, dimension: int) -> np.ndarray:
     """Points (d, N_1, …, N_m). A .npy file is mapped, and so read only where it is used."""
     try:
         array = np.load(value, mmap_mode="r", allow_pickle=False) if is_path(value) else np.asarray(value)
-    except (OSError, ValueError, EOFError):
+    except Exception:  # NumPy lets the errors of Python's parser through
         array = None  # reading it as a table says what is wrong
     if not isinstance(array, np.ndarray) or array.ndim <= 2:
         return table("points", value, dimension)

@@ -24,6 +24,7 @@ _LAUNCHERS = (
     ("PMI_RANK", "PMI_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
+_MANAGED = {"OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK"}
 GET_MPI = 'install the extra, as in `pip install ".[mpi]"`, or use ./run, which sets up both'
 
 
@@ -35,9 +36,15 @@ def launched() -> tuple[int, int]:
     return 0, 1
 
 
+def speaks() -> bool:
+    """Whether this process reports a failure to start. Where Slurm's first task runs alone, that is the second."""
+    is_unmanaged = "SLURM_STEP_NUM_TASKS" in os.environ and not os.environ.keys() & _MANAGED
+    return launched()[0] <= is_unmanaged
+
+
 def _is_in_slurms_shell() -> bool:
     """`srun -n 4 --pty bash` gives its first task a shell, in which each command is alone. So is the first task of any
-    step that has no process manager; there the others say what is wrong."""
+    step that has no process manager; there the second says what is wrong."""
     if os.environ.get("SLURM_PROCID", "0") != "0" or "SLURM_STEP_NUM_TASKS" not in os.environ:
         return False
     if os.environ.keys() & {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"}:  # an mpiexec has been run in it

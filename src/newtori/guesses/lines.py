@@ -40,7 +40,8 @@ def torus_of(system: System, points: np.ndarray, step: float, since: float, axes
     found = np.array(frequencies.peaks(signals, LINES))
     weights = birkhoff_weights(n) * np.exp(-1j * np.outer(found, np.arange(n)))
     sizes = np.linalg.norm((signals - signals.mean(axis=1, keepdims=True)) @ weights.T, axis=0)
-    turning = np.unique(rates[rates != 0].round(9))[:CANDIDATES]
+    turning = np.sort(rates[rates != 0])  # locked angles have one rate, as far as the window can tell
+    turning = turning[np.diff(turning, prepend=-np.inf) * n > 2][:CANDIDATES]
     found, sizes = np.append(turning, found), np.append(np.ones(len(turning)), sizes)
     size = float(np.linalg.norm(signals.std(axis=1))) + bool(len(turning))
     best = None

@@ -44,7 +44,8 @@ def trajectory(system: WholeFlow, start: np.ndarray, period: float, accuracy: fl
         growth.append(np.linalg.norm(vector))
     is_stiff = np.sqrt(growth[-1] * growth[-2]) * system.rate * period / (2 * np.pi) > STIFF
     code = getattr(system.source, "compiled", None), np.zeros((len(system.source.forcing), 1))
-    return Trajectory(system.velocity(start), jacobian, system.scale, bool(is_stiff), accuracy, system.label, *code)
+    path = Trajectory(system.velocity(start), jacobian, system.scale, bool(is_stiff), accuracy, system.label, *code)
+    return replace(path, has_angles=bool(system.angles))
 
 
 def follow(

@@ -37,6 +37,7 @@ class Trajectory:
     label: str
     compiled: Compiled | None = None  # the same field, with these forced angles at t = 0
     theta: Any = None
+    has_angles: bool = False  # which grow without end, so that a relative error means little
 
     def sampled(self, start: np.ndarray, since: float, times: np.ndarray) -> np.ndarray:
         """The points (d, n) at `times`, which run from `since`, forward or backward."""
@@ -124,7 +125,10 @@ class Trajectory:
 
         result, done = np.empty((len(start), len(times))), 0
         method = integrate.BDF if self.is_stiff else integrate.DOP853 if self.accuracy < 1e-6 else integrate.RK45
-        options = {"rtol": max(self.accuracy, 3e-14), "atol": self.accuracy * self.scale / 10}
+        options = {
+            "rtol": max(self.accuracy / (1e4 if self.has_angles else 1), 3e-14),
+            "atol": self.accuracy * self.scale / 10,
+        }
         with np.errstate(all="ignore"):
             stepper = method(
                 self.velocity, since, start, times[-1], **options, **{"jac": self.jacobian} if self.is_stiff else {}

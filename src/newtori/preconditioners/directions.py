@@ -12,6 +12,7 @@ _SWEEPS = 10  # of subspace iteration, when it starts from nothing
 _SHIFT = 1.003 + 1.5j  # in the scale of the frequencies
 _CONVERGED = 0.02  # residual of an eigenvector, relative to its eigenvalue
 _DEPENDENT = 1e-8
+_DENSE = 2048  # states up to which all eigenvalues are affordable
 
 
 def spanning(state: State, x: np.ndarray, accuracy: float, most: int) -> np.ndarray:
@@ -54,6 +55,27 @@ def slowest(mean: Any, is_flow: bool, count: int, memo: dict[str, Any]) -> tuple
     usable = usable[np.cumsum(1 + (values.imag[usable] > 0)) <= count + 1]
     chosen = mixes[:, usable]
     return values[usable], joined(vectors @ chosen.real, vectors @ chosen.imag)
+
+
+def fast(mean: Any, frequency: float, above: float, count: int) -> tuple[float, np.ndarray]:
+    """The greatest rate and a real basis of the `count` leading eigenvectors of a flow's sparse mean of J, among those
+    that oscillate faster than `frequency` and grow faster than `above`.
+
+    Beyond a few thousand states they are sought round a ladder of frequencies, which finds those that stand apart.
+    """
+    d, fastest = mean.shape[0], abs(mean - mean.T).sum(axis=1).max() / 2  # Bendixson's bound
+    values, vectors = np.empty(0, complex), np.empty((d, 0), complex)
+    if fastest > frequency and d <= _DENSE:
+        values, vectors = np.linalg.eig(mean.toarray())
+    elif fastest > frequency:
+        rungs = np.geomspace(frequency, fastest, 2 + int(np.log2(fastest / frequency)))
+        basis = joined(*(slowest(mean / rung, True, count, {})[1] for rung in rungs))
+        values, mixes = np.linalg.eig(basis.T @ (mean @ basis))
+        is_true = np.linalg.norm(mean @ (vectors := basis @ mixes) - vectors * values, axis=0) < 1e-4 * abs(values)
+        values, vectors = values[is_true], vectors[:, is_true]
+    wanted = np.flatnonzero((values.imag > frequency) & (values.real > above))
+    wanted = wanted[np.argsort(-values.real[wanted], kind="stable")][:count]
+    return float(values.real[wanted].max(initial=-np.inf)), joined(vectors[:, wanted].real, vectors[:, wanted].imag)
 
 
 def joined(*parts: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from newtori.krylov.linear import check_interruption
 
 FIRST_LENGTH = 2**8  # iterates
 CHUNK = 2**5
+_ROUNDING = 1e-17  # growth, relative to the greatest, that cannot be told from none. It would come out as 0 at random
 
 Action = Callable[[np.ndarray], np.ndarray]  # on vectors (orbits, rank, count)
 
@@ -82,7 +83,8 @@ def estimates(cocycle: Cocycle, count: int, first: int = FIRST_LENGTH, seen: lis
                 logs.append(lengths)
                 if seen is not None:
                     seen.append(vectors[0])
-        rates = np.log(np.maximum(abs(np.array(logs)), 1e-300)) / cocycle.time
+        growths = abs(np.array(logs))
+        rates = np.log(np.maximum(growths, _ROUNDING * growths.max(axis=-1, keepdims=True) + 1e-300)) / cocycle.time
         # The vectors take a while to settle, so the first iterates count little, and in the check not at all.
         parts = rates[length // 8 :], rates[length // 2 :]
         whole, late = (np.tensordot(birkhoff_weights(len(part)), part, 1) for part in parts)

@@ -15,6 +15,7 @@ from newtori.spectrum.generated import Generated
 
 FULL = 64  # dimension up to which a flow's J is taken whole
 SCOUTING = 96, 3  # iterates, and steps in each, of the rough run that finds the leading directions
+FOLLOWED = 1.2  # radians in a step of that run, up to which it hardly damps an oscillation
 HELD = 1e-4  # to which a few directions must hold the vectors of that run
 MOST_DIRECTIONS = 72
 REUSES = 7
@@ -25,7 +26,7 @@ _MOST_STEPS = 48
 def cocycle(state: State, count: int, earlier: Cocycle | None = None) -> Normal:
     """For the leading `count` exponents.
 
-    A rough run with all d coordinates cannot miss a direction. If its vectors stay in a small subspace, as under
+    A rough run with all d coordinates misses no slow direction. If its vectors stay in a small subspace, as under
     diffusion, the projection on that gives the digits. If not, as for waves, the run is repeated with shorter steps.
     The subspace of an `earlier` torus of a family serves a few more, with the slowest directions of their own.
     """
@@ -42,14 +43,22 @@ def cocycle(state: State, count: int, earlier: Cocycle | None = None) -> Normal:
     stepped, seen = Stepped(state, SCOUTING[1]), list[np.ndarray]()
     rough = next(exponents.estimates(stepped, count, SCOUTING[0], seen))
     x = sampling.scattered(state, 128)[0]
-    basis = team.lead(lambda: _subspace(state, x, np.hstack(seen)))
+    basis, rate = team.lead(lambda: _subspace(state, x, np.hstack(seen))), state.system.rate
+    # The implicit steps damp what oscillates faster than they can follow, even if it is unstable.
+    limit, last = FOLLOWED * SCOUTING[1] / stepped.time / rate, rough.values[-1] / rate
+    growth, fast = team.lead(lambda: directions.fast(stepped.mean, limit, last, count))
+    if basis is None and growth > 0:
+        basis = coarse_space(state, 0)[1]
     if basis is not None:
-        projected = Generated(coarsened(state, 1e-7), basis)
-        found = next(exponents.estimates(projected, count, SCOUTING[0]))
-        # A projection may have unstable directions of its own making.
-        if abs(found.values[0] - rough.values[0]) <= 3 * rough.uncertainties[0] + 0.02 / stepped.time:
-            projected.scouted = basis
-            return projected
+        projected = Generated(coarsened(state, 1e-7), basis := team.lead(lambda: directions.joined(basis, fast)))
+        projected.scouted, found = basis, next(exponents.estimates(projected, count, SCOUTING[0])).values[0]
+        for is_last in (False, True):  # a projection may have unstable directions of its own making
+            allowed = 3 * rough.uncertainties[0] + 0.02 / stepped.time
+            if rough.values[0] - allowed <= found <= max(rough.values[0], growth * rate) + allowed or growth > 0:
+                return projected
+            if not is_last:
+                stepped.set_steps(3 * stepped.steps)
+                rough = next(exponents.estimates(stepped, count, SCOUTING[0]))
     vectors, s = seen[-1], np.zeros((state.layout.axes, 1))
     moved = next(stepped.motions(s))(vectors)
     while stepped.steps < _MOST_STEPS:

@@ -130,8 +130,9 @@ def _sharpened(estimate: Estimate, known: list[tuple[float, float]]) -> Estimate
     values, uncertainties = estimate.values.copy(), estimate.uncertainties.copy()
     is_taken = np.zeros(len(values), bool)
     for value, error in known:
-        misses = np.where(is_taken, np.inf, abs(values - value) - 3 * uncertainties)
-        if misses[nearest := misses.argmin()] <= 10 * error + 1e-9:
+        misses = abs(values - value)
+        misses[is_taken | (misses > 3 * uncertainties + 10 * error + 1e-9)] = np.inf
+        if misses[nearest := misses.argmin()] < np.inf:
             values[nearest], uncertainties[nearest], is_taken[nearest] = value, error, True
     order = np.argsort(-values, kind="stable")
     return Estimate(values[order], uncertainties[order])

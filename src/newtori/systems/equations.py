@@ -246,8 +246,8 @@ class Equations(System):
         others = self._function.model(beside | {"x": scales.trembling(x, scale)}, self.parameters)
         noise = scales.noise(0 * values, self._change(np.tile(values, 2), others))
         if self.is_whole:  # a stiff field magnifies the rounding of the state, even if it adds none of its own
-            moved = self._function.model(arguments | {"x": scales.last_digit(x)}, self.parameters) - values
-            noise = np.maximum(noise, np.sqrt(np.nan_to_num(moved**2, posinf=0).mean(axis=1) / 12))
+            moved = self._function.model(arguments | {"x": x + 1e3 * scales.rounding(x)}, self.parameters) - values
+            noise = np.maximum(noise, np.sqrt(np.nan_to_num(moved**2, posinf=0).mean(axis=1)) / 1e3)
         return self._duration() * noise
 
     def _check_energy(self, x: np.ndarray, values: np.ndarray) -> None:

@@ -38,12 +38,12 @@ def grouped(sizes: np.ndarray, default: float = 1.0) -> np.ndarray:
 
 def driven(function: Function, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The sizes, raised where larger coordinates would drive one far beyond its own in an iterate."""
-    random, base, level = np.random.default_rng(0), None, np.inf
+    random, base, level, given = np.random.default_rng(0), None, np.inf, sizes
     for _ in range(_LEVELS):
         scale = np.where(sizes > _NOTHING, grouped(sizes), 0.0)
         level = scale[scale < level].max(initial=0)
         if not (is_smaller := scale < level).any():
-            break
+            return sizes
         base = function(x) if base is None else base
         step = (sizes * ~is_smaller)[:, None] * random.uniform(-1, 1, x.shape)
         response = np.nan_to_num(abs(function(x + _NUDGE * step) - base)).max(axis=1) / _NUDGE
@@ -53,8 +53,9 @@ def driven(function: Function, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
                     response, is_unknown * np.nan_to_num(abs(function(x + step / 2) - base)).max(axis=1)
                 )
         response = np.minimum(response, sizes.max())
-        sizes = np.where(is_smaller & (response > GAP * sizes), response, sizes)
-    return sizes
+        sizes = np.where(is_raised := is_smaller & (response > GAP * sizes), response, sizes)
+    # A disturbance that is still on its way down a chain has shown only its weakest paths.
+    return np.where(given > _NOTHING, sizes, 0.0) if is_raised.any() else sizes
 
 
 def trembling(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -63,9 +64,10 @@ def trembling(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return np.hstack([x + step, x - step])
 
 
-def last_digit(x: np.ndarray) -> np.ndarray:
-    """With each entry's last binary digit changed."""
-    return x + np.spacing(x) * np.random.default_rng(0).choice([-1, 1], x.shape)
+def rounding(x: np.ndarray) -> np.ndarray:
+    """Errors of the size that points (d, n) have from their last digit, and from the FFT that gave them."""
+    sizes = np.hypot(np.spacing(x) / 12**0.5, 2.5e-16 * x.std(axis=1, keepdims=True))
+    return sizes * np.random.default_rng(0).choice([-1, 1], x.shape)
 
 
 def noise(values: np.ndarray, beside: np.ndarray) -> np.ndarray:

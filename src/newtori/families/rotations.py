@@ -1,0 +1,69 @@
+"""What is said of a rotation that is rational, nearly so, or in the wrong units."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from newtori.errors import NoTorus
+from newtori.invariance import resonance
+from newtori.invariance.equation import FlowEquation
+from newtori.invariance.problem import Problem
+from newtori.log import log
+from newtori.systems.base import System
+from newtori.verdict import blame
+
+FAVOURITES = ((5**0.5 - 1) / 2, 2**0.5 - 1, (3**0.5 - 1) / 2, 3**0.5 - 1)  # rotations that are often asked for
+
+
+def examine(system: System, problem: Problem) -> None:
+    """Before any work: refuses a resonance, and warns of likely slips."""
+    if system.is_whole and problem.frequencies is not None and system.symplectic:
+        _reject_resonance(FlowEquation(1).resonance(np.concatenate([problem.frequencies, system.forcing])))
+    if problem.shift is not None and not system.is_whole:
+        _warn_of_units(problem.shift, problem.in_turns)
+        if problem.fixes_shift:
+            shift = np.concatenate([problem.shift, system.forcing])
+            _reject_resonance(resonance.strongest(shift) if len(shift) <= len(resonance.ORDERS) else None)
+            _warn_if_rational(problem.shift)
+
+
+def _reject_resonance(nearest: resonance.Resonance | None) -> None:
+    if nearest and nearest.miss < resonance.EXACT:
+        raise NoTorus("resonant", f"the rotation is rational ({nearest}), and such tori break into periodic orbits")
+
+
+def with_resonance(failure: NoTorus) -> NoTorus:
+    """The failure, blamed on a resonance if the shift is very near one."""
+    state = failure.torus.state
+    nearest = state.equation.resonance(state.shift)
+    near = nearest.nearness < 0.01 / 4 ** (nearest.rotations - 1)
+    is_unexplained = failure.status in ("diverged", "stalled", "under-resolved", "unverified")
+    if not (near and is_unexplained and blame.is_to_blame(nearest, state)):
+        return failure
+    detail = f"the rotation is within {nearest.miss:.1e} of the resonance {nearest}, and {failure.detail}"
+    return NoTorus("resonant", detail, replace(failure.torus, status="resonant"))
+
+
+def _warn_of_units(shift: np.ndarray, in_turns: bool) -> None:
+    for radians in shift:
+        turns = radians / (2 * np.pi)
+        if in_turns and abs(turns) > 1:
+            log.warning(
+                "torus.rotation = %.10g is over a whole turn; if it is in radians, give it as torus.shift", turns
+            )
+        elif not in_turns and any(abs(abs(radians) - x) < 3e-4 for known in FAVOURITES for x in (known, 1 - known)):
+            log.warning("torus.shift = %.10g looks like turns, not radians; if so, give it as torus.rotation", radians)
+
+
+def _warn_if_rational(shift: np.ndarray) -> None:
+    for turns in shift / (2 * np.pi):
+        fraction = Fraction(turns).limit_denominator(10**5)
+        if abs(fraction - turns) < 1e-15 * max(1, abs(turns)) and 10**5 % fraction.denominator == 0:
+            log.warning(
+                "the rotation %.10g is the rational %s: too short a decimal to be irrational on a grid of %d points "
+                'or more. Give it in full, or as an expression such as "(sqrt(5)-1)/2"',
+                *(turns, fraction, 2 * fraction.denominator),
+            )
