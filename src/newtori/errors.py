@@ -24,6 +24,7 @@ ADVICE = {
     "interrupted": "Run the command again with --resume to go on from what was saved.",
     "breakup": "The family ends here. Raise solver.max_points to get closer to the critical value.",
     "collapse": "The family ends here, on a periodic orbit or a fixed point.",
+    "closed": "The family is a loop that never gets to continuation.to. All of it has been found.",
     "unbounded": "The family ends here. Beyond that value there may be another, which needs a guess of its own.",
     "no-manifold": "`newtori stability` shows its directions. A tighter solver.tolerance leaves a manifold more room.",
     "no-connection": "Allow a longer --time or more --orbits, or give a --section that both cross.",

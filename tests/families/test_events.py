@@ -281,3 +281,36 @@ def test_a_doubled_circle_with_a_free_shift_stays_doubled():
     events = watched(solve(Map(step, 3, parameters={"a": 0.9}), start=[0.4, 0.3, 0]), "a", 1.05, max_step=0.06)[1]
     last = followed(newtori.branch(events[0], stability=False))[0][-1]
     assert (last.parameters["a"], last.power, last.stability().type) == (1.05, 2, "attracting")
+
+
+def test_a_long_step_does_not_jump_across_a_hysteresis():
+    def field(t, x, P):
+        return 1 / (1 + np.exp(-np.array([10 * x[0] - 10 * x[1] + P, 10 * x[0] + 2 * x[1] - 5]))) - x
+
+    tori, events = watched(solve(Flow(field, 2, parameters={"P": -6.0}), dimension=0, start=[0, 0]), "P", 8)
+    assert [(event.kind, event.detail) for event in events] == [("hopf", ""), ("fold", ""), ("fold", "")]
+    for event in events:
+        slopes = (field(0, event.torus.points[:, None] + 1e-30j * np.eye(2), event.value)).imag * 1e30
+        assert abs(np.trace(slopes) if event.kind == "hopf" else np.linalg.det(slopes)) < 1e-4
+    assert tori[-1].exponents == pytest.approx(
+        sorted(np.linalg.eigvals(field(0, tori[-1].points[:, None] + 1e-30j * np.eye(2), 8).imag * 1e30).real)[::-1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("function", "angles", "mean", "folds"),
+    [
+        (lambda x, theta, a: x + a + np.sin(x) / 2 + 0.3 * np.cos(theta[0]), [0], np.pi, 0.49676762016),
+        (lambda x, theta, a: x + (1 - x**2 - a**2) / 4, [], 1, 1),
+    ],
+)
+def test_a_loop_ends_where_it_began_with_each_fold_once(function, angles, mean, folds):
+    first = solve(
+        ForcedMap(function, 1, frequencies=GOLDEN_SHIFT, angles=angles, parameters={"a": 0}), mean=mean, dimension=0
+    )
+    tori = []
+    with pytest.raises(NoTorus) as ending:
+        tori.extend(newtori.continuation(first, "a", 2, stability=True))
+    assert (ending.value.status, tori[-1].parameters["a"]) == ("closed", 0)
+    events = [event for torus in tori for event in torus.events]
+    assert described(events) == [["fold", pytest.approx(sign * folds, abs=1e-9), False] for sign in (1, -1)]

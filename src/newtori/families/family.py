@@ -12,13 +12,14 @@ from newtori.descent.run import Run, Solution
 from newtori.errors import NoTorus
 from newtori.families import endings
 from newtori.families.route import Route, Track
-from newtori.families.stepper import Stepper
+from newtori.families.stepper import Stepper, Strayed
 from newtori.invariance.closure import Closure
 from newtori.invariance.state import State
 
 CREEP = 0.45  # the share of the distance to a blow-up that a step may cover
 TO_COLLAPSE = 0.7  # the same for a collapse, whose place is known better
 FAILURES = 8  # in a row, before the family ends
+STRAYINGS = 12  # halvings of a step that keeps landing far from its prediction
 COSTLY = 3  # failures on the finest grids, less half the tori found since, before it ends
 DEAR, HOPELESS = 2**13, 8  # points, from which a hurried family gives up if it would take over so many steps
 LEAPS = 2  # over resonances, without a whole step between them
@@ -40,11 +41,14 @@ class Family:
         self._costly, self._leaps, self._growth = 0.0, 0, 1.0
 
     def __iter__(self) -> Iterator[Solution]:
-        track, last = self.track, None
+        track, last, closing = self.track, None, None
         while track.remaining:
             try:
+                if closing:
+                    raise NoTorus("closed", "the family has come back to its first torus")
                 endings.check(track)
                 last = self._advance()
+                last = (closing := self.stepper.closing(last.state)) or last
             except NoTorus as ending:
                 critical = ending.breakup or (track.trend.critical() if ending.status == "budget" else None)
                 raise NoTorus(ending.status, ending.detail, last, critical) from None
@@ -64,9 +68,8 @@ class Family:
                 return leap
             raise endings.explain(track, NoTorus("stalled", "the steps shrink while the grid grows"), False)
         for failures in range(FAILURES):
-            before = len(self.run.history)
             try:
-                solution = self.stepper.step(self.step, failures)
+                solution, before, has_strayed = self._on_track(failures)
             except NoTorus as error:
                 failure = error
                 if failure.status in _STOPS:
@@ -84,10 +87,24 @@ class Family:
             self._leaps *= self.step < longest / 2
             self.stepper.miss, rows = self.run.history[before].residual, self.run.history[before + 1 :]
             steps = next((count for count, row in enumerate(rows) if row.step == 0), len(rows))
-            self._growth = 1.0 if failures else 2.0 if steps <= 3 else 1.4 if steps <= 4 else 0.8
+            self._growth = 1.0 if failures or has_strayed else 2.0 if steps <= 3 else 1.4 if steps <= 4 else 0.8
             self.step *= self._growth
             return solution
         raise endings.explain(track, failure, self._costly >= COSTLY)
+
+    def _on_track(self, failures: int) -> tuple[Solution, int, bool]:
+        """The next torus, where its rows of the history start, and whether the step had to be shortened for it."""
+        for count in range(STRAYINGS):
+            before = len(self.run.history)
+            try:
+                return self.stepper.step(self.step, failures), before, count > 0
+            except Strayed:
+                self.step /= 2
+        raise NoTorus(
+            "diverged",
+            "every step jumps to another family",
+            Solution(self.track.states[-1], self.track.closure, "diverged", np.inf),
+        )
 
     def _require_progress(self) -> None:
         """On the way to another torus, a higher one's grid grows too fast for many short steps."""

@@ -66,6 +66,17 @@ def places_along(states: Sequence[State], closure: Closure) -> list[float]:
     return places
 
 
+def unlikeness(a: State, b: State) -> float:
+    """As `distance`, but blind to the phases of their own angles, and to whole turns."""
+    layout, system = b.layout, b.system
+    is_own = sum((k != 0 for k in layout.wavenumbers[: b.internal_angles]), np.zeros(layout.spectral_shape, bool))
+    ends = resample(a.coefficients, a.layout, layout), b.coefficients
+    change = np.where(is_own, abs(ends[1]) - abs(ends[0]), ends[1] - ends[0])
+    mean = layout.mean(change)
+    kept = system.difference(mean, 0 * mean) * ~b.winding[:, : b.internal_angles].any(axis=1)
+    return layout.norm(b.scaled(layout.add_constant(change, kept - mean)))
+
+
 def distance(a: State, b: State, quantities: Sequence[Quantity] = ()) -> float:
     """The root mean square between two tori, in the scales of the second, together with these quantities."""
     apart = b.layout.norm(b.scaled(b.coefficients - resample(a.coefficients, a.layout, b.layout)))

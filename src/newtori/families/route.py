@@ -16,6 +16,7 @@ from newtori.invariance.state import State
 from newtori.invariance.tolerance import Tolerance
 
 POINTS = 4  # tori that the predictor uses
+STEEPER = 2.0  # times the last slope, at which an earlier stretch was too near a fold for it
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Track:
         self.trend = Trend(route.quantity, self.drifts)
         self.values = self.trend.values
         self._slopes: list[float] = []  # of the torus against the quantity
+        self.first = known[0]
         for state in known:
             self.add(state)
 
@@ -73,7 +75,11 @@ class Track:
         steep = 1.5 * least if self.closure.free or not self.closure.symplectic else max(4 * least, 1.0)
         return self.is_heading_away() or self._slopes[-1] > max(1.25 * self._slopes[-2], steep)
 
-    def monotonic(self) -> int:
-        """How many of the last tori run in one direction."""
-        signs = np.sign(np.diff(self.values[-len(self.states) :]))[::-1]
-        return 1 + next((i for i, sign in enumerate(signs) if sign != signs[0] or sign == 0), len(signs))
+    def smooth(self) -> int:
+        """How many of the last tori run in one direction at about one slope, so that a polynomial follows them."""
+        signs, slopes = np.sign(np.diff(self.values[-len(self.states) :]))[::-1], self._slopes[::-1]
+        is_off = (
+            sign != signs[0] or sign == 0 or slope > STEEPER * slopes[0]
+            for sign, slope in zip(signs, slopes, strict=False)
+        )
+        return 1 + next((i for i, each in enumerate(is_off) if each), len(signs))

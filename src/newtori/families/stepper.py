@@ -22,6 +22,14 @@ from newtori.invariance.state import State
 from newtori.systems.model import NotFinite
 
 GROWTH = 16  # by which one step may enlarge the grid
+# A torus that lies further from its prediction than this share of the step may belong to another family. Unless it is
+# so near, in each coordinate's scale, that a shorter step would not tell; or for a first step, which predicts nothing.
+STRAYS, NEAR, FIRST = 0.5, 0.01, 0.3
+SAME = 1e-3  # share of a step within which a family has come back to its first torus
+
+
+class Strayed(Exception):
+    """The step must be shorter, although it has found a torus."""
 
 
 class Stepper:
@@ -43,21 +51,38 @@ class Stepper:
             value = track.values[-1] + math.copysign(length, track.remaining)
             is_last = abs(track.remaining) <= 1.2 * length
             value = route.end if is_last else round(value, 5 - math.floor(math.log10(length)))
-            count = track.monotonic()
+            count = track.smooth()
             guess = predictor.extrapolate(states[-count:], track.values[-count:], value, moving, layout)
-            return self._correct(quantity.changed(guess, value), track.closure, HASTY if count > 1 else 1 / 8)
+            return self._followed(quantity.changed(guess, value), track.closure, count > 1)
 
         arc = replace(track.closure, free=moving, chord=(states[-2], states[-1]))
         places = predictor.places_along(states, arc)
         stride = min(length / abs(track.values[-1] - track.values[-2]), 1.5)
         goal = places[-1] + stride * (places[-1] - places[-2])
-        solution = self._correct(predictor.extrapolate(states[-len(places) :], places, goal, moving, layout), arc)
+        solution = self._followed(predictor.extrapolate(states[-len(places) :], places, goal, moving, layout), arc)
         value = quantity.value(solution.state)
         if (route.end - value) * track.remaining > 0:
             return solution
         ends, values = [states[-1], solution.state], [track.values[-1], value]
         guess = predictor.extrapolate(ends, values, route.end, moving, solution.state.layout)
         return self._correct(quantity.changed(guess, route.end), track.closure)
+
+    def closing(self, reached: State) -> Solution | None:
+        """The first torus of the family, if the step to `reached` has passed through it again."""
+        track, quantity, last = self.track, self.track.route.quantity, self.track.states[-1]
+        start, values = track.values[0], [track.values[-1], quantity.value(reached)]
+        if len(track.values) < 4 or (values[0] - start) * (values[1] - start) > 0 or values[0] == start:
+            return None
+        guess = predictor.extrapolate([last, reached], values, start, (*track.closure.free, quantity), reached.layout)
+        if predictor.unlikeness(track.first, guess) > (stride := predictor.distance(last, reached)):
+            return None
+        try:
+            found = self._correct(quantity.changed(guess, start), track.closure, PATIENT)
+        except NoTorus as failure:
+            if failure.status in ("interrupted", "budget"):
+                raise
+            return None
+        return found if predictor.unlikeness(track.first, found.state) < SAME * stride else None
 
     def leap(self, length: float) -> Solution:
         """Across a resonance. The tori nearest it are distorted, so this starts from an older one, on few modes."""
@@ -67,8 +92,16 @@ class Stepper:
         guess = track.route.quantity.changed(guess, track.route.end if length >= abs(track.remaining) else value)
         return self._correct(guess, track.closure, PATIENT)
 
+    def _followed(self, guess: State, closure: Closure, is_predicted: bool = True) -> Solution:
+        last = self.track.states[-1]
+        solution = self._correct(guess := predictor.in_phase(guess, last), closure, HASTY if is_predicted else 1 / 8)
+        miss, size = predictor.distance(solution.state, guess), math.sqrt(guess.system.dimension)
+        if miss > max(STRAYS * predictor.distance(last, guess), size * (NEAR if is_predicted else FIRST)):
+            raise Strayed
+        return solution
+
     def _correct(self, guess: State, closure: Closure, shortest: float = HASTY) -> Solution:
-        route, guess = self.track.route, predictor.in_phase(guess, self.track.states[-1])
+        route = self.track.route
         growth = math.inf if route.hurried else GROWTH
         options = shortest, growth, not route.hurried, route.is_judged, self.track.closure
         self.run.linear.drift += predictor.distance(self.track.states[-1], guess)

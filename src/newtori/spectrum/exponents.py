@@ -42,6 +42,10 @@ class Cocycle:
         Collective."""
         raise NotImplementedError
 
+    def constant(self) -> np.ndarray | None:
+        """All its exponents, largest first, if it is one matrix."""
+        return None
+
 
 class Tabulated(Cocycle):
     """The matrices with the Fourier `coefficients` (r, r, ...)."""

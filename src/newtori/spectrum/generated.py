@@ -56,6 +56,12 @@ class Generated(Normal):
             self._lap = {start: self._matrices((rests[0] - 1e-9 + np.pi / 2 * np.arange(4))[None], self.steps)}
         return (partial(np.matmul, self._lap[start][int(quarter) % 4]) for quarter in quarters)
 
+    def constant(self) -> np.ndarray | None:
+        if not self.state.system.is_point or self.trivial:
+            return None
+        jacobian = self._jacobian(np.zeros((1, 1))).reshape(self.rank, self.rank)
+        return self.layout.team.broadcast(np.sort(np.linalg.eigvals(jacobian).real)[::-1] * self.state.system.rate)
+
     def _matrices(self, s: np.ndarray, steps: int) -> np.ndarray:
         offsets = self.shift[:, None, None, None] * (np.arange(steps)[:, None, None] + _NODES[:, None]) / steps
         jacobians = np.moveaxis(self._jacobian(s[:, None, None] + offsets), 0, -1)

@@ -112,6 +112,9 @@ def leading(
 
     `known` holds exponents that verified bundles give, with their errors. Each is one of these, only sharper.
     """
+    if (exact := cocycle.constant()) is not None:
+        values = exact[: max(count, np.count_nonzero(exact > -NEUTRAL / cocycle.time)) + 1]
+        return Estimate(values, 0 * values)
     while True:
         for estimate in exponents.estimates(cocycle, min(count + 1, most), exponents.FIRST_LENGTH // (1 + is_rough)):
             values, uncertainties = estimate = _sharpened(estimate, known)

@@ -27,6 +27,7 @@ LONGEST_STEP = 0.08  # at which the Adams steps are stable
 TANGENT_ORDER = 4
 TANGENT_STEP = 0.11  # Newton's method needs the Jacobian to three digits only
 TANGENT_CUT = 5.5  # wavenumber beyond which modes are so damped that they hardly feed back
+ROUGH_CUT = 3.65  # the same for those three digits
 LIVE_CUT = 14.0  # wavenumber up to which modes are integrated, unless the last of them exceed
 _DEAD = 1e-17  # this share of the largest
 _DAMPED = 1e-6  # the most that is left of a mode beyond them after the shortest step
@@ -127,14 +128,11 @@ class KuramotoSivashinsky(Integrated):
 
     def propagator(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float) -> np.ndarray:
         steps = math.ceil(self.typical_time / TANGENT_STEP * (5 if self.is_tight else 1))
-        leading = np.array(x[: self.leading_modes()], order="C")
-        return _kernels().propagator(
-            leading,
-            self._q,
-            np.zeros(x.shape[1]) + time / steps,
-            steps,
-            _kernels().exponential.adams(6 if self.is_tight else TANGENT_ORDER),
-        )
+        leading = np.array(x[: self.leading_modes(TANGENT_CUT if self.is_tight else ROUGH_CUT)], order="C")
+        table = _kernels().exponential.adams(6 if self.is_tight else TANGENT_ORDER)
+        result = _kernels().propagator(leading, self._q, np.zeros(x.shape[1]) + time / steps, steps, table)
+        rest = 0, self.jacobian_rank - len(leading)
+        return np.pad(result, (rest, rest, (0, 0)))
 
     def evolved(self, x: np.ndarray, theta: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
         if np.min(times) < 0:
