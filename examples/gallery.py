@@ -1,4 +1,4 @@
-"""Remakes the pictures in docs/images, or in the directory given: `./run python examples/gallery.py [DIR]`."""
+"""Remakes the pictures in docs/images, or some of them elsewhere: `./run python examples/gallery.py [DIR [NAME...]]`."""
 
 import io
 import os
@@ -13,6 +13,8 @@ from PIL import Image
 import newtori
 from newtori import systems
 
+HERE = Path(__file__).resolve().parent
+
 
 def save(ax, path):
     """As a PNG, cut to 256 colours if it would be large."""
@@ -25,34 +27,44 @@ def save(ax, path):
     print(path)
 
 
-here = Path(__file__).resolve().parent
-folder = Path(sys.argv[1]) if sys.argv[1:] else here.parent / "docs" / "images"
+def golden_curve():
+    return newtori.plot(newtori.solve(systems.StandardMap(K=0.9), rotation=newtori.GOLDEN))
+
+
+def coupled_2torus():
+    maps = systems.CoupledStandardMaps(eps=[0.07, 0.1], coupling=0.004)
+    return newtori.plot(newtori.solve(maps, rotation=[newtori.GOLDEN, (3**0.5 - 1) / 2]))
+
+
+def kuramoto_sivashinsky():
+    return newtori.plot(newtori.solve(systems.KuramotoSivashinsky(L=40.95), tolerance=1e-8))
+
+
+def quasi_halo():
+    halo = [0.8237950626121553, 0, 0.04918492457846207, 0, 0.15882975223985699, 0]
+    return newtori.plot(
+        newtori.solve(systems.RestrictedThreeBody(mu=0.012154535289174722), periodic=halo, amplitude=0.02)
+    )
+
+
+def diagram():
+    with tempfile.TemporaryDirectory() as scratch:
+        for words in (
+            ["continue", HERE / "langford.toml", "-o", "orbits"],
+            ["branch", "orbits", "--event", "0", "-o", "tori"],
+        ):
+            subprocess.run([sys.executable, "-m", "newtori", *words, "-q"], cwd=scratch, env=os.environ, check=True)
+        return newtori.plot([Path(scratch, "orbits"), Path(scratch, "tori")])
+
+
+def lunar_transfer():
+    script = runpy.run_path(str(HERE / "lunar_transfer.py"))
+    tori, orbits = script["transfers"]()
+    return script["drawn"](tori, orbits[0])
+
+
+folder = Path(sys.argv[1]) if sys.argv[1:] else HERE.parent / "docs" / "images"
 folder.mkdir(parents=True, exist_ok=True)
-
-circle = newtori.solve(systems.StandardMap(K=0.9), rotation=newtori.GOLDEN)
-save(newtori.plot(circle), folder / "golden_curve.png")
-
-maps = systems.CoupledStandardMaps(eps=[0.07, 0.1], coupling=0.004)
-surface = newtori.solve(maps, rotation=[newtori.GOLDEN, (3**0.5 - 1) / 2])
-save(newtori.plot(surface), folder / "coupled_2torus.png")
-
-flame = newtori.solve(systems.KuramotoSivashinsky(L=40.95), tolerance=1e-8)
-save(newtori.plot(flame), folder / "kuramoto_sivashinsky.png")
-
-halo = [0.8237950626121553, 0, 0.04918492457846207, 0, 0.15882975223985699, 0]
-small = newtori.solve(systems.RestrictedThreeBody(mu=0.012154535289174722), periodic=halo, amplitude=0.005)
-*_, large = newtori.continuation(small, "amplitude", to=0.02)
-save(newtori.plot(large), folder / "quasi_halo.png")
-
-with tempfile.TemporaryDirectory() as scratch:
-    for words in (
-        ["continue", here / "langford.toml", "-o", "orbits"],
-        ["branch", "orbits", "--event", "0", "-o", "tori"],
-    ):
-        subprocess.run([sys.executable, "-m", "newtori", *words, "-q"], cwd=scratch, env=os.environ, check=True)
-    save(newtori.plot([Path(scratch, "orbits"), Path(scratch, "tori")]), folder / "diagram.png")
-
-transfer = runpy.run_path(str(here / "lunar_transfer.py"))
-tori, orbits = transfer["transfers"]()
-save(transfer["drawn"](tori, orbits[0]), folder / "lunar_transfer.png")
-print(f"the connection's halves meet to {orbits[0].error:.1e}")
+for picture in (golden_curve, coupled_2torus, kuramoto_sivashinsky, quasi_halo, diagram, lunar_transfer):
+    if picture.__name__ in sys.argv[2:] or not sys.argv[2:]:
+        save(picture(), folder / f"{picture.__name__}.png")

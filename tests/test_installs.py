@@ -17,6 +17,7 @@ from newtori.integrators import caching
 from newtori.systems import Map
 
 CURVE = EXAMPLES / "golden_curve.toml"
+FLAME = ROOT / "tests" / "data" / "kuramoto_sivashinsky.h5"
 WITHOUT_NUMBA = "import sys; sys.modules.update(numba=None, llvmlite=None); from newtori.cli.main import run; run()"
 KERNEL = "import numpy; from newtori.integrators.exponential import weights as w; w(numpy.ones(1), 1.0); print(w.stats)"
 
@@ -25,7 +26,11 @@ KERNEL = "import numpy; from newtori.integrators.exponential import weights as w
     ("case", "sets", "shift"),
     [
         ("henon_heiles.toml", ["solver.tolerance=1e-8"], 1.14693168845733),
-        ("kuramoto_sivashinsky.toml", ["parameters.modes=16", "solver.tolerance=1e-7"], 0.5914050029),
+        (
+            "kuramoto_sivashinsky.toml",
+            ["parameters.modes=16", "solver.tolerance=1e-7", f"guess.torus={FLAME}"],
+            0.5914050029,
+        ),
     ],
 )
 def test_flows_solve_without_numba(tmp_path, case, sets, shift):

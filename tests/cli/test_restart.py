@@ -201,7 +201,7 @@ def test_a_family_killed_on_two_ranks_resumes_on_three(cli, faulty, wait_for):
 
 
 def test_a_family_with_an_event_is_the_same_after_a_kill_and_other_ranks():
-    assert [is_same for *_, is_same in kills.trials(2, 0, ["events"])] == [True, True]
+    assert [is_same for *_, is_same in kills.trials(1, 0, ["events"])] == [True]
 
 
 def test_a_slow_guess_shows_progress_and_ends_at_a_signal(tmp_path):

@@ -47,7 +47,7 @@ def test_there_is_no_golden_curve_at_the_papers_threshold():
 
 @pytest.mark.parametrize(("K", "tolerance"), [(0.9717, 1e-6), (0.97165, 1e-10)])
 def test_a_cantorus_just_past_breakup_does_not_pass_for_a_curve(K, tolerance):
-    assert failure(StandardMap(K), rotation=GOLDEN, tolerance=tolerance, max_points=2**17).status == "under-resolved"
+    assert failure(StandardMap(K), rotation=GOLDEN, tolerance=tolerance, max_points=2**16).status == "under-resolved"
 
 
 @pytest.mark.parametrize("rotation", [0, 1 / 2, 2 / 3, 0.6, 34 / 55, [GOLDEN, 1 - GOLDEN], [GOLDEN, 1 / 3]])

@@ -22,10 +22,11 @@ def test_every_example_is_named_by_a_test_or_is_the_model_of_one_that_is():
 
 def test_the_gallery_draws_its_pictures_into_the_directory_given(tmp_path):
     published = {path: path.stat().st_mtime_ns for path in (ROOT / "docs" / "images").iterdir()}
-    done = python(EXAMPLES / "gallery.py", tmp_path / "new")
+    names = sorted(path.stem for path in published if path.stem != "lunar_transfer")  # which has a test of its own
+    done = python(EXAMPLES / "gallery.py", tmp_path / "new", *names)
     assert done.returncode == 0, done.stderr
     drawn = sorted((tmp_path / "new").iterdir())
-    assert [path.name for path in drawn] == sorted(path.name for path in published)
+    assert [path.stem for path in drawn] == names
     for path in drawn:
         with Image.open(path) as picture:
             assert len(picture.convert("RGB").getcolors(2**24)) > 50

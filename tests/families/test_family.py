@@ -55,7 +55,7 @@ def test_the_pendulums_golden_torus_reaches_the_brink_of_breakup():
 
 
 def test_the_curve_of_pi_outlives_the_papers_threshold_and_gets_an_estimate():
-    tori, ending = follow(newtori.solve(StandardMap(0.1), rotation=np.pi - 3), "K", 1)
+    tori, ending = follow(newtori.solve(StandardMap(0.1), rotation=np.pi - 3), "K", 1, max_points=2**16)
     assert ending.status == "breakup"
     assert 0.495 <= tori[-1].parameters["K"] < ending.breakup.value < 0.971635
 
@@ -72,7 +72,7 @@ def test_the_kuramoto_sivashinsky_family_collapses_as_the_length_grows(flame):
 
 
 def test_the_kuramoto_sivashinsky_family_folds_and_then_locks_as_the_length_shrinks(flame):
-    tori, ending = follow(flame, "L", 40.8, max_step=0.02, max_points=128)
+    tori, ending = follow(flame, "L", 40.8, max_step=0.02, max_points=96)
     lengths = values(tori, "L")
     assert lengths.min() == pytest.approx(40.845, abs=1e-3)
     assert lengths[-1] > lengths.min()

@@ -28,11 +28,12 @@ def basis(unknowns: float, is_applied: bool, is_roomy: bool = False) -> tuple[in
 
 
 def bytes_needed(system: System, points: float, axes: int) -> float:
-    """The peak memory of a solve that takes Newton steps on so many points, without its verdict."""
+    """The peak memory of a solve that takes Newton steps on so many points."""
     d, r = system.dimension, system.jacobian_rank
     restart, is_flexible = basis(d * points, system.is_large)
     vectors = 8 * d * points * (_VECTORS + (1 + is_flexible) * min(restart + 4, _USUAL_BASIS))
     if system.is_large:
+        vectors *= 1.25 if d * points < HUGE else 1  # the verdict's grid is then much finer
         return _LIBRARIES + vectors + _SHIFTS * d + points * 130 * min(d, _COARSE) ** 2
     integration = 8 * 20 * r * r * min(points, system.block) * system.is_integrated * (not system.is_stiff)
     has_frame = system.symplectic and d <= 2 * axes and not system.is_whole
