@@ -1,4 +1,4 @@
-"""Remakes the pictures in docs/images, or some of them elsewhere: `./run python examples/gallery.py [DIR [NAME...]]`."""
+"""Remakes the pictures in docs/images, or some elsewhere: `./run python examples/gallery.py [DIR [NAME...]]`."""
 
 import io
 import os

@@ -39,9 +39,7 @@ def applies(state: State, closure: Closure) -> bool:
 def rough_twist(state: State) -> np.ndarray:
     """The singular values of T, from the lowest modes."""
     side = _COARSE[min(state.layout.axes, len(_COARSE)) - 1]
-    small = state.on(Layout(state.layout.team, np.minimum(state.layout.shape, side).tolist()))
-    transform = small.transform()
-    twist = _twist(small, small.points(transform), *_tangents(small, transform))
+    twist = _twist(state.on(Layout(state.layout.team, np.minimum(state.layout.shape, side).tolist())))
     return np.linalg.svd(twist, compute_uv=False) if np.isfinite(twist).all() else np.array([np.inf, 0.0])
 
 
@@ -58,31 +56,34 @@ def flux(accuracy: Accuracy, transform: Transform, speed: np.ndarray) -> float:
 def strong_resonance(state: State) -> Doubt | None:
     """Among all the modes of the state's grid, which should be finer than the one that it was solved on."""
     layout, transform = state.layout, state.transform()
-    here, ahead = _tangents(state, transform)
+    ahead = _tangents(state, transform, transform.phases(state.shift))
     # Beside a strong resonance a curve lingers so long near a periodic orbit that v sinks into the noise.
-    if layout.axes == 1 and layout.team.any(bool(np.any((here * np.roll(here, 1, axis=-1)).sum(axis=0) <= 0))):
+    if layout.axes == 1 and layout.team.any(bool(np.any((ahead * np.roll(ahead, 1, axis=-1)).sum(axis=0) <= 0))):
         return Doubt("under-resolved", "its tangent reverses, so that it cannot be told from a chaotic layer")
-    residual = Residual(state, transform)
-    turned = state.turned(ahead)
-    force = transform.to_modes(np.einsum("ian,in->an", turned, transform.to_points(residual.coefficients)))
-    noise = max(_NOISE, 2 * state.system.noise) * np.sqrt(layout.average((turned**2).sum(axis=0)) / layout.size)
+    residual, turned = Residual(state, transform).coefficients, state.turned(ahead)
+    del ahead
+    force = transform.to_modes(np.einsum("ian,in->an", turned, transform.to_points(residual)))
+    noise = max(_NOISE, 2 * state.system.noise) * np.sqrt(
+        layout.average(np.einsum("ian,ian->an", turned, turned)) / layout.size
+    )
     force *= np.maximum(1 - noise[:, None, None] / np.maximum(abs(force), 1e-300), 0)
     squares = np.maximum(state.equation.divisors(beats(layout, state.shift), state.shift) ** 2, 1e-30)
-    slides = np.tensordot(_twist(state, residual.points, here, ahead), force, 1) / squares
+    shape = layout.shape if layout.axes == 1 else [min(n, max(n // 4, 64)) for n in layout.shape]  # for a mean
+    slides = np.tensordot(_twist(state.on(Layout(layout.team, shape))), force, 1) / squares
     mode = divisors.distortion(layout, series.power(np.ascontiguousarray(slides)), np.ones(layout.axes))
     return None if mode.value < divisors.LIMIT else divisors.too_strong(mode)
 
 
-def _tangents(state: State, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
-    """v(s) and v(s + ω): (d, m, points)."""
-    tangents = [state.tangent(axis) for axis in range(state.internal_angles)]
-    here, ahead = ([transform.to_points(v, by) for v in tangents] for by in (1.0, transform.phases(state.shift)))
-    return np.stack(here, axis=1), np.stack(ahead, axis=1)
+def _tangents(state: State, transform: Transform, phases: np.ndarray | float) -> np.ndarray:
+    """v at the points moved by these phases: (d, m, points)."""
+    return np.stack([transform.to_points(state.tangent(axis), phases) for axis in range(state.internal_angles)], axis=1)
 
 
-def _twist(state: State, x: np.ndarray, here: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+def _twist(state: State) -> np.ndarray:
     """The mean of the shear that J gives to the directions conjugate to v."""
-    jacobian, n = state.linearize(x), here.shape[1]
+    transform = state.transform()
+    here, ahead = (_tangents(state, transform, phases) for phases in (1.0, transform.phases(state.shift)))
+    jacobian, n = state.linearize(state.points(transform)), here.shape[1]
     normal = _dual(state.turned(here))
     images = np.stack([jacobian.times(np.ascontiguousarray(normal[:, a])) for a in range(n)], axis=1)
     return state.layout.average(np.einsum("ian,ibn->abn", _dual(ahead), images))
