@@ -312,5 +312,7 @@ def test_a_loop_ends_where_it_began_with_each_fold_once(function, angles, mean, 
     with pytest.raises(NoTorus) as ending:
         tori.extend(newtori.continuation(first, "a", 2, stability=True))
     assert (ending.value.status, tori[-1].parameters["a"]) == ("closed", 0)
+    with pytest.raises(NoTorus, match="closed"):
+        tori.extend(newtori.continuation([first, *tori], "a", 2, stability=True))
     events = [event for torus in tori for event in torus.events]
     assert described(events) == [["fold", pytest.approx(sign * folds, abs=1e-9), False] for sign in (1, -1)]

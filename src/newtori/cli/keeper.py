@@ -45,7 +45,8 @@ class Keeper:
         self.events: list[dict[str, Any]] = []
 
     def reopen(self, source: Source, system: System, resume: bool) -> list[Torus]:
-        """The last tori of an earlier run of this case."""
+        """The first and the last tori of an earlier run of this case."""
+        first: list[Torus] = []
         known: deque[Torus] = deque(maxlen=breakup.MEMORY)
         paths = self.team.lead(lambda: family.prepare(self.folder, resume))
         for path in paths:
@@ -53,13 +54,14 @@ class Keeper:
             cases.require_same_case(record.source, source, self.folder)
             self.aim = record.source.tables["continuation"].get("to")
             known.append(Torus(with_system(record, system).with_source(source)))
+            first = first or [known[0]]
             if path == paths[-1] and known[-1].multipliers is None:  # a kill may have come before they were found
                 self._add_multipliers(known[-1], path)
             places = (family.event(self.folder, len(self.events) + i) for i in range(len(record.events)))
             self._note(
                 known[-1], [cases.open_result(place, self.team) for place in places if self.team.lead(place.exists)]
             )
-        return list(known)
+        return first * (len(paths) > len(known)) + list(known)
 
     def resume(self) -> None:
         if self.rows:

@@ -41,14 +41,15 @@ class Family:
         self._costly, self._leaps, self._growth = 0.0, 0, 1.0
 
     def __iter__(self) -> Iterator[Solution]:
-        track, last, closing = self.track, None, None
+        track, last, is_closed = self.track, None, self.stepper.is_back()
         while track.remaining:
             try:
-                if closing:
+                if is_closed:
                     raise NoTorus("closed", "the family has come back to its first torus")
                 endings.check(track)
                 last = self._advance()
-                last = (closing := self.stepper.closing(last.state)) or last
+                if closing := self.stepper.closing(last.state):
+                    last, is_closed = closing, True
             except NoTorus as ending:
                 critical = ending.breakup or (track.trend.critical() if ending.status == "budget" else None)
                 raise NoTorus(ending.status, ending.detail, last, critical) from None

@@ -33,6 +33,7 @@ from newtori.log import activity, log
 from newtori.systems.base import System
 
 ON_THE_WAY = 1e-7  # the tolerance for tori that only lead to the one wanted
+_AS_A_SOLVE = {"breakup": "under-resolved", "budget": "under-resolved", "closed": "diverged"}  # a family's endings
 
 Leg = tuple[Quantity, float]
 
@@ -176,7 +177,7 @@ def _approach(run: Run, grids: Grids, closure: Closure, state: State, legs: list
         except NoTorus as ending:
             if ending.status == "interrupted":
                 raise NoTorus(ending.status, ending.detail, Solution(state, closure, ending.status, math.inf)) from None
-            status = "under-resolved" if ending.status in ("breakup", "budget") else ending.status
+            status = _AS_A_SOLVE.get(ending.status, ending.status)
             at = "{:.6g} times the coupling" if quantity == HOMOTOPY else f"{quantity} = {{:.10g}}"
             detail = f"the torus was followed to {at.format(family.track.values[-1])}, where {ending.detail}"
             if ending.breakup:

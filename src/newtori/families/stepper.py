@@ -84,6 +84,14 @@ class Stepper:
             return None
         return found if predictor.unlikeness(track.first, found.state) < SAME * stride else None
 
+    def is_back(self) -> bool:
+        """Whether the last torus is the first again."""
+        track = self.track
+        if len(track.values) < 4 or track.values[-1] != track.values[0]:
+            return False
+        before, last = track.states[-2], track.states[-1]
+        return predictor.unlikeness(track.first, last) < 10 * SAME * predictor.distance(before, last)
+
     def leap(self, length: float) -> Solution:
         """Across a resonance. The tori nearest it are distorted, so this starts from an older one, on few modes."""
         track = self.track
