@@ -16,7 +16,7 @@ from newtori.cli import cases, report
 from newtori.cli.progress import Progress
 from newtori.errors import NoTorus
 from newtori.families import breakup
-from newtori.families.events import COUNT, FEW
+from newtori.families.events import watched
 from newtori.files import family, result
 from newtori.files.record import Source
 from newtori.grid.layout import Layout
@@ -26,7 +26,6 @@ from newtori.grid.transform import Transform
 from newtori.invariance.names import Name
 from newtori.invariance.quantities import AMPLITUDE, Member, Pace
 from newtori.log import log
-from newtori.spectrum.stability import has_multipliers
 from newtori.systems.base import System
 from newtori.torus import Torus
 
@@ -117,7 +116,7 @@ class Keeper:
         if not self.with_stability:
             return
         try:
-            torus.stability(COUNT if has_multipliers(torus._solved._state) else FEW)
+            torus.stability(watched(torus._solved._state))
             spectrum = torus._record.spectrum
             result.write(path, replace(torus._record, spectrum=spectrum and replace(spectrum, bundles=None)))
         except NoTorus as failure:

@@ -32,8 +32,14 @@ SHARP = 1e-8  # half the width of an interval, relative to a parameter above 1, 
 BESIDE = 0.05  # share of a stretch at which the tori on either side of an event are taken
 TURNS = 0.05  # slope of the parameter along a stretch, over its curvature, below which it turns there
 SINGULAR = 1e5  # response of the bordered operator to the critical bundle, from which another branch crosses
-COUNT, FEW = 8, 3  # exponents that each torus gets; the second if it is whole or large
+COUNT, FEW = 8, 3  # exponents that each torus gets; the second if they are dear
 _WAITING = 20  # tori in a row with an exponent too near zero to have a sign, after which it counts as resting there
+
+
+def watched(state: State) -> int:
+    """How many exponents each torus of a family gets."""
+    is_dear = state.system.is_integrated and state.system.jacobian_rank > 16
+    return COUNT if stability.has_multipliers(state) and not is_dear else FEW
 
 
 class Found(NamedTuple):
@@ -86,15 +92,20 @@ class Watch:
         self._states, self._since_fold = [*self._states[-2:], state], self._since_fold + 1
         if self.with_stability:
             with activity("finding the exponents"):
-                count = COUNT if stability.has_multipliers(state) else FEW
+                count = watched(state)
                 spectrum = stability.analyse(state, count, solution.error / units(state).max(), True, self._cocycle)
                 self._cocycle = None if stability.has_multipliers(state) else spectrum.cocycle
         strides = np.diff([self.track.route.quantity.value(each) for each in self._states])
+        has_turned, is_fold = len(strides) == 2 and strides[0] * strides[1] < 0 and self._since_fold > 2, False
         with activity("locating a bifurcation"):
             if spectrum and spectrum.levels:
-                found = self._crossings(_Seen(state, spectrum.levels))
-            if len(strides) == 2 and strides[0] * strides[1] < 0 and self._since_fold > 2:
-                found = sorted([*self._turn(), *found], key=lambda each: -each.facts.back)
+                now = _Seen(state, spectrum.levels)
+                if is_fold := has_turned and self._is_one_crossing(now):  # the turn places it, with no more spectra
+                    self._seen = [now]
+                else:
+                    found = self._crossings(now)
+            if has_turned and self._since_fold > 2:
+                found = sorted([*self._turn(is_fold), *found], key=lambda each: -each.facts.back)
         for facts, *_ in found:
             where = "between {:.10g} and {:.10g}".format(*facts.interval) if facts.detail else f"at {facts.value:.10g}"
             log.info("%s point %s%s", facts.kind, where, f": {facts.detail}" * bool(facts.detail))
@@ -105,14 +116,19 @@ class Watch:
         assert levels
         return levels
 
-    def _turn(self) -> list[Found]:
+    def _is_one_crossing(self, now: _Seen) -> bool:
+        if not self._is_natural or len(self._seen) != 1 or locating.is_mirrored(now.state):
+            return False
+        return abs(now.unstable - self._seen[0].unstable) == 1 and not (now.zeros or self._seen[0].zeros)
+
+    def _turn(self, is_fold: bool) -> list[Found]:
         stretch, kind = Stretch(self.run, self.grids, self.track, self._states), "fold"
         middle = sorted(stretch.states)[1]
         if not 0 < middle < 1 or stretch.states[middle] is not self._states[1]:  # the last two, on either side
             stretch.states = dict(zip((0.0, 0.5, 1.0), self._states, strict=True))
             stretch.errors, middle = dict.fromkeys(stretch.states, max(stretch.errors.values())), 0.5
         located = locating.turning_point(stretch)
-        if self._is_natural and not located.reason and not locating.is_mirrored(self._states[1]):
+        if self._is_natural and not (is_fold or located.reason or locating.is_mirrored(self._states[1])):
             sides = [stretch.beside(located.place, step) for step in (-BESIDE, BESIDE)]
             seen = [_Seen(side, self._levels(side, stretch.errors[located.place], 2)) for side in sides if side]
             if len(seen) == 2 and seen[0].unstable == seen[1].unstable and not (seen[0].zeros or seen[1].zeros):

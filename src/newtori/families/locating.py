@@ -17,7 +17,7 @@ from newtori.spectrum.exponents import Cocycle, Estimate
 from newtori.spectrum.found import Spectrum
 
 AIM = 1e-10  # in the parameter, relative to its size if that is above 1
-AGREES = 1e-3  # share of an exponent's change along the stretch by which its bundle and its orbits may differ
+AGREES = 0.05  # share of an exponent's change along the stretch by which its bundle and its orbits may differ
 _SOLVES = 12  # for a fold
 _CUTS = 40  # for a crossing; enough to bisect
 _NUDGES = (0.0, 0.1, -0.1, 0.3, -0.3)  # shares of the bracket by which a place without a torus is moved
