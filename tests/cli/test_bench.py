@@ -115,6 +115,7 @@ def test_the_model_recovers_a_known_cost_and_counts_fewer_messages_with_pencils(
     expected = [cost(n, ranks) for n in (64, 256) for ranks in model.RANKS]
     assert [row["iteration_seconds"] for row in model.predict(measured)][:7] == pytest.approx(expected[:7])
     cube = measured[0] | {"grid": "128x128x128", "points": 128**3, "dimension": 6, "iteration_exchanges": 1}
+    cube["iteration_seconds"] = 1.0
     many = model.predict([cube])[-1]
     assert many["ranks"] == 1024 and many["iteration_messages"] < 1023 / 3 and many["speedup"] > 500
 

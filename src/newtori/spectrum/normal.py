@@ -6,6 +6,7 @@ the direction across a section has 0. Projecting them out of J leaves the multip
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -73,21 +74,26 @@ class NormalDynamics:
 
     def cocycle(self) -> Tabulated:
         """The projected J, on a grid that resolves it. That may be finer or coarser than the torus's."""
-        dynamics, before = self, np.inf
+        *_, last = self.cocycles(0.0)
+        return last
+
+    def cocycles(self, early: float) -> Iterator[Tabulated]:
+        """Ends with `cocycle`. Where J is dear, those on coarser grids come first, if their tail is below `early`."""
+        dynamics, before, faintest = self, np.inf, self.faintest
+        is_dear = self.state.system.is_integrated and self.rank > 8
         while True:
             layout = dynamics.state.layout
             modes = np.concatenate([dynamics.transform.to_modes(row) for row in dynamics.matrices])
-            shape, before = finer_for(
-                dynamics.state, modes, before, RESOLVED[self.state.system.is_integrated and self.rank > 8]
-            )
+            shape, before = finer_for(dynamics.state, modes, before, RESOLVED[is_dear])
+            if shape is None or (is_dear and before < early):
+                self.faintest = faintest + np.log(max(30 * before / FAINTEST, 1))
+                kept = [max(np.count_nonzero(rest > 1e-3 * RESOLVED[0]), 2) for rest in _beyond(layout, modes)]
+                small = Layout(layout.team, [2 * count for count in kept])
+                coefficients = resample(modes, layout, small).reshape(self.rank, self.rank, *small.spectral_shape)
+                yield Tabulated(small, coefficients, self.state.shift)
             if shape is None:
-                break
+                return
             dynamics = NormalDynamics(self.state.on(Layout(layout.team, shape)))
-        self.faintest += np.log(max(30 * before / FAINTEST, 1))
-        kept = [max(np.count_nonzero(rest > 1e-3 * RESOLVED[0]), 2) for rest in _beyond(layout, modes)]
-        small = Layout(layout.team, [2 * count for count in kept])
-        coefficients = resample(modes, layout, small).reshape(self.rank, self.rank, *small.spectral_shape)
-        return Tabulated(small, coefficients, self.state.shift)
 
     def tangents(self, offset: np.ndarray | None) -> np.ndarray:
         """v(s + offset): (r, n, points)."""

@@ -19,6 +19,7 @@ UNDECIDED = 1e-4  # uncertainty above which an exponent near zero is not called 
 SETTLED = 1e-8  # uncertainty at which longer orbits are not worth their time
 LARGE_SETTLED = 1e-6  # the same where each iterate is dear
 ROUGH = 3e-3  # the same along a family, as a share of the exponent. The error is mostly far smaller
+CONFIRMS = 0.1  # tail of J below which its exponents, if they equal those of the bundles, show that none was missed
 INDEPENDENT = 1e-3  # the least singular value of unit bundles that count as such
 MOST_VECTORS = 24  # that are carried in search of a negative exponent
 
@@ -53,8 +54,12 @@ def analyse(state: State, count: int, error: float, is_rough: bool = False, earl
     if len(found) == dynamics.count and _are_independent(state, found):
         values, uncertainties = np.reshape(known, (-1, 2)).T
     else:
-        cocycle = dynamics.cocycle()
-        values, uncertainties = leading(cocycle, min(count, dynamics.count), dynamics.count, known, SETTLED, is_rough)
+        wanted, sharp = min(count, dynamics.count), [value for value, _ in known]
+        may_confirm = is_rough and len(found) == wanted and min(sharp, default=0) < -1
+        for cocycle in dynamics.cocycles(CONFIRMS * may_confirm):
+            values, uncertainties = leading(cocycle, wanted, dynamics.count, known, SETTLED, is_rough)
+            if np.isin(values[:wanted], sharp).all():
+                break
     bundles = np.zeros((len(found), state.system.dimension, state.layout.points), complex)
     for bundle, each in zip(bundles, found, strict=True):
         bundle[: len(each.bundle)] = each.bundle
