@@ -104,7 +104,8 @@ def million_unknowns():
     dent = 1e-3 * spectral.my_modes(state.layout, spectral.noise(state.layout, 4, 0, [3, 3]))
     assert torus.grid == (512, 512)
     rows = [[torus.newton_steps, torus.gmres_iterations, torus.factorizations, torus.error]]
-    for settings, tolerance in (record.settings, 1e-12), (replace(record.settings, preconditioner="orbit"), 1e-10):
+    by_orbit = replace(record.settings, preconditioner="orbit"), replace(record.tolerance, absolute=1e-10)
+    for settings, tolerance in (record.settings, record.tolerance), by_orbit:
         with closing(Run(state.layout.team, settings)) as run, run.working():
             attempt = Attempt(run, Grids(run.team, state.system, 2, settings), record.solution.closure, tolerance)
             again, effort = attempt.solve(replace(state, coefficients=state.coefficients + dent)), run.effort()
