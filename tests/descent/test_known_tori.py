@@ -98,6 +98,13 @@ def test_the_iterations_are_the_same_on_any_ranks(ranks, kind):
     assert paper_on(ranks)[kind]["work"] == paper_on(1)[kind]["work"]
 
 
+def test_a_torus_whose_resonant_modes_one_jump_spoils_is_reached_in_steps():
+    eps, coupling = np.array([0.1085, 0.155]), 0.0062
+    torus = newtori.solve(CoupledStandardMaps(eps=eps, coupling=coupling), rotation=PAPER_ROTATION, max_points=2**20)
+    s = np.random.default_rng(0).uniform(0, 2 * np.pi, (2, 50))
+    assert kicked_error(torus(s), torus(s + torus.shift[:, None]), eps, coupling) < 1e-10
+
+
 def million_unknowns():
     torus = newtori.solve(coupled(2), rotation=PAPER_ROTATION, tolerance=1e-12, grid=[512, 512])
     state, record = torus._state, torus._record

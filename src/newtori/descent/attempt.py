@@ -47,10 +47,13 @@ class Attempt:
     settles: bool = True
     is_judged: bool = True
     judged_under: Closure | None = None  # if that is not the closure which it is solved under
+    has_other_way: bool = False
 
     def solve(self, state: State) -> Solution:
         """The torus, or NoTorus with the best iterate."""
-        refinement = Refinement(self.run, self.grids, self.closure, self.shortest, self.growth * state.layout.size)
+        refinement = Refinement(
+            self.run, self.grids, self.closure, self.shortest, self.growth * state.layout.size, self.has_other_way
+        )
         refinement.state = state
         try:
             if self.run.settings.stopping == "paper":

@@ -17,12 +17,14 @@ from newtori.invariance.decay import Decay
 from newtori.invariance.residual import Residual, units
 from newtori.invariance.state import State
 from newtori.invariance.tolerance import Tolerance
+from newtori.krylov.linear import STALL
 from newtori.verdict import accuracy, shape
 from newtori.verdict.accuracy import Accuracy
 
 NOT_THE_GRID = 1000  # an error this many times the tail of the modes comes from noise, and no grid will lower it
 FRUITLESS = 3  # finer grids in a row that do not lower the error by that factor, before giving up
 ROUGH = 1e-4  # error of a KAM torus that one finer grid would halve, if it came from the grid
+NEAR_ROUNDING = 1e-10  # error below which a failure is not put down to the way that was taken
 OUTGROWN = 100  # times its scale, at which a coordinate is measured again
 _SMALLEST_INTEGRATION_ERROR = 1e-13
 
@@ -30,12 +32,15 @@ _SMALLEST_INTEGRATION_ERROR = 1e-13
 class Refinement:
     """`state` is the last iterate, with its return `times`, and its `accuracy` if that was measured. Collective.
 
-    No step is shorter than `shortest`, and no grid has more than `most_points`.
+    No step is shorter than `shortest`, and no grid has more than `most_points`. If there is another way to the torus,
+    it gives up as soon as a finer grid fails to help a stalled GMRES: long steps have then spoilt its resonant modes.
     """
 
-    def __init__(self, run: Run, grids: Grids, closure: Closure, shortest: float, most_points: float) -> None:
+    def __init__(
+        self, run: Run, grids: Grids, closure: Closure, shortest: float, most_points: float, has_other_way: bool = False
+    ) -> None:
         self.run, self.grids, self.closure = run, grids, closure
-        self.shortest, self.most_points = shortest, most_points
+        self.shortest, self.most_points, self.has_other_way = shortest, most_points, has_other_way
         self.state: State
         self.times: np.ndarray | None = None
         self.accuracy: Accuracy | None = None
@@ -59,6 +64,9 @@ class Refinement:
                 or self.accuracy.typical < 2 * self._rounding()
             ):
                 raise Stuck("stalled", f"{short}, from noise in the map rather than from the grid")
+            is_fruitless = len(errors) > 1 and error > max(errors[-2] / FRUITLESS, NEAR_ROUNDING)
+            if self.has_other_way and is_fruitless and self._first_left > STALL:
+                raise Stuck("stalled", f"{short}, where GMRES makes no progress")
             is_chaos = self.closure.symplectic and self.grids.axes > 1 and error > max([ROUGH, *errors[-2:-1]]) / 2
             if (is_chaos and len(errors) > 1) or (
                 len(errors) > FRUITLESS and min(errors[-FRUITLESS:]) > errors[-FRUITLESS - 1] / FRUITLESS
@@ -75,11 +83,13 @@ class Refinement:
     def _descend(self) -> bool:
         """True once within the aim, and False once this grid can give no more."""
         control, is_cramped = StepControl(self.shortest), False
+        self._first_left = 0.0  # share of its residual that the first linear solve on this grid left
         try:
             for residual in descend(self.state, self.closure, self.run, control):
                 if not self._accept(residual):
                     return False
                 tail, bounds = self._decay.tail, self._bounds
+                self._first_left = self._first_left or control.left
                 excess = max((residual.largest / bounds).max(), *abs(residual.constraints) / self._goal, 1e-300)
                 is_cramped = residual.norm < min(
                     10 * tail, 1e-3 * max(1, self._decay.size / 10)
@@ -94,6 +104,7 @@ class Refinement:
                     if is_slow or found.typical > 2.5 * residual.norm:
                         return False
         except Stuck as stuck:
+            self._first_left = self._first_left or control.left
             if stuck.args[0] == shape.COLLAPSED.status or not is_cramped:
                 raise
             return self._measure(residual).excess(self._bounds) <= 1

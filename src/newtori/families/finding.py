@@ -12,6 +12,7 @@ from newtori.arrays import wrap
 from newtori.descent import neutral
 from newtori.descent.attempt import Attempt
 from newtori.descent.grids import Grids
+from newtori.descent.refinement import NEAR_ROUNDING
 from newtori.descent.run import Run, Solution
 from newtori.errors import NoTorus, Undefined
 from newtori.families import growth, rotations
@@ -124,10 +125,10 @@ def _solved(run: Run, grids: Grids, origin: State, closure: Closure, problem: Pr
             for quantity in closure.free:
                 wanted = quantity.changed(wanted, quantity.value(origin))
     final = Attempt(run, grids, closure, Tolerance(run.settings.tolerance))
+    origin, legs = _way(origin, wanted, closure, guess)
     try:
-        return final.solve(wanted)
+        return replace(final, has_other_way=bool(legs) and grids.axes > 1 and not run.settings.step).solve(wanted)
     except NoTorus as failure:
-        origin, legs = _way(origin, wanted, closure, guess)
         if not legs or not _is_worth_retrying(failure, run):
             raise rotations.with_resonance(failure) from None
         return final.solve(_approach(run, grids, closure, origin, legs, failure))
@@ -155,7 +156,7 @@ def _is_worth_retrying(failure: NoTorus, run: Run) -> bool:
         return False
     error = failure.torus.error / units(failure.torus.state).max()
     return failure.status in ("degenerate", "unverified") or error > (
-        1e-5 if failure.status == "under-resolved" else 1e-10
+        1e-5 if failure.status == "under-resolved" else NEAR_ROUNDING
     )
 
 
