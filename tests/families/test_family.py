@@ -24,9 +24,10 @@ def follow(torus, parameter, to, **options):
     return tori, None
 
 
-def example(name):
+def example(name, tolerance=None, **parameters):
     tables = read_case(EXAMPLES / name).tables
-    return newtori.solve(build_system(tables["system"], tables["parameters"]), **tables["torus"], **tables["guess"])
+    system = build_system(tables["system"], {**tables["parameters"], **parameters})
+    return newtori.solve(system, **tables["torus"], **tables["guess"], tolerance=tolerance)
 
 
 def values(tori, name):
@@ -108,6 +109,20 @@ def test_a_free_shift_steps_across_weak_resonances_and_names_the_strong_one():
     assert tori[0].rotation[0] < 2 / 3 < 4 / 5 < tori[-1].rotation[0] < 1
     assert ending.status == "resonant"
     assert "resonance 1/1" in ending.detail
+
+
+@pytest.mark.parametrize(
+    ("case", "name", "start", "end", "tolerance"),
+    [
+        ("free_shift.toml", "a", 2.13575, 2.14964, 1e-6),
+        ("free_shift.toml", "a", 2.1318, 2.0925, 1e-8),
+        ("dissipative_2torus.toml", "damping", 0.5, 0.54485, 1e-6),
+    ],
+)
+def test_a_resonance_on_the_way_is_no_fold(case, name, start, end, tolerance):
+    tori, ending = follow(example(case, tolerance, **{name: start}), name, end, max_points=2**16)
+    assert (ending, tori[-1].parameters[name]) == (None, end)
+    assert (np.diff(values(tori, name)) * (end - start) > 0).all()
 
 
 def test_the_delayed_logistic_circle_collapses_at_its_neimark_sacker_point():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -46,6 +46,23 @@ def in_phase(guess: State, last: State) -> State:
     )
 
 
+def facing(a: State, b: State) -> State:
+    """The first torus, on the grid of the second, with each point slid along it to face its like on the second.
+
+    Near a resonance the points crowd together along a torus that itself hardly moves. What is left is its motion.
+    """
+    a, transform = a.on(b.layout), b.transform()
+    middle = replace(b, coefficients=(a.coefficients + b.coefficients) / 2)
+    change, tangents = transform.to_points(b.scaled(b.coefficients - a.coefficients)), list[np.ndarray]()
+    for axis in range(b.internal_angles):
+        tangent = transform.to_points(middle.tangent(axis))
+        for earlier in tangents:
+            tangent -= earlier * np.einsum("ip,ip->p", earlier, tangent)
+        tangents.append(np.divide(tangent, np.linalg.norm(tangent, axis=0) + np.finfo(float).tiny, out=tangent))
+        change -= tangent * np.einsum("ip,ip->p", tangent, change)
+    return replace(a, coefficients=b.coefficients - b.scaled(transform.to_modes(change), 1))
+
+
 def coordinates(states: Sequence[State], closure: Closure) -> list[float]:
     """Along the closure's chord."""
     last = states[-1]
@@ -57,11 +74,11 @@ def coordinates(states: Sequence[State], closure: Closure) -> list[float]:
     ]
 
 
-def places_along(states: Sequence[State], closure: Closure) -> list[float]:
+def places_along(states: Sequence[State], closure: Closure, aligned: Callable[[State, State], State]) -> list[float]:
     """The coordinates of the last states, as far back as the family follows the chord."""
     places = coordinates(states, closure)
     for i in reversed(range(len(states) - 2)):
-        if places[i + 1] - places[i] < 0.7 * distance(states[i], states[i + 1], closure.free):
+        if places[i + 1] - places[i] < 0.7 * distance(aligned(states[i], states[i + 1]), states[i + 1], closure.free):
             return places[i + 1 :]
     return places
 

@@ -54,10 +54,14 @@ class Track:
 
     def add(self, state: State) -> None:
         if self.states:
-            length = predictor.distance(self.states[-1], state, self.closure.free)
+            length = predictor.distance(self.aligned(self.states[-1], state), state, self.closure.free)
             self._slopes.append(length / max(abs(self.route.quantity.value(state) - self.values[-1]), 1e-300))
         self.states.append(state)
         self.trend.add(state)
+
+    def aligned(self, a: State, b: State) -> State:
+        """The first torus, fit to be compared with the second."""
+        return predictor.facing(a, b) if self.drifts else a
 
     def forget(self) -> None:
         """After a leap, the earlier tori predict nothing."""

@@ -55,8 +55,8 @@ class Stepper:
             guess = predictor.extrapolate(states[-count:], track.values[-count:], value, moving, layout)
             return self._followed(quantity.changed(guess, value), track.closure, count > 1)
 
-        arc = replace(track.closure, free=moving, chord=(states[-2], states[-1]))
-        places = predictor.places_along(states, arc)
+        arc = replace(track.closure, free=moving, chord=(track.aligned(states[-2], states[-1]), states[-1]))
+        places = predictor.places_along(states, arc, track.aligned)
         stride = min(length / abs(track.values[-1] - track.values[-2]), 1.5)
         goal = places[-1] + stride * (places[-1] - places[-2])
         solution = self._followed(predictor.extrapolate(states[-len(places) :], places, goal, moving, layout), arc)
@@ -69,10 +69,13 @@ class Stepper:
 
     def closing(self, reached: State) -> Solution | None:
         """The first torus of the family, if the step to `reached` has passed through it again."""
-        track, quantity, last = self.track, self.track.route.quantity, self.track.states[-1]
+        track, quantity = self.track, self.track.route.quantity
         start, values = track.values[0], [track.values[-1], quantity.value(reached)]
         if len(track.values) < 4 or (values[0] - start) * (values[1] - start) > 0 or values[0] == start:
             return None
+        if not track.states:  # a leap, which passes through no tori
+            return None
+        last = track.states[-1]
         guess = predictor.extrapolate([last, reached], values, start, (*track.closure.free, quantity), reached.layout)
         if predictor.unlikeness(track.first, guess) > (stride := predictor.distance(last, reached)):
             return None
@@ -103,8 +106,11 @@ class Stepper:
     def _followed(self, guess: State, closure: Closure, is_predicted: bool = True) -> Solution:
         last = self.track.states[-1]
         solution = self._correct(guess := predictor.in_phase(guess, last), closure, HASTY if is_predicted else 1 / 8)
-        miss, size = predictor.distance(solution.state, guess), math.sqrt(guess.system.dimension)
-        if miss > max(STRAYS * predictor.distance(last, guess), size * (NEAR if is_predicted else FIRST)):
+        near = math.sqrt(guess.system.dimension) * (NEAR if is_predicted else FIRST)
+        allowed = max(STRAYS * predictor.distance(last, guess), near)
+        found = solution.state
+        is_far = predictor.distance(found, guess) > allowed
+        if is_far and predictor.distance(self.track.aligned(guess, found), found) > allowed:
             raise Strayed
         return solution
 

@@ -29,7 +29,8 @@ class Stretch:
     def __init__(self, run: Run, grids: Grids, track: Track, known: Sequence[State]) -> None:
         self.run, self.grids, self.quantity = run, grids, track.route.quantity
         self._own, self._tolerance = track.closure, track.route.tolerance
-        self._arc = replace(self._own, free=(*self._own.free, self.quantity), chord=(known[0], known[-1]))
+        chord = track.aligned(known[0], known[-1]), known[-1]
+        self._arc = replace(self._own, free=(*self._own.free, self.quantity), chord=chord)
         places = np.array(predictor.coordinates(known, self._arc))
         self.states = dict(zip(((places - places[0]) / (places[-1] - places[0])).tolist(), known, strict=True))
         self.errors = dict.fromkeys(self.states, self._tolerance.strictest(known[-1]))
