@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from problems import SHIFTS, coupled, damped
+from problems import SHIFTS, coupled, damped, damped_standard
 from support import EXAMPLES, RANKS, on_ranks
 
 import newtori
@@ -109,6 +109,21 @@ def test_a_free_shift_steps_across_weak_resonances_and_names_the_strong_one():
     assert tori[0].rotation[0] < 2 / 3 < 4 / 5 < tori[-1].rotation[0] < 1
     assert ending.status == "resonant"
     assert "resonance 1/1" in ending.detail
+
+
+def across_a_tongue(K, to, tolerance):
+    tori, ending = follow(newtori.solve(damped(K), start=[0, 3.9], tolerance=tolerance), "drift", to)
+    return ending and str(ending), tori[-1].shift[0]
+
+
+@pytest.mark.parametrize(
+    ("ranks", "K", "to", "tolerance"), [(1, 0.42095, 1.46785, 1e-6), *((n, 0.20404, 2.37583, 1e-10) for n in RANKS)]
+)
+def test_a_free_shift_leaps_over_a_tongue_to_the_rotation_that_an_orbit_has(ranks, K, to, tolerance):
+    x, t = np.array([0, 3.9]), np.linspace(0, 1, 6002)[1:-1]
+    momenta = [(x := damped_standard(x, K, to))[1] for _ in t]
+    mean = np.average(momenta, weights=np.exp(-1 / (t * (1 - t))))
+    assert on_ranks(ranks, across_a_tongue, K, to, tolerance) == (None, pytest.approx(mean, abs=1e-6))
 
 
 @pytest.mark.parametrize(

@@ -76,10 +76,12 @@ class Family:
                 if failure.status in _STOPS:
                     raise
                 endings.check_collapse(track, has_failed=True)
-                if track.drifts and (failures == 2 or self._is_crawling()) and (leap := self._leap()):
+                costly = self._costly + self._weight(failure)
+                is_last = costly >= COSTLY or self._is_crawling()
+                if track.drifts and (failures == 2 or is_last) and (leap := self._leap()):
                     return leap
-                self._costly += self._weight(failure)
-                if self._costly >= COSTLY or self._is_crawling():
+                self._costly = costly
+                if is_last:
                     break
                 self.step /= 2
                 self._require_progress()

@@ -44,6 +44,7 @@ class Track:
         self.trend = Trend(route.quantity, self.drifts)
         self.values = self.trend.values
         self._slopes: list[float] = []  # of the torus against the quantity
+        self._solved: list[list[float]] = []  # the free quantities of every torus
         self.first = known[0]
         for state in known:
             self.add(state)
@@ -57,7 +58,20 @@ class Track:
             length = predictor.distance(self.aligned(self.states[-1], state), state, self.closure.free)
             self._slopes.append(length / max(abs(self.route.quantity.value(state) - self.values[-1]), 1e-300))
         self.states.append(state)
+        self._solved.append([quantity.value(state) for quantity in self.closure.free])
         self.trend.add(state)
+
+    def carried(self, state: State, value: float) -> State:
+        """To that value, with the free quantities on a secant as long as the way there. A resonance holds a shift that
+        is solved for, so the guess must have crossed it already."""
+        values, solved = np.array(self.values), np.array(self._solved)
+        way = value - values[-1]
+        behind = (values[-1] - values) / way
+        start = np.flatnonzero(behind >= 1)[-1] if behind.max() >= 1 else behind.argmax()
+        slopes = (solved[-1] - solved[start]) / (values[-1] - values[start] or way)
+        for quantity, free in zip(self.closure.free, solved[-1] + way * slopes, strict=True):
+            state = quantity.changed(state, free)
+        return self.route.quantity.changed(state, value)
 
     def aligned(self, a: State, b: State) -> State:
         """The first torus, fit to be compared with the second."""

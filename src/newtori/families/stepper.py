@@ -99,8 +99,8 @@ class Stepper:
         """Across a resonance. The tori nearest it are distorted, so this starts from an older one, on few modes."""
         track = self.track
         value = track.values[-1] + math.copysign(length, track.remaining)
-        guess = track.states[0].on(self.grids.first())
-        guess = track.route.quantity.changed(guess, track.route.end if length >= abs(track.remaining) else value)
+        value = track.route.end if length >= abs(track.remaining) else value
+        guess = track.carried(track.states[0].on(self.grids.first()), value)
         return self._correct(guess, track.closure, PATIENT)
 
     def _followed(self, guess: State, closure: Closure, is_predicted: bool = True) -> Solution:
