@@ -123,7 +123,7 @@ def test_a_free_shift_leaps_over_a_tongue_to_the_rotation_that_an_orbit_has(rank
     x, t = np.array([0, 3.9]), np.linspace(0, 1, 6002)[1:-1]
     momenta = [(x := damped_standard(x, K, to))[1] for _ in t]
     mean = np.average(momenta, weights=np.exp(-1 / (t * (1 - t))))
-    assert on_ranks(ranks, across_a_tongue, K, to, tolerance) == (None, pytest.approx(mean, abs=1e-6))
+    assert on_ranks(ranks, across_a_tongue, K, to, tolerance) == [None, pytest.approx(mean, abs=1e-6)]
 
 
 @pytest.mark.parametrize(
