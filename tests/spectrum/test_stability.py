@@ -98,3 +98,25 @@ def test_the_multiplier_of_an_attracting_circle_is_the_determinant_of_the_map():
 def test_a_curve_of_an_area_preserving_map_has_no_normal_direction():
     found = newtori.solve(newtori.systems.StandardMap(0.5), rotation=newtori.GOLDEN).stability()
     assert (found.type, len(found.multipliers)) == ("neutral", 0)
+
+
+def sheared_circle(multiplier):
+    """The circle r = 0 of r' = μ r, s' = s + ω + r, seen through a bend. At μ = 1 its bundle is the tangent."""
+
+    def image(x):
+        r = x[1] - 0.6 * np.sin(x[0]) / (1.3 - np.cos(x[0]))
+        s = x[0] + 0.13 + r
+        return s, multiplier * r + 0.6 * np.sin(s) / (1.3 - np.cos(s))
+
+    s = np.linspace(0, 2 * np.pi, 256, endpoint=False)
+    points = np.array([s, 0.6 * np.sin(s) / (1.3 - np.cos(s))])
+    torus = newtori.solve(newtori.systems.Map(image, 2, angles=[0]), points=points.T)
+    return facts_of(torus, 1)
+
+
+@pytest.mark.parametrize("multiplier", [0.99, 0.9999, 0.999999, 1.00001, 1.005])
+def test_a_multiplier_near_one_is_not_mistaken_for_the_tangents(multiplier):
+    found, kind, misses = sheared_circle(multiplier)
+    assert np.dot(found, [1, 1j]) == pytest.approx([multiplier], abs=1e-9)
+    assert kind == ("attracting" if multiplier < 1 else "repelling")
+    assert max(misses) < 1e-7

@@ -16,6 +16,7 @@ from newtori.preconditioners.two_level import coarse_space, coarsened
 ABOVE_ERROR = 30  # times the residual of the guess, up to which a direction may be neutral on the torus itself
 NEUTRAL = 1e-6  # rate that counts as none even on an exact torus. A wrong guess here costs only a failed attempt
 DAMPED = 1e-2  # rate that counts as damping even on a rough guess
+SHARPER = 100  # times smaller than the guess's, from which a torus's residual tells damping from the guess's error
 NO_TWIST = 1e-6  # change of the shift across the torus's scale, below which the shift cannot name a torus
 
 
@@ -77,6 +78,18 @@ def is_borne_out(failure: NoTorus) -> bool:
         return bool(neutral.directions(state, len(state.neutral[1]), NEUTRAL / 10).rates.max() < 100 * NEUTRAL)
     except Undefined:
         return False
+
+
+def undamped(found: neutral.Directions, guess: State, torus: State) -> neutral.Directions:
+    """Of those found on the guess, the directions whose rates fell with its error. A rate that stays is damping."""
+    if found.rates.max() <= NEUTRAL:
+        return found
+    before, after = (Residual(state, state.transform()).norm for state in (guess, torus))
+    if after > before / SHARPER:
+        return found
+    rates = neutral.directions(torus, len(found.series), NEUTRAL / 10).rates
+    stays = (rates > max(NEUTRAL, ABOVE_ERROR * after)) & (abs(rates - found.rates) < rates / 4)
+    return _leading(found, len(np.trim_zeros(~stays, "b")))
 
 
 def _leading(found: neutral.Directions, count: int) -> neutral.Directions:

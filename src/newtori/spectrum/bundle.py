@@ -62,6 +62,8 @@ def solved(guess: Bundle, jacobian: Linearization, deflated: Sequence[np.ndarray
     memo = {name: dict(kept) if name == "levels" else kept for name, kept in state.system.memo.items()}
     host = replace(state, system=state.system.replaced(memo=memo))
     psi, spill, best = guess.flat, np.zeros(len(deflated)), guess
+    for direction in deflated:
+        psi = psi - direction * (layout.inner(direction, psi) / layout.inner(direction, direction))
     with closing(LinearSolver(layout.team, kind, prefers_mean=state.internal_angles == 0)) as linear:
         for step in range(STEPS):
             psi, spill = psi / (size := layout.norm(psi)), spill / size

@@ -86,11 +86,7 @@ def tracked(guess: Bundle, state: State, is_deflated: bool = False) -> Bundle | 
     for _ in range(_GROWTHS + 1):
         state = state.on(Layout(state.layout.team, shape))
         tangents = [state.tangent(axis) for axis in range(state.internal_angles * meets)]
-        guess = guess.on(state)
-        for tangent in tangents:
-            share = state.layout.inner(tangent, guess.parts[:, 0]) / state.layout.inner(tangent, tangent)
-            guess = replace(guess, parts=guess.parts - share * tangent[:, None])
-        guess = bundle.solved(guess, state.linearize(state.points(state.transform())), tangents)
+        guess = bundle.solved(guess.on(state), state.linearize(state.points(state.transform())), tangents)
         if guess.tail <= RESOLVED or guess.tail > 0.1 or guess.error > 0.1:
             break
         power = series.power(guess.flat)

@@ -76,9 +76,13 @@ def _refined(dynamics: NormalDynamics, multiplier: complex, coefficients: np.nda
     # Dividing by a faint μ magnifies the modes at the cut, which only the exact inverse gets right.
     is_faint = abs(multiplier) < 1e-2 * state.layout.team.max(abs(dynamics.full).max(initial=0))
     kind = "dense" if is_faint and state.layout.axes == 1 and r * count * state.layout.size <= DENSE else "auto"
-    found = bundle.solved(bundle.Bundle(state, np.log(multiplier), parts), Stored(r, dynamics.full), kind=kind)
+    # Near a fold, Newton's method would slide to the tangents' own multiplier 1.
+    may_meet = count == 1 and multiplier.real > 0 and not is_faint
+    tangents = [state.tangent(axis)[:r] for axis in range(state.internal_angles * may_meet)]
+    found = bundle.solved(bundle.Bundle(state, np.log(multiplier), parts), Stored(r, dynamics.full), tangents, kind)
     values = np.tensordot([1, 1j][:count], [transform.to_points(part) for part in found.parts.swapaxes(0, 1)], 1) + 0j
     multiplier = complex(np.exp(found.exponent))
+    values = dynamics.completed(values.real, multiplier.real) + 0j if tangents else values
     return Floquet(multiplier if count == 2 else complex(multiplier.real), values, max(found.error, found.tail))
 
 

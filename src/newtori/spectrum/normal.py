@@ -125,6 +125,19 @@ class NormalDynamics:
         amounts = self._filtered(source, 1 / np.where(abs(divisors) > 1e-24, divisors, np.inf))
         return bundle + np.einsum("ian,an->in", self.tangents(None), amounts)
 
+    def completed(self, bundle: np.ndarray, multiplier: float) -> np.ndarray:
+        """The invariant bundle (r, points), of unit size, that differs from this real one by a constant tangent."""
+        average, ahead = self.state.layout.average, self.tangents(self.state.shift)
+        shifted = self._filtered(bundle, self.transform.phases(self.state.shift)).real
+        spill = np.einsum("ijn,jn->in", self.full, bundle) - multiplier * shifted
+        parts = ahead.swapaxes(0, 1)
+        products = np.array([[average((a * b).sum(axis=0)) for b in (*parts, spill)] for a in parts])
+        amounts = np.linalg.solve(products[:, :-1], products[:, -1])
+        if abs(multiplier - 1) < 1e-12 and abs(amounts).max() < 1e-12:  # any tangent part would do
+            return bundle
+        whole = (multiplier - 1) * bundle + np.einsum("ian,a->in", self.tangents(None), amounts)
+        return whole / np.sqrt(average((whole**2).sum(axis=0)))
+
     def _filtered(self, values: np.ndarray, factor: np.ndarray) -> np.ndarray:
         real, imaginary = (
             self.transform.to_points(self.transform.to_modes(part), factor) for part in (values.real, values.imag)
