@@ -1,5 +1,6 @@
 """Island chains and doubled tori."""
 
+import itertools
 import logging
 
 import numpy as np
@@ -63,6 +64,13 @@ def test_a_curve_near_a_resonance_is_no_chain():
 def test_no_rotation_of_one_curve_looks_like_a_chain(seed, count):
     s = np.random.default_rng(seed).uniform(0.1, 3) * np.arange(count)
     assert length(Map(lambda x: x, 2), np.array([np.cos(s) + np.sin(2 * s) / 3, np.exp(np.sin(s))])) == 1
+
+
+@pytest.mark.parametrize(("p", "q"), [(1, 4), (2, 5), (3, 8), (5, 12), (7, 16)])
+def test_a_nearly_periodic_orbit_on_one_curve_is_no_chain(p, q):
+    for count, slide in itertools.product([200, 1000], np.geomspace(1e-5, 3, 12)):
+        s = (2 * np.pi * p / q + slide / count) * np.arange(count)
+        assert length(Map(lambda x: x, 2), np.array([np.cos(s) + np.sin(2 * s) / 3, np.exp(np.sin(s))])) == 1
 
 
 def test_a_periodic_point_gives_its_chain():

@@ -16,6 +16,7 @@ LONGEST = 64  # chain that is looked for
 FEWEST = 12  # iterates on each member, in each half of the orbit
 APART = 1e-3  # distance of the members' centres, relative to the size of the orbit
 STEADY = 0.02  # share of that by which they may move between the halves. Near a resonance they slide along one torus
+EXPLORED = 0.03  # share of a member that the orbit must slide over. A nearly periodic one is steady on any torus
 THIN = 1e-6  # size of a member, relative to the orbit, below which it is a periodic point
 ROUNDING = 1e-9  # size of an orbit, in the scales, below which it is a fixed point
 _STARTS = (0, 0.382, 1)  # of the halves. Sliding by whole turns cannot hide from all three
@@ -38,9 +39,17 @@ def length(system: System, points: np.ndarray) -> int:
         centres -= centres.mean(axis=2, keepdims=True)
         apart = np.linalg.norm(centres[:, -1]) / np.sqrt(count)
         moved = np.linalg.norm(centres - centres[:, -1:], axis=(0, 2)).max() / np.sqrt(count)
-        if apart > APART * size and moved < STEADY * min(apart, late) and late > max(THIN * size, early / 2):
+        is_steady = moved < STEADY * min(apart, late) and late > max(THIN * size, early / 2)
+        if apart > APART * size and is_steady and _slide(signals, count) > EXPLORED * late:
             found[count] = apart
     return next((count for count, apart in found.items() if apart > 0.999 * max(found.values())), 1)
+
+
+def _slide(signals: np.ndarray, count: int) -> float:
+    """The least spread of every q-th iterate, among the periods q that would leave a few points on each member."""
+    d, n = signals.shape
+    periods = range(2 * count, min(FEWEST * count, n // 4) + 1, count)
+    return min(float(np.sqrt(signals[:, n % q :].reshape(d, -1, q).var(axis=1).sum() / q)) for q in periods)
 
 
 def coverings(system: System) -> Iterator[System]:
