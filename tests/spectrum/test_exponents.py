@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from support import GOLDEN_SHIFT, RANKS, on_ranks
 
 import newtori
-from newtori.spectrum.stability import classify
+from newtori.spectrum import multipliers
+from newtori.spectrum.stability import analyse, classify
 from newtori.systems import Flow, ForcedMap
 
 
@@ -31,6 +32,24 @@ def test_a_direction_without_a_bundle_still_makes_the_torus_unstable(ranks):
     kind, exponents = on_ranks(ranks, herman)
     assert kind == "hyperbolic"
     assert exponents == pytest.approx(np.log([1.25, 0.9, 0.8]), abs=2e-4)
+
+
+@pytest.mark.parametrize("missed", range(4))
+def test_along_a_family_an_exponent_that_the_bundles_pass_over_is_found(missed, monkeypatch):
+    rates = np.array([0.01, -0.01, -1.5, -2, -2.5, -3, -3.5, -4, -4.5])
+
+    def field(t, x):
+        return [GOLDEN_SHIFT + 0 * x[0], *((rates[:, None] + 0.3 * np.cos(x[0])) * x[1:] + np.sin(x[0]))]
+
+    def all_but_one(dynamics, count, floquet=multipliers.floquet):
+        return [each for index, each in enumerate(floquet(dynamics, count + 1)) if index != missed]
+
+    torus = newtori.solve(Flow(field, 10, period=1, angles=[0]), shift=GOLDEN_SHIFT, free="shift", mean=[0] * 10)
+    monkeypatch.setattr(multipliers, "floquet", all_but_one)
+    found = analyse(torus._ready, 3, torus.error, is_rough=True)
+    assert found.type == "hyperbolic"
+    assert found.exponents == pytest.approx(rates[:3], rel=1e-3)
+    assert (found.cocycle is None) == (missed == 3)  # only then did the rough Jacobian serve
 
 
 def test_a_jacobian_that_is_sharper_than_its_torus_is_resolved():

@@ -60,17 +60,22 @@ def _beyond(layout: Layout, modes: np.ndarray) -> list[np.ndarray]:
 
 
 class NormalDynamics:
-    """`full` is J and `matrices` the projected J, at this rank's points; `count` directions remain. Collective."""
+    """`full` is J and `matrices` the projected J, at this rank's points; `count` directions remain. Collective.
 
-    def __init__(self, state: State) -> None:
+    If it `is_quick`, J has only the digits that Newton's method needs.
+    """
+
+    def __init__(self, state: State, is_quick: bool = False) -> None:
         self.state, self.transform = state, state.transform()
-        tight = replace(state, system=state.system.tightened())
-        self.full = tight.linearize(state.points(self.transform)).assembled()
+        careful = state if is_quick else replace(state, system=state.system.tightened())
+        self.full = careful.linearize(state.points(self.transform)).assembled()
+        self.is_dear = state.system.is_integrated and len(self.full) > 8
         self.rank = len(self.full)
         here, ahead = self._trivial(None), self._trivial(state.shift)
         self.count = self.rank - here.shape[1]
         self.matrices = in_blocks(_project, 2**12, self.full, here, ahead) if here.size else self.full
-        self.faintest = np.log(FAINTEST * state.layout.team.max(abs(self.matrices).max(initial=1e-300)))
+        self._floor = np.log(FAINTEST * state.layout.team.max(abs(self.matrices).max(initial=1e-300)))
+        self.faintest = self._floor
 
     def cocycle(self) -> Tabulated:
         """The projected J, on a grid that resolves it. That may be finer or coarser than the torus's."""
@@ -78,22 +83,21 @@ class NormalDynamics:
         return last
 
     def cocycles(self, early: float) -> Iterator[Tabulated]:
-        """Ends with `cocycle`. Where J is dear, those on coarser grids come first, if their tail is below `early`."""
-        dynamics, before, faintest = self, np.inf, self.faintest
-        is_dear = self.state.system.is_integrated and self.rank > 8
+        """Ends with `cocycle`. With `early`, all those come whose tail is below it, and finer grids get the quick J."""
+        dynamics, before = self, np.inf
         while True:
             layout = dynamics.state.layout
             modes = np.concatenate([dynamics.transform.to_modes(row) for row in dynamics.matrices])
-            shape, before = finer_for(dynamics.state, modes, before, RESOLVED[is_dear])
-            if shape is None or (is_dear and before < early):
-                self.faintest = faintest + np.log(max(30 * before / FAINTEST, 1))
+            shape, before = finer_for(dynamics.state, modes, before, RESOLVED[self.is_dear])
+            if shape is None or before < early:
+                self.faintest = self._floor + np.log(max(30 * before / FAINTEST, 1))
                 kept = [max(np.count_nonzero(rest > 1e-3 * RESOLVED[0]), 2) for rest in _beyond(layout, modes)]
                 small = Layout(layout.team, [2 * count for count in kept])
                 coefficients = resample(modes, layout, small).reshape(self.rank, self.rank, *small.spectral_shape)
                 yield Tabulated(small, coefficients, self.state.shift)
             if shape is None:
                 return
-            dynamics = NormalDynamics(self.state.on(Layout(layout.team, shape)))
+            dynamics = NormalDynamics(self.state.on(Layout(layout.team, shape)), is_quick=early > 0)
 
     def tangents(self, offset: np.ndarray | None) -> np.ndarray:
         """v(s + offset): (r, n, points)."""

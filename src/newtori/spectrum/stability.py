@@ -20,6 +20,7 @@ SETTLED = 1e-8  # uncertainty at which longer orbits are not worth their time
 LARGE_SETTLED = 1e-6  # the same where each iterate is dear
 ROUGH = 3e-3  # the same along a family, as a share of the exponent. The error is mostly far smaller
 CONFIRMS = 0.1  # tail of J below which its exponents, if they equal those of the bundles, show that none was missed
+ALIKE = 0.05  # difference within which they count as equal for that
 INDEPENDENT = 1e-3  # the least singular value of unit bundles that count as such
 MOST_VECTORS = 24  # that are carried in search of a negative exponent
 
@@ -53,13 +54,11 @@ def analyse(state: State, count: int, error: float, is_rough: bool = False, earl
     cocycle = None
     if len(found) == dynamics.count and _are_independent(state, found):
         values, uncertainties = np.reshape(known, (-1, 2)).T
+    elif is_rough and len(found) == min(count, dynamics.count) and (confirmed := _confirmed(dynamics, known)):
+        values, uncertainties = confirmed
     else:
-        wanted, sharp = min(count, dynamics.count), [value for value, _ in known]
-        may_confirm = is_rough and len(found) == wanted and min(sharp, default=0) < -1
-        for cocycle in dynamics.cocycles(CONFIRMS * may_confirm):
-            values, uncertainties = leading(cocycle, wanted, dynamics.count, known, SETTLED, is_rough)
-            if np.isin(values[:wanted], sharp).all():
-                break
+        cocycle = dynamics.cocycle()
+        values, uncertainties = leading(cocycle, min(count, dynamics.count), dynamics.count, known, SETTLED, is_rough)
     bundles = np.zeros((len(found), state.system.dimension, state.layout.points), complex)
     for bundle, each in zip(bundles, found, strict=True):
         bundle[: len(each.bundle)] = each.bundle
@@ -76,6 +75,22 @@ def analyse(state: State, count: int, error: float, is_rough: bool = False, earl
         Estimate(values, np.maximum(max(NEUTRAL, 10 * error), 3 * uncertainties)),
         cocycle,
     )
+
+
+def _confirmed(dynamics: NormalDynamics, known: list[tuple[float, float]]) -> Estimate | None:
+    """The exponents of the bundles, where J is dear and a rough one shows that they are the leading ones.
+
+    One that they missed would move all that follow down a place. Since the last contracts strongly, two digits show
+    that, unless the missed one contracts as strongly, and then it decides nothing.
+    """
+    sharp = Estimate(*np.reshape(known, (-1, 2)).T)
+    if not dynamics.is_dear or sharp.values.min(initial=0) > -1:
+        return None
+    for cocycle in dynamics.cocycles(CONFIRMS):
+        rough = next(exponents.estimates(cocycle, min(len(known) + 1, dynamics.count)))
+        if abs(rough.values[: len(known)] - sharp.values).max() < ALIKE:
+            return sharp
+    return None
 
 
 def _are_independent(state: State, found: list[multipliers.Floquet]) -> bool:
