@@ -67,17 +67,15 @@ def find(run: Run, system: System, problem: Problem, guess: Guess) -> Solution:
         )
         return _solved(run, grids, state, other, problem, guess)
 
-    def confirmed(found: neutral.Directions) -> Solution:
-        solution = conservative(origin, found)
-        kept = found if lacks_unknowns else continuum.undamped(found, origin, solution.state)
-        if len(kept.series) == len(found.series):
-            return solution
-        return conservative(origin, kept) if kept.series else _solved(run, grids, origin, closure, problem, guess)
-
     first = None
     if found:
         try:
-            return confirmed(found)
+            solution = conservative(origin, found)
+            kept = found if lacks_unknowns else continuum.undamped(found, origin, solution.state)
+            if len(kept.series) == len(found.series):
+                return solution
+            if kept.series:
+                return conservative(origin, kept)
         except NoTorus as failure:
             if failure.status == "interrupted" or (lacks_unknowns and continuum.is_borne_out(failure)):
                 raise
