@@ -69,8 +69,8 @@ class NormalDynamics:
         self.state, self.transform = state, state.transform()
         careful = state if is_quick else replace(state, system=state.system.tightened())
         self.full = careful.linearize(state.points(self.transform)).assembled()
-        self.is_dear = state.system.is_integrated and len(self.full) > 8
         self.rank = len(self.full)
+        self.is_dear = state.system.is_integrated and self.rank > 8
         here, ahead = self._trivial(None), self._trivial(state.shift)
         self.count = self.rank - here.shape[1]
         self.matrices = in_blocks(_project, 2**12, self.full, here, ahead) if here.size else self.full
@@ -83,7 +83,7 @@ class NormalDynamics:
         return last
 
     def cocycles(self, early: float) -> Iterator[Tabulated]:
-        """Ends with `cocycle`. With `early`, all those come whose tail is below it, and finer grids get the quick J."""
+        """The resolved one. With `early`, those with a tail below it come first, and finer grids get the quick J."""
         dynamics, before = self, np.inf
         while True:
             layout = dynamics.state.layout

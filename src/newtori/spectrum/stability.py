@@ -50,13 +50,11 @@ def analyse(state: State, count: int, error: float, is_rough: bool = False, earl
         ]
         found = max(found, more, key=len)
     known = [(math.log(abs(each.multiplier)), each.error) for each in found]
-    values, uncertainties = np.empty(0), np.empty(0)
+    values, uncertainties = np.reshape(known, (-1, 2)).T
+    is_complete = len(found) == dynamics.count and _are_independent(state, found)
+    may_lead = is_rough and len(found) == min(count, dynamics.count)
     cocycle = None
-    if len(found) == dynamics.count and _are_independent(state, found):
-        values, uncertainties = np.reshape(known, (-1, 2)).T
-    elif is_rough and len(found) == min(count, dynamics.count) and (confirmed := _confirmed(dynamics, known)):
-        values, uncertainties = confirmed
-    else:
+    if not (is_complete or (may_lead and _are_leading(dynamics, values))):
         cocycle = dynamics.cocycle()
         values, uncertainties = leading(cocycle, min(count, dynamics.count), dynamics.count, known, SETTLED, is_rough)
     bundles = np.zeros((len(found), state.system.dimension, state.layout.points), complex)
@@ -77,20 +75,19 @@ def analyse(state: State, count: int, error: float, is_rough: bool = False, earl
     )
 
 
-def _confirmed(dynamics: NormalDynamics, known: list[tuple[float, float]]) -> Estimate | None:
-    """The exponents of the bundles, where J is dear and a rough one shows that they are the leading ones.
+def _are_leading(dynamics: NormalDynamics, values: np.ndarray) -> bool:
+    """Whether J is dear, and a rough one shows that these exponents of the bundles are the leading ones.
 
     One that they missed would move all that follow down a place. Since the last contracts strongly, two digits show
     that, unless the missed one contracts as strongly, and then it decides nothing.
     """
-    sharp = Estimate(*np.reshape(known, (-1, 2)).T)
-    if not dynamics.is_dear or sharp.values.min(initial=0) > -1:
-        return None
+    if not dynamics.is_dear or values.min(initial=0) > -1:
+        return False
     for cocycle in dynamics.cocycles(CONFIRMS):
-        rough = next(exponents.estimates(cocycle, min(len(known) + 1, dynamics.count)))
-        if abs(rough.values[: len(known)] - sharp.values).max() < ALIKE:
-            return sharp
-    return None
+        rough = next(exponents.estimates(cocycle, min(len(values) + 1, dynamics.count)))
+        if abs(rough.values[: len(values)] - values).max() < ALIKE:
+            return True
+    return False
 
 
 def _are_independent(state: State, found: list[multipliers.Floquet]) -> bool:
