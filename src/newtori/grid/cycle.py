@@ -23,6 +23,8 @@ class NoCycle(ArithmeticError):
 
 def is_one_to_one(p: np.ndarray, n: int, modes: tuple[int, ...]) -> bool:
     """Whether k → k·p mod n is one-to-one on |k_i| < modes[i]: no difference of two modes maps to 0."""
+    if not modes:
+        return True
     common = math.gcd(int(p[-1]), n)
     period = n // common
     reach = 2 * modes[-1] - 2

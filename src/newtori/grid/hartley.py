@@ -15,16 +15,16 @@ class Hartley:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        ranges = [np.arange(1 - limit, limit) for limit in layout.modes]
-        self.wavenumbers = np.array(np.meshgrid(*ranges, indexing="ij")).reshape(layout.axes, -1)
-        self.count = self.wavenumbers.shape[1]  # reversing the order takes k to −k
-        self._stored = self.wavenumbers[-1] >= 0
-        self._half = (*layout.shape[:-1], layout.shape[-1] // 2 + 1)
-        self._index = np.ravel_multi_index(tuple(self.wavenumbers[:, self._stored]), self._half, mode="wrap")
+        limits = np.array(layout.modes, int)
+        self.count = int(np.prod(2 * limits - 1))
+        # (axes, count). Reversing the order takes k to −k.
+        self.wavenumbers = np.indices(2 * limits - 1).reshape(layout.axes, self.count) + (1 - limits[:, None])
+        self._stored = layout.stores(self.wavenumbers.T)
+        self._rows, self._columns = layout.locate(self.wavenumbers.T[self._stored])
 
     def encode(self, coefficients: np.ndarray) -> np.ndarray:
         """The coordinates (count, modes) of distributed coefficients, on every rank. Collective."""
-        stored = gather(self.layout.team, coefficients).reshape(len(coefficients), -1)[:, self._index]
+        stored = gather(self.layout.team, coefficients)[:, self._rows, self._columns]
         result = np.empty((len(coefficients), self.count))
         result[:, ::-1][:, self._stored] = stored.real + stored.imag
         result[:, self._stored] = stored.real - stored.imag
@@ -33,9 +33,9 @@ class Hartley:
     def decode(self, coordinates: np.ndarray) -> np.ndarray:
         """This rank's coefficients."""
         own, opposite = coordinates[:, self._stored], coordinates[:, ::-1][:, self._stored]
-        whole = np.zeros((len(coordinates), np.prod(self._half)), complex)
-        whole[:, self._index] = (own + opposite) / 2 + 1j * (opposite - own) / 2
-        return whole.reshape(len(coordinates), self.layout.spectral_shape[0], -1)[..., self.layout.columns].copy()
+        whole = np.zeros((len(coordinates), self.layout.spectral_shape[0], self.layout.column_bounds[-1]), complex)
+        whole[:, self._rows, self._columns] = (own + opposite) / 2 + 1j * (opposite - own) / 2
+        return whole[..., self.layout.columns].copy()
 
     def product(self, values: np.ndarray) -> np.ndarray:
         """The matrix that multiplies by a function, given at all the points of the grid."""

@@ -9,6 +9,7 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+import pyfftw
 
 from newtori.grid.team import Team, split
 
@@ -25,6 +26,11 @@ def ladder(points: float, fine: bool = False) -> int:
     power = 2 ** math.ceil(math.log2(max(points, 4)))
     sizes = [eighths * power // 8 for eighths in ((5, 6, 7) if fine and power > 8 else (6,) if power > 4 else ())]
     return next(size for size in (*sizes, power) if size >= points - 1e-9)
+
+
+def fast_length(points: int) -> int:
+    """The smallest length of at least `points` whose prime factors FFTW handles quickly."""
+    return pyfftw.next_fast_len(points)
 
 
 def has_slabs(shape: Sequence[int], ranks: int) -> bool:
@@ -52,6 +58,8 @@ class Layout:
 
     With too many ranks for slabs, a torus has no rows either. Then its columns run over all the flattened modes,
     and its `slab` over all the flattened points.
+
+    The grid of a fixed point has no axes. The leader owns its one point and its one mode.
     """
 
     def __init__(self, team: Team, shape: Sequence[int], modes: Sequence[int] | None = None) -> None:
@@ -61,9 +69,9 @@ class Layout:
         self.axes = len(self.shape)
         self.size = math.prod(self.shape)
         self.has_rows = self.axes > 1 and has_slabs(self.shape, team.size)
-        self.column_shape = (*self.shape[self.has_rows : -1], self.shape[-1] // 2 + 1)
+        self.column_shape = (*self.shape[self.has_rows : -1], *(n // 2 + 1 for n in self.shape[-1:]))
         all_columns = math.prod(self.column_shape)
-        self.is_spread = self.axes > 1 or team.spreads_circles
+        self.is_spread = self.axes > 1 or (self.axes == 1 and team.spreads_circles)
         if not self.is_spread:
             leader_only = np.minimum(np.arange(team.size + 1), 1)
             self.slab_bounds, self.column_bounds = leader_only * self.size, leader_only * all_columns
@@ -74,21 +82,33 @@ class Layout:
                 self.column_bounds[1:-1:2] += 1  # with such a stride, a whole column would fall in one cache set
         self.slab = slice(*map(int, self.slab_bounds[team.rank : team.rank + 2]))
         self.columns = slice(*map(int, self.column_bounds[team.rank : team.rank + 2]))
-        self.slab_shape = (self.slab.stop - self.slab.start, *self.shape[1:] * self.has_rows)
+        self.slab_shape = (self.slab.stop - self.slab.start, *(self.shape[1:] if self.has_rows else ()))
         self.points = math.prod(self.slab_shape)
         self.spectral_shape = (self.shape[0] if self.has_rows else 1, self.columns.stop - self.columns.start)
 
     def __str__(self) -> str:
-        return "×".join(map(str, self.shape))
+        return "×".join(map(str, self.shape)) or "1"
 
     @cached_property
     def wavenumbers(self) -> list[np.ndarray]:
         """k_i for each axis, in shapes that broadcast against coefficients."""
+        if not self.axes:
+            return []
         *middle, last = np.unravel_index(np.arange(self.columns.start, self.columns.stop), self.column_shape)
-        k = [signed(index, n)[None] for index, n in zip(middle, self.shape[self.has_rows :], strict=False)] + [
-            last[None]
-        ]
-        return k if not self.has_rows else [signed(np.arange(self.shape[0]), self.shape[0])[:, None], *k]
+        k = [signed(index, n)[None] for index, n in zip(middle, self.shape[self.has_rows :], strict=False)]
+        first = [signed(np.arange(self.shape[0]), self.shape[0])[:, None]] if self.has_rows else []
+        return [*first, *k, last[None]]
+
+    def stores(self, k: np.ndarray) -> np.ndarray:
+        """Which of the modes k (count, axes) are kept, and stored by some rank as they are, not as conjugates."""
+        return (abs(k) < self.modes).all(axis=1) & (k[:, -1:] >= 0).all(axis=1)
+
+    def locate(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The row, and the column among those of all ranks, of each of the stored modes k (count, axes)."""
+        column = np.zeros(len(k), int)
+        for numbers, n in zip(k.T[self.has_rows :], self.column_shape, strict=True):
+            column = column * n + numbers % n
+        return k[:, 0] if self.has_rows else np.zeros_like(column), column
 
     @cached_property
     def kept(self) -> np.ndarray:
@@ -100,13 +120,15 @@ class Layout:
     @cached_property
     def weights(self) -> np.ndarray:
         """How many modes each column stands for: 2 where the conjugate is not stored."""
-        return np.where(self.wavenumbers[-1] > 0, 2.0, 1.0)
+        return np.where(self.wavenumbers[-1] > 0, 2.0, 1.0) if self.axes else np.ones(self.spectral_shape)
 
     def zeros(self, *leading: int) -> np.ndarray:
         return np.zeros((*leading, *self.spectral_shape), complex)
 
     def phases(self, shift: np.ndarray) -> np.ndarray:
         """exp(i k·shift), which takes the coefficients of u(s) to those of u(s + shift)."""
+        if not self.axes:
+            return np.ones(self.spectral_shape, complex)
         turns = np.asarray(shift) / (2 * np.pi)
         if not self.is_spread:  # two short tables, since an exponential for each mode would cost as much as an FFT
             count = self.spectral_shape[1]
@@ -130,6 +152,8 @@ class Layout:
 
     def mine(self, array: Any) -> np.ndarray:
         """This rank's points (..., points) of an array (..., *shape), which may lie in a file."""
+        if not self.axes:
+            return np.asarray(array)[..., None][..., self.slab]
         leading, width = array.shape[: array.ndim - self.axes], math.prod(self.shape[1:])
         start, stop = (end * (width if self.has_rows else 1) for end in (self.slab.start, self.slab.stop))
         rows = slice(start // width, -(-stop // width))

@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-from newtori.grid.fftw import pyfftw
+import pyfftw
 
 MEASURE_FROM = 2**17  # values in one component; below this, measuring costs more than it saves
 _MEASURING_SECONDS = 1.0

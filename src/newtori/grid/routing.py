@@ -75,15 +75,15 @@ def modulated(
     coefficients: np.ndarray, old: Layout, new: Layout, matrix: np.ndarray, wave: Any = 0, factor: complex = 1.0
 ) -> np.ndarray:
     """The series of Re(factor · u(matrix · s) · exp(i wave·s)) on the new grid, for integers. Collective."""
-    k = np.array([np.broadcast_to(k, old.spectral_shape)[old.kept] for k in old.wavenumbers]).T @ matrix
+    kept = np.array([np.broadcast_to(k, old.spectral_shape)[old.kept] for k in old.wavenumbers], int)
+    k = kept.reshape(old.axes, np.count_nonzero(old.kept)).T @ np.asarray(matrix, int)
     terms, result = (coefficients * (old.weights / 4))[:, old.kept], new.zeros(len(coefficients))
     for sign, outer in itertools.product((1, -1), repeat=2):
-        at = outer * (sign * k + wave)
-        is_kept = (abs(at) < new.modes).all(axis=1) & (at[:, -1] >= 0)
-        at, values = at[is_kept], factor * (terms if sign > 0 else terms.conj())[:, is_kept]
-        column = np.ravel_multi_index(tuple(at.T[-len(new.column_shape) :]), new.column_shape, mode="wrap")
+        at = outer * (sign * k + np.asarray(wave, int))
+        stored = new.stores(at)
+        (row, column), values = new.locate(at[stored]), factor * (terms if sign > 0 else terms.conj())[:, stored]
         route = Route(old.team, owners_of(column, new.column_bounds))
-        places = route.forward(at[:, 0] * new.has_rows), route.forward(column) - new.columns.start
+        places = route.forward(row), route.forward(column) - new.columns.start
         np.add.at(np.moveaxis(result, 0, -1), places, route.forward(values if outer > 0 else values.conj()).T)
     return result
 
@@ -95,7 +95,7 @@ def gather(team: Team, parts: np.ndarray) -> np.ndarray:
 
 def in_slabs(layout: Layout, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Values (..., points) dealt out by whole rows of the first axis, and each rank's bounds in those. Collective."""
-    if layout.has_rows or layout.axes == 1:
+    if layout.has_rows or layout.axes <= 1:
         return values, layout.slab_bounds
     bounds, rows = (
         split(layout.shape[0], layout.team.size),

@@ -17,9 +17,10 @@ def evaluate(layout: Layout, coefficients: np.ndarray, s: np.ndarray) -> np.ndar
     width = max(min(32, s.shape[1]), _WORKSPACE // (count * rows + columns), 1)
     height = max(1, _WORKSPACE // (rows * width))
     trailing = int(layout.has_rows)
+    by_column = np.reshape(k[trailing:], (layout.axes - trailing, columns)).T
     for start in range(0, s.shape[1], width):
         part = s[:, start : start + width] % (2 * np.pi)
-        waves = layout.weights.T * np.exp(1j * np.concatenate(k[trailing:]).T @ part[trailing:])
+        waves = layout.weights.T * np.exp(1j * by_column @ part[trailing:])
         first = np.exp(1j * k[0] * part[0]) if trailing else np.ones((1, part.shape[1]))
         for top in range(0, count, height):
             some = coefficients[top : top + height]
@@ -61,10 +62,8 @@ def profiles(layout: Layout, power: np.ndarray) -> list[np.ndarray]:
 def from_terms(layout: Layout, k: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """This rank's coefficients of Re Σ terms[:, j] exp(i k[j]·s), less the modes that the grid does not keep."""
     k, terms = np.vstack([k, -k]), np.hstack([terms, terms.conj()]) / 2
-    kept = (abs(k) < layout.modes).all(axis=1) & (k[:, -1] >= 0)
-    k, terms = k[kept], terms[:, kept]
-    row = k[:, 0] if layout.has_rows else np.zeros(len(k), int)
-    column = np.ravel_multi_index(tuple(k.T[-len(layout.column_shape) :]), layout.column_shape, mode="wrap")
+    stored = layout.stores(k)
+    (row, column), terms = layout.locate(k[stored]), terms[:, stored]
     mine = (layout.columns.start <= column) & (column < layout.columns.stop)
     result = layout.zeros(len(terms))
     np.add.at(np.moveaxis(result, 0, -1), (row[mine], column[mine] - layout.columns.start), terms[:, mine].T)
@@ -73,7 +72,7 @@ def from_terms(layout: Layout, k: np.ndarray, terms: np.ndarray) -> np.ndarray:
 
 def coefficient(layout: Layout, coefficients: np.ndarray, k: np.ndarray) -> np.ndarray:
     """The coefficient of one mode in each component, on every rank. Collective."""
-    if k[-1] < 0:
+    if layout.axes and k[-1] < 0:
         return coefficient(layout, coefficients, -k).conj()
     wanted = np.ones(layout.spectral_shape, bool)
     for numbers, number in zip(layout.wavenumbers, k, strict=True):

@@ -8,9 +8,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyfftw
 
 from newtori import profiling
-from newtori.grid.fftw import pyfftw
 from newtori.grid.layout import Layout
 from newtori.grid.pencils import Pencils
 from newtori.grid.plans import MEASURE_FROM, plan
@@ -39,7 +39,7 @@ class Transform:
         if layout.has_rows and layout.team.size > 1:
             self._transpose = Transpose(layout.team, layout.slab_bounds, layout.column_bounds)
         # What one row of the slab is: a circle's is the whole of it.
-        self._row_shape = layout.shape[-len(layout.column_shape) :]
+        self._row_shape = layout.shape[layout.has_rows :]
         self._height = 0 if self._pencils else layout.points // math.prod(self._row_shape)
         self._phases: dict[bytes, np.ndarray] = {}
         self.release()
@@ -123,6 +123,8 @@ class Transform:
     def _along_rows(self, halves: np.ndarray, values: np.ndarray, inverse: bool) -> None:
         if self._pencils:
             self._pencils.inverse(halves, values) if inverse else self._pencils.forward(values, halves)
+        elif not self.layout.axes:  # the one value is the one coefficient
+            np.copyto(values, halves.real) if inverse else np.copyto(halves, values)
         elif values.size:
             values = values.reshape(*halves.shape[:2], *self._row_shape)
             source, target = (halves, values) if inverse else (values, halves)

@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from newtori.grid.cycle import Cycle, NoCycle, choose_cycle, stride_of
-from newtori.grid.fftw import pyfftw
+from newtori.grid.layout import fast_length
 from newtori.invariance.equation import beats
 from newtori.invariance.operator import Operator
 from newtori.preconditioners.mean import Mean
@@ -34,7 +34,7 @@ class Line(Orbit):
         harmonics = beats(layout, p)
         fastest = int(abs(p * layout.modes).max() * 1.5**self.level)
         stride = stride_of(layout)
-        length = stride * pyfftw.next_fast_len(math.ceil((2 * fastest + 1) / stride))
+        length = stride * fast_length(math.ceil((2 * fastest + 1) / stride))
         self._step = 2 * np.pi * turns / abs(rates[base]) * operator.equation.rate / length
         self._half, self._is_slow = np.exp(1j * np.pi * harmonics / length), abs(harmonics) <= fastest
         return Cycle(layout, p % length, length, self._is_slow)

@@ -7,8 +7,7 @@ import math
 import numpy as np
 
 from newtori.grid import series
-from newtori.grid.fftw import pyfftw
-from newtori.grid.layout import Layout, ladder
+from newtori.grid.layout import Layout, fast_length, ladder
 from newtori.grid.transform import Transform
 from newtori.invariance import footprint
 from newtori.invariance.closure import Closure
@@ -66,7 +65,7 @@ def _finer(decay: Decay, growth: float) -> Layout:
     return Layout(
         old.team,
         [
-            2 * pyfftw.next_fast_len(math.ceil(count * growth)) if old.axes > 1 else ladder(2 * count * growth)
+            2 * fast_length(math.ceil(count * growth)) if old.axes > 1 else ladder(2 * count * growth)
             for count in counts
         ],
     )
