@@ -58,12 +58,9 @@ def test_the_brusselators_torus_attracts_at_the_known_rates(ranks):
 
 
 def flames():
-    from mpi4py import MPI
-
-    is_alone = MPI.COMM_WORLD.size == 1
-    ring = example("kuramoto_ring.py")["solved"](modes=15, tolerance=1e-9 if is_alone else 1e-5)
+    ring = example("kuramoto_ring.py")["solved"](modes=15, tolerance=1e-9)
     antisymmetric = newtori.solve(KuramotoSivashinsky(40.95, 16), whole=True, tolerance=1e-8)
-    return ring.frequencies.tolist(), is_alone and ring.stability(1).exponents[0], antisymmetric.shift[0]
+    return ring.frequencies.tolist(), ring.stability(1).exponents[0], antisymmetric.shift[0]
 
 
 flame = batched(flames)
@@ -71,8 +68,8 @@ flame = batched(flames)
 
 def test_the_unstable_torus_on_a_ring_has_its_frequencies_and_exponent(ranks):
     frequencies, exponent, _ = flame(ranks)
-    assert frequencies == pytest.approx([0.050118634560, 0.385031877734], abs=1e-8 if ranks == 1 else 1e-6)
-    assert ranks > 1 or exponent == pytest.approx(0.3279, abs=1e-4)
+    assert frequencies == pytest.approx([0.050118634560, 0.385031877734], abs=1e-8)
+    assert exponent == pytest.approx(0.3279, abs=1e-4)
 
 
 def test_the_built_in_kuramoto_sivashinsky_has_the_same_shift_as_a_whole_torus(ranks):
