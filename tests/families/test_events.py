@@ -18,18 +18,28 @@ from newtori.systems import Flow, ForcedFlow, ForcedMap, Map, StandardMap
 MODELS = everyday()
 
 
-def followed(tori):
-    """The tori and their events, however the family ends."""
+def followed(tori, ending=None):
+    """The tori and their events. The family must reach its end, or else stop with the status `ending`."""
     found = []
-    try:
+    if ending is None:
         found.extend(tori)
-    except NoTorus as ending:
-        assert ending.status in ("budget", "collapse"), ending
+    else:
+        with pytest.raises(NoTorus) as caught:
+            found.extend(tori)
+        assert caught.value.status == ending, caught.value
     return found, [event for torus in found for event in torus.events]
 
 
-def watched(torus, name, to, **options):
-    return followed(newtori.continuation(torus, name, to, **{"stability": True} | options))
+def watched(torus, name, to, ending=None, **options):
+    return followed(newtori.continuation(torus, name, to, **{"stability": True} | options), ending)
+
+
+def turned_back(torus, name, to, count, **options):
+    """The events on the first `count` tori of a family that turns round, and then has no end to reach."""
+    family = newtori.continuation(torus, name, to, **options)
+    tori, events = followed(itertools.islice(family, count))
+    assert len(tori) == count and abs(tori[-1].parameters[name] - to) > abs(torus.parameters[name] - to)
+    return events
 
 
 def forced(function, dimension, **parameters):
@@ -43,9 +53,7 @@ def described(events):
 def known_values():
     _, doubling = watched(solve(forced(MODELS.logistic, 1, a=2.9), start=[0.6]), "a", 3.2, max_step=0.1)
     _, hopf = watched(solve(forced(MODELS.delayed, 2, a=1.95), start=[0.5, 0.5]), "a", 2.02, max_step=0.03)
-    _, fold = watched(
-        solve(forced(MODELS.saddle_node, 1, a=0.05), start=[0.3]), "a", -0.1, max_tori=12, stability=False
-    )
+    fold = turned_back(solve(forced(MODELS.saddle_node, 1, a=0.05), start=[0.3]), "a", -0.1, 12)
     chain = followed(newtori.branch(doubling[0], max_step=0.1, stability=False))[0][-1]
     born = followed(newtori.branch(hopf[0], 2.004, stability=False))[0][-1]
     s = np.array([[0.3, 2.0], [1.1, 5.0]])
@@ -115,8 +123,9 @@ def test_another_branch_crosses_where_one_multiplier_passes_one(place, degree):
 
 def test_a_pitchfork_that_closes_is_no_fold():
     first = solve(forced(lambda x, theta, a: (1 + a) * x - x**3 * (1 + 0.3 * np.cos(theta[0])), 1, a=0.1), start=[0.3])
-    assert not watched(first, "a", -0.1, max_tori=14, stability=False)[1]
-    assert described(watched(first, "a", -0.1, max_tori=14)[1]) == [["branch", pytest.approx(0, abs=1e-8), False]]
+    assert not turned_back(first, "a", -0.1, 14)
+    events = turned_back(first, "a", -0.1, 14, stability=True)
+    assert described(events) == [["branch", pytest.approx(0, abs=1e-8), False]]
 
 
 def bautin(x, b):
@@ -126,7 +135,8 @@ def bautin(x, b):
 
 @pytest.mark.parametrize("stability", [False, True])
 def test_a_fold_is_reported_once(stability):
-    _, events = watched(solve(Map(bautin, 2, parameters={"b": 0.0}), start=[0.9, 0]), "b", -0.3, stability=stability)
+    first = solve(Map(bautin, 2, parameters={"b": 0.0}), start=[0.9, 0])
+    _, events = watched(first, "b", -0.3, ending="collapse", stability=stability)
     assert described(events) == [["fold", pytest.approx(-0.16, abs=1e-9), False]]
     with pytest.raises(InputError, match="no family is born"):
         newtori.branch(events[0])
