@@ -65,6 +65,6 @@ def test_the_torus_of_a_flow_starts_on_its_circle():
 def test_bad_input_gets_one_line_and_changes_nothing(capsys, words, message):
     Path("link.csv").symlink_to("t.h5")
     before = Path("t.h5").read_bytes()
-    assert run("export", "t.h5", *words) == 2
+    assert run("export", "t.h5", *words, "-q") == 2  # or a slow start would add a line of progress
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and Path("t.h5").read_bytes() == before and len(list(Path().iterdir())) == 2

@@ -56,7 +56,7 @@ def test_a_model_file_runs_only_when_asked(capsys):
     ],
 )
 def test_bad_input_gets_one_line_and_writes_nothing(capsys, words, message):
-    assert run("plot", *words) == 2
+    assert run("plot", *words, "-q") == 2  # or a slow start would add a line of progress
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and [path.name for path in Path().iterdir()] == ["curve.h5"]
 

@@ -145,10 +145,15 @@ def test_a_signal_ends_a_family_after_its_last_whole_torus(cli, faulty, monkeypa
 
 
 def test_sigterm_to_mpiexec_saves_the_iterate(faulty, wait_for):
-    environment = {"FAULT": "wait 0 0", "OMPI_MCA_odls_base_sigkill_timeout": "3"}
+    environment = {"FAULT": "wait", "OMPI_MCA_odls_base_sigkill_timeout": "3"}
     job = start(["-m", "newtori", "solve", faulty, "-o", "a.h5"], 2, env=environment)
     wait_for("waiting", job)
     job.terminate()
+    wait_for("signals", job)
+    job.send_signal(signal.SIGSTOP)  # or the ranks would have to save before the launcher loses patience
+    Path("proceed").touch()
+    wait_for("a.h5", job)
+    job.send_signal(signal.SIGCONT)
     job.communicate(timeout=300)
     assert load("a.h5").status == "interrupted"
 
@@ -157,12 +162,22 @@ def test_sigterm_to_mpiexec_saves_the_iterate(faulty, wait_for):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_the_run_script_waits_for_a_slow_step_after_a_signal(faulty, wait_for, number):
     words = [ROOT / "run", "-n", "2", "solve", faulty, "-o", "a.h5"]
-    environment = {**os.environ, "FAULT": "wait 0 2.5", "OMPI_MCA_mpi_yield_when_idle": "1"}
+    environment = {**os.environ, "FAULT": "wait", "OMPI_MCA_mpi_yield_when_idle": "1"}
+    environment["OMPI_MCA_odls_base_sigkill_timeout"] = "0"  # if the signal reaches the launcher, any step is too slow
     pipes = {"stdin": subprocess.DEVNULL, "stderr": subprocess.PIPE}
-    job = subprocess.Popen(words, env=environment, text=True, start_new_session=True, **pipes)
+    # A suite that runs in the background ignores SIGINT. The script would inherit that, and could not trap it.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        job = subprocess.Popen(words, env=environment, text=True, start_new_session=True, **pipes)
+    finally:
+        signal.signal(signal.SIGINT, before)
     wait_for("waiting", job)
     os.killpg(job.pid, number)  # as a terminal does
+    wait_for("signals", job)
+    assert job.poll() is None and not Path("a.h5").exists()
+    Path("proceed").touch()
     err = job.communicate(timeout=300)[1]
+    assert Path("signals").read_text().split() == ["SIGUSR1"]
     assert (job.returncode, err.count("newtori: interrupted"), load("a.h5").status) == (1, 1, "interrupted")
 
 
@@ -214,4 +229,4 @@ def test_a_slow_guess_shows_progress_and_ends_at_a_signal(tmp_path):
         assert any(line.startswith("making a first guess: ") for line in job.stderr)
     finally:
         job.terminate()
-    assert "interrupted" in job.communicate(timeout=60)[1]
+    assert "interrupted" in job.communicate(timeout=300)[1]

@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 
-from newtori import interruption
 from newtori.grid.team import Team
 
 kind, threshold, size = [*os.environ.get("FAULT", "none").split(), 0, 0][:3]
@@ -33,11 +32,24 @@ def misbehave():
     is_due = False
     if kind == "signal":
         signal.raise_signal(int(size))
-    if kind == "wait":  # for a signal, and then for as long as a slow step might take
+    if kind == "wait":  # a step that lasts until the test ends it
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+            report(number)
         Path("waiting").touch()
-        while not interruption.is_requested():
+        while not Path("proceed").exists():
             time.sleep(0.01)
-        time.sleep(float(size))
+
+
+def report(number):
+    """Lists this signal in the file `signals`, once newtori has handled it."""
+    handler = signal.getsignal(number)
+
+    def handle(*arguments):
+        handler(*arguments)
+        with open("signals", "a") as file:
+            print(number.name, file=file)
+
+    signal.signal(number, handle)
 
 
 if kind == "import" and is_due:
