@@ -56,8 +56,11 @@ def test_the_pendulums_golden_torus_reaches_the_brink_of_breakup():
 
 
 def test_the_curve_of_pi_outlives_the_papers_threshold_and_gets_an_estimate():
-    tori, ending = follow(newtori.solve(StandardMap(0.1), rotation=np.pi - 3), "K", 1, max_points=2**16)
-    assert ending.status == "breakup"
+    """Rounding decides how far past K = 0.495 it gets. The verdict needs norms that have soared since the first torus,
+    so that is taken early enough for them to have done so by then.
+    """
+    tori, ending = follow(newtori.solve(StandardMap(0.02), rotation=np.pi - 3), "K", 1, max_points=2**16)
+    assert ending.status == "breakup", ending
     assert 0.495 <= tori[-1].parameters["K"] < ending.breakup.value < 0.971635
 
 
