@@ -12,14 +12,16 @@ import pytest
 from support import EXAMPLES, ROOT, newtori, python
 
 import newtori as package
+from newtori import native
 from newtori.files import result
-from newtori.integrators import caching
 from newtori.systems import Map
 
 CURVE = EXAMPLES / "golden_curve.toml"
 FLAME = ROOT / "tests" / "data" / "kuramoto_sivashinsky.h5"
 WITHOUT_NUMBA = "import sys; sys.modules.update(numba=None, llvmlite=None); from newtori.cli.main import run; run()"
-KERNEL = "import numpy; from newtori.integrators.exponential import weights as w; w(numpy.ones(1), 1.0); print(w.stats)"
+KERNEL = """import numpy; from newtori.systems.kuramoto_terms import Terms
+kernel, _, kappa = Terms(1.0, 1).kernels
+kernel.compiled(numpy.ones(8), kappa, numpy.empty(8)); print(kernel.compiled.stats)"""
 
 
 @pytest.mark.parametrize(
@@ -59,7 +61,7 @@ def test_kernels_are_cached_outside_the_install_for_each_processor(tmp_path):
     first, second = (python("-c", KERNEL, env=places | {"NUMBA_CACHE_DIR": ""}).stdout for _ in range(2))
     assert "cache_hits=Counter()" in first and "cache_misses=Counter()" in second
     assert set(install.rglob("*")) == before
-    assert list((tmp_path / "newtori" / f"numba-{caching.processor()}").rglob("*.nbi"))
+    assert list((tmp_path / "newtori" / f"numba-{native.processor()}").rglob("*.nbi"))
 
 
 def test_kernels_compile_with_nowhere_to_write(tmp_path):

@@ -7,7 +7,7 @@ from support import ROOT
 
 PACKAGE = ROOT / "src" / "newtori"
 # Each may import only those before it.
-SHARED = ["errors", "log", "profiling", "interruption", "checks", "arrays", "expression"]
+SHARED = ["errors", "log", "profiling", "interruption", "checks", "arrays", "expression", "native"]
 LAYERS = [*SHARED, "grid", "integrators", "systems", "invariance", "preconditioners", "krylov", "verdict", "descent"]
 LAYERS += [
     "guesses",

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.integrate import quad, solve_ivp
+from scipy.integrate import solve_ivp
 
-from newtori.integrators.exponential import adams, adams_weights
-from newtori.systems import KuramotoSivashinsky
-from newtori.systems import kuramoto_kernels as kernels
-from newtori.systems import kuramoto_plain as plain
+from newtori.integrators.exponential import Exponential
+from newtori.systems import KuramotoSivashinsky, Section
+from newtori.systems.kuramoto_terms import Terms
 
 Q = 2 * np.pi / 40.95
 NEAR = np.array(
@@ -54,17 +53,11 @@ def plain_advance(a, h, steps):
     return a
 
 
-@given(st.integers(3, 48), st.floats(1e-3, 0.2))
-def test_the_weights_match_contour_integrals(modes, h):
-    np.testing.assert_allclose(kernels.weights(Q, modes, h), plain_weights(modes, h), rtol=1e-9, atol=1e-13)
-
-
-@pytest.mark.parametrize("z", [-300, -5.01, -4.99, -1e-3, 0, 0.4])
-def test_the_adams_weights_integrate_a_polynomial_exactly(z):
-    cubic = np.polynomial.Polynomial([0.3, -1, 0.5, 2])
-    expected = quad(lambda tau: np.exp(z * (1 - tau)) * cubic(tau), 0, 1, epsabs=1e-14)[0]
-    weights = adams_weights(np.array([z / 2]), 2.0, adams(4))[:4, 0]
-    assert weights @ cubic(-np.arange(4)) / 2 == pytest.approx(expected, abs=1e-12)
+def integrators(modes):
+    """By the compiled terms, and by those in NumPy."""
+    plain = Terms(40.95, modes)
+    plain.kernels = None
+    return Exponential(Terms(40.95, modes)), Exponential(plain)
 
 
 @given(st.integers(3, 40), st.integers(0, 19), st.integers(0, 2**16))
@@ -72,23 +65,23 @@ def test_advance_matches_its_twins_for_any_number_of_modes_and_points(modes, poi
     random = np.random.default_rng(seed)
     x, h = 0.1 * random.standard_normal((modes, points)), random.uniform(0.01, 0.05, points)
     expected = np.reshape([plain_advance(a, step / 2, 6) for a, step in zip(x.T, h, strict=True)], (points, modes))
-    np.testing.assert_allclose(kernels.advance(x, Q, h, 3, adams(8), 2), expected.T, rtol=0, atol=1e-12)
-    compiled, twin = (each.advance(x, Q, h, 20, adams(8), 2) for each in (kernels, plain))
+    np.testing.assert_allclose(integrators(modes)[0].advance(x, 3 * h, 3, 8, 2), expected.T, rtol=0, atol=1e-12)
+    compiled, twin = (each.advance(x, 20 * h, 20, 8, 2) for each in integrators(modes))
     np.testing.assert_allclose(compiled, twin, rtol=0, atol=1e-12)
 
 
 @settings(max_examples=10)
 @given(st.integers(3, 24), st.integers(0, 2**16))
 def test_the_propagator_is_the_derivative_of_advance(modes, seed):
-    a, h = 0.1 * np.random.default_rng(seed).standard_normal((modes, 1)), np.full(modes, 0.07)
-    ahead, behind = (plain.advance(a + step * np.eye(modes), Q, h, 9, adams(4), 1) for step in (1e-5, -1e-5))
-    for each in (kernels, plain):
-        assert abs(each.propagator(a, Q, h[:1], 9, adams(4))[..., 0] - (ahead - behind) / 2e-5).max() < 1e-9
+    a, (compiled, plain) = 0.1 * np.random.default_rng(seed).standard_normal((modes, 1)), integrators(modes)
+    ahead, behind = (plain.advance(a + step * np.eye(modes), 0.63, 9, order=4) for step in (1e-5, -1e-5))
+    for each in (compiled, plain):
+        assert abs(each.propagator(a, 0.63, 9)[..., 0] - (ahead - behind) / 2e-5).max() < 1e-9
 
 
-@pytest.mark.parametrize("module", [kernels, plain])
-def test_crossings_match_their_twin_and_give_up_on_an_orbit_at_rest(module):
-    states, times = module.crossings(np.column_stack([NEAR, 0 * NEAR]), Q, 0.1, 2, 400, 0, 0.06, 1)
+@pytest.mark.parametrize("method", integrators(16), ids=["numba", "numpy"])
+def test_crossings_match_their_twin_and_give_up_on_an_orbit_at_rest(method):
+    states, times = method.crossings(np.column_stack([NEAR, 0 * NEAR]), Section(0, 0.06), 0.1, 2, 40.0)
     path = [NEAR]
     for _ in range(520):
         path.append(plain_advance(path[-1], 0.1, 1))
@@ -99,9 +92,13 @@ def test_crossings_match_their_twin_and_give_up_on_an_orbit_at_rest(module):
     assert np.isnan(times[1]).all()
 
 
-def test_the_field_matches_the_sum_over_modes():
-    field = KuramotoSivashinsky(40.95, 16).field(0.0, NEAR[:, None], np.empty((0, 1)))[:, 0]
-    assert abs(field - linear(16) * NEAR - nonlinear(NEAR)).max() < 1e-14
+@pytest.mark.parametrize("modes", [16, 200])
+def test_the_field_and_its_tangent_match_the_sum_over_modes(modes):
+    a, v = np.pad(NEAR, (0, modes - 16)), np.pad(NEAR[::-1], (0, modes - 16))
+    system, theta = KuramotoSivashinsky(40.95, modes), np.empty((0, 1))
+    assert abs(system.field(0.0, a[:, None], theta)[:, 0] - linear(modes) * a - nonlinear(a)).max() < 1e-14
+    slope = system.variational(0.0, np.column_stack([a, v])[..., None], theta)[:, 1, 0]
+    assert abs(slope - linear(modes) * v - (nonlinear(a + v) - nonlinear(a - v)) / 2).max() < 1e-13
 
 
 def test_the_return_map_matches_scipy_and_its_jacobian_matches_differences():

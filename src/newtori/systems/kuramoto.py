@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import contextlib
-import importlib
 import math
-from collections.abc import Callable, Mapping
-from types import ModuleType
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from newtori import native
 from newtori.checks import real, whole
 from newtori.errors import InputError
-from newtori.integrators import caching
+from newtori.integrators.exponential import Exponential
 from newtori.integrators.scouting import Survey
 from newtori.integrators.section import Section
 from newtori.systems.base import checked_power
 from newtori.systems.flows import Flow, as_section
 from newtori.systems.integrated import Integrated
+from newtori.systems.kuramoto_terms import Terms
 from newtori.systems.whole import WholeFlow
 
 MAX_MODES = 1024
@@ -36,27 +36,14 @@ LONGEST_RETURN = 1000.0
 _PLACES = 257  # at which u(x) is drawn
 
 
-def _kernels() -> ModuleType:
-    """numba is slow to import, and some machines have none."""
-    return importlib.import_module(f"newtori.systems.kuramoto_{'kernels' if caching.has_numba() else 'plain'}")
-
-
 def _field(t: Any, x: np.ndarray, L: float) -> np.ndarray:
-    return _terms(x, _in_space(x) ** 2, L)
+    terms = Terms(L, len(x))
+    return terms.rates[:, None] * x + terms.nonlinear(x)
 
 
 def _tangent(t: Any, x: np.ndarray, v: np.ndarray, L: float) -> np.ndarray:
-    return _terms(v, 2 * _in_space(x) * _in_space(v), L)
-
-
-def _in_space(x: np.ndarray) -> np.ndarray:
-    """On points enough that a product of two has no aliases among the modes."""
-    return np.fft.irfft(np.vstack([np.zeros_like(x[:1]), 1j * x]), 4 * len(x), axis=0, norm="forward")
-
-
-def _terms(x: np.ndarray, square: np.ndarray, L: float) -> np.ndarray:
-    kappa = 2 * np.pi / L * np.arange(1, len(x) + 1)[:, None]
-    return (kappa**2 - kappa**4) * x + kappa * np.fft.rfft(square, axis=0, norm="forward")[1 : len(x) + 1].real
+    terms = Terms(L, len(x))
+    return terms.rates[:, None] * v + terms.tangent(x, v)
 
 
 class KuramotoSivashinsky(Integrated):
@@ -91,10 +78,10 @@ class KuramotoSivashinsky(Integrated):
         return self.leading_modes()
 
     def uncompiled(self) -> str:
-        return "" if _kernels().is_cached() else caching.processor()
+        return "" if self._integrator(3).is_cached() else native.processor()
 
     def load(self) -> None:
-        _kernels().compile_all()
+        self._integrator(3).compile()
 
     def leading_modes(self, cut: float = TANGENT_CUT) -> int:
         """How many modes have a wavenumber up to `cut`."""
@@ -110,29 +97,26 @@ class KuramotoSivashinsky(Integrated):
         return _field(t, x, self.parameters["L"])
 
     def variational(self, t: np.ndarray | float, block: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        d, _, n = block.shape
-        k = np.arange(1, d + 1)
-        kappa = self._q * k[:, None, None]
-        odd = np.concatenate([-block[::-1, 0], np.zeros((1, n)), block[:, 0], np.zeros((d, n))])
-        products = odd[d + k[:, None] + k] - odd[d + k[:, None] - k]
-        quadratic = 2 * kappa * (products.transpose(2, 0, 1) @ block.transpose(2, 0, 1)).transpose(1, 2, 0)
-        quadratic[:, 0] /= 2
-        return (kappa**2 - kappa**4) * block + quadratic
+        x, vectors = block[:, 0], block[:, 1:].swapaxes(0, 1)
+        slopes = _tangent(t, x, vectors, self.parameters["L"]).swapaxes(0, 1)
+        return np.concatenate([self.field(t, x, theta)[:, None], slopes], axis=1)
 
     def advance(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float, steps: int) -> np.ndarray:
-        lengths = np.zeros(x.shape[1]) + time / steps
-        parts = max(2, math.ceil(self.steps / 45))  # the first steps are of order 4, and must keep up
-        return self._on_live_modes(
-            lambda a: _kernels().advance(a, self._q, lengths, steps, _kernels().exponential.adams(8), parts), x
-        )
+        """The cost goes as the square of the modes, so those that stay below the rounding errors are left at zero."""
+        substeps = max(2, math.ceil(self.steps / 45))  # the first steps are of order 4, and must keep up
+        live = self.leading_modes(LIVE_CUT)
+        while True:
+            result = self._integrator(live).advance(x[:live], time, steps, self.order, substeps)
+            rest = max(abs(result[-3:]).max(initial=0), abs(x[live:]).max(initial=0) * _DAMPED)
+            if live == self.dimension or not rest > _DEAD * abs(result).max(initial=0):
+                return self.adopted(result, "")
+            live = min(2 * live, self.dimension)
 
     def propagator(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float) -> np.ndarray:
-        steps = math.ceil(self.typical_time / TANGENT_STEP * (5 if self.is_tight else 1))
-        leading = np.array(x[: self.leading_modes(TANGENT_CUT if self.is_tight else ROUGH_CUT)], order="C")
-        table = _kernels().exponential.adams(6 if self.is_tight else TANGENT_ORDER)
-        result = _kernels().propagator(leading, self._q, np.zeros(x.shape[1]) + time / steps, steps, table)
-        rest = 0, self.jacobian_rank - len(leading)
-        return np.pad(result, (rest, rest, (0, 0)))
+        cut, order, finer = (TANGENT_CUT, 6, 5) if self.is_tight else (ROUGH_CUT, TANGENT_ORDER, 1)
+        modes, steps = self.leading_modes(cut), math.ceil(self.typical_time / TANGENT_STEP * finer)
+        rest = 0, self.jacobian_rank - modes
+        return np.pad(self._integrator(modes).propagator(x[:modes], time, steps, order), (rest, rest, (0, 0)))
 
     def evolved(self, x: np.ndarray, theta: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
         if np.min(times) < 0:
@@ -177,22 +161,13 @@ class KuramotoSivashinsky(Integrated):
             raise self.crossing.no_return()
         return orbit
 
-    def _crossings(self, x: np.ndarray, step: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-        plane = self.section.coordinate, self.section.value, self.section.sign
-        live = self.leading_modes(LIVE_CUT)
-        patience = int(LONGEST_RETURN / step)
-        states, times = _kernels().crossings(np.array(x[:live], order="C"), self._q, step, count, patience, *plane)
-        return self.adopted(states, ""), times
+    def _integrator(self, modes: int) -> Exponential:
+        return Exponential(Terms(self.parameters["L"], modes))
 
-    def _on_live_modes(self, work: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
-        """The cost goes as the square of the modes, so those that stay below the rounding errors are left at zero."""
+    def _crossings(self, x: np.ndarray, step: float, count: int) -> tuple[np.ndarray, np.ndarray]:
         live = self.leading_modes(LIVE_CUT)
-        while True:
-            result = work(np.array(x[:live], order="C"))
-            rest = max(abs(result[-3:]).max(initial=0), abs(x[live:]).max(initial=0) * _DAMPED)
-            if live == self.dimension or not rest > _DEAD * abs(result).max(initial=0):
-                return self.adopted(result, "")
-            live = min(2 * live, self.dimension)
+        states, times = self._integrator(live).crossings(x[:live], self.section, step, count, LONGEST_RETURN)
+        return self.adopted(states, ""), times
 
     def _search(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         step = ROUGH_STEP * 1.5
