@@ -8,7 +8,18 @@ from support import ROOT
 PACKAGE = ROOT / "src" / "newtori"
 # Each may import only those before it.
 SHARED = ["errors", "log", "profiling", "interruption", "checks", "arrays", "expression", "native"]
-LAYERS = [*SHARED, "grid", "integrators", "systems", "invariance", "preconditioners", "krylov", "verdict", "descent"]
+LAYERS = [
+    *SHARED,
+    "grid",
+    "integrators",
+    "compiler",
+    "systems",
+    "invariance",
+    "preconditioners",
+    "krylov",
+    "verdict",
+    "descent",
+]
 LAYERS += [
     "guesses",
     "spectrum",
@@ -69,4 +80,4 @@ def test_only_the_grid_and_the_report_of_versions_import_mpi():
 
 def test_systems_know_nothing_of_the_grid():
     names = [name for path, names in MODULES.items() if layer_of(path) == "systems" for name in names]
-    assert {name[1] for name in names if name[0] == "newtori"} <= {*SHARED, "integrators", "systems"}
+    assert {name[1] for name in names if name[0] == "newtori"} <= {*SHARED, "integrators", "compiler", "systems"}

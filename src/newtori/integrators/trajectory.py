@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,15 +14,27 @@ from newtori import interruption
 from newtori.errors import Undefined
 from newtori.integrators.section import finite
 
-if TYPE_CHECKING:
-    from newtori.integrators.compiled import Compiled
-
 STIFF = 30.0  # the fastest rate of the field over that of the motion, beyond which explicit steps waste their time
 SMALL = 40  # dimension up to which LSODA's dense differences are cheaper than a sparse Jacobian
 TIGHT = 1e-9  # accuracy from which a multistep method drifts too much
 _MOST_STEPS = 10**6  # between two samples
 
 Velocity = Callable[[float, np.ndarray], Any]
+
+
+class CompiledField(Protocol):
+    """Adaptive explicit steps in machine code, for points x (d, n) whose forced angles at t = 0 are theta (m, n).
+
+    `bounds` (1 + d,) are the relative tolerance and each coordinate's absolute one. `most` limits the steps.
+    """
+
+    def sampled(
+        self, x: np.ndarray, theta: np.ndarray, since: float, times: np.ndarray, bounds: np.ndarray, most: int
+    ) -> np.ndarray:
+        """The points (len(times), d, n), starting from the time `since`. An orbit that fails is NaN."""
+
+    def visited(self, x: np.ndarray, theta: np.ndarray, span: float, bounds: np.ndarray, most: int) -> list[np.ndarray]:
+        """For each orbit, its steps from t = 0 to `span`: (d + 1, count), with t in the last row."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +47,7 @@ class Trajectory:
     is_stiff: bool
     accuracy: float
     label: str
-    compiled: Compiled | None = None  # the same field, with these forced angles at t = 0
+    compiled: CompiledField | None = None  # the same field, with these forced angles at t = 0
     theta: Any = None
     has_angles: bool = False  # which grow without end, so that a relative error means little
 

@@ -29,7 +29,7 @@ from newtori.systems.model import Arguments
 from newtori.systems.whole import WholeFlow
 
 if TYPE_CHECKING:
-    from newtori.integrators.compiled import Compiled
+    from newtori.compiler.compiled import Compiled
 
 # Instants of a period at which the forcing is scanned, and the same if each needs a call of its own. The tails of a
 # Gaussian pulse show at a tenth of their spacing.
@@ -215,7 +215,7 @@ class Flow(VectorField, Integrated):
         if self.dimension > _COMPILED_UP_TO or os.environ.get("NEWTORI_COMPILE") == "0":
             return None
         try:
-            from newtori.integrators.compiled import Compiled
+            from newtori.compiler.compiled import Compiled
 
             with warnings.catch_warnings(action="ignore"):
                 return Compiled.of(self._symbolic, self.dimension, len(self.forcing))

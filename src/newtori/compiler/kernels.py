@@ -10,8 +10,8 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
-from newtori.integrators import jit
-from newtori.integrators.jit import Function, Memory
+from newtori.compiler import jit
+from newtori.compiler.jit import Function, Memory
 
 STAGES = 12
 CLOCK = 3

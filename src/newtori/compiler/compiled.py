@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from newtori import interruption
-from newtori.integrators import kernels
-from newtori.integrators.jit import LANES
+from newtori.compiler import kernels
+from newtori.compiler.jit import LANES
+from newtori.compiler.tape import Symbol, Tape
 from newtori.integrators.runge_kutta import ends_of, tableau
-from newtori.integrators.tape import Symbol, Tape
 
 _BETWEEN_CHECKS = 2**18  # steps of one block, times its rows, between two looks for a signal
 _RECORD = 2**12  # steps that are recorded in one call

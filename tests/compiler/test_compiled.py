@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import newtori
-from newtori.integrators import radau, runge_kutta
-from newtori.integrators.compiled import Compiled
+from newtori.compiler.compiled import Compiled
+from newtori.integrators import runge_kutta
 from newtori.systems import Flow, ForcedFlow
 
 NONE = np.empty((0, 7))
@@ -66,17 +66,6 @@ def test_an_orbit_that_blows_up_is_nan_and_spares_its_neighbours():
     found = code.sampled(np.array([[0.25, 2.0, -1.0]]), NONE[:, :3], 0.0, np.array([1.0]), np.full(2, 1e-12), 10**4)
     assert np.isnan(found[0, 0, 1])
     assert found[0, 0, ::2] == pytest.approx([1 / 3, -0.5], abs=1e-11)
-
-
-def test_the_implicit_steps_have_the_order_nine():
-    def jacobian(t, x):
-        return np.array([[0 * x[0], 1 + 0 * x[0]], [1 - 3 * x[0] ** 2, -0.1 + 0 * x[0]]])
-
-    method = radau.Radau(lambda t, y: np.array(duffing(t, y[:, 0]))[:, None], jacobian, np.ones(2))
-    errors = [
-        abs(method.integrate(X[:, None], 3.0, np.linspace(0, 1, n))[:, 0] - reference(X, 3)).max() for n in (5, 9)
-    ]
-    assert 2**8 < errors[0] / errors[1] < 2**11
 
 
 def branching(t, x):

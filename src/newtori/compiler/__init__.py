@@ -1,0 +1,1 @@
+"""Traces a NumPy field into machine code, with its derivative and its Runge–Kutta steps."""
