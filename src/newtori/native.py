@@ -8,7 +8,6 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import os
-import sys
 import tempfile
 from collections.abc import Callable
 from functools import cache, cached_property
@@ -74,12 +73,9 @@ class Kernel:
         return self._decorated(numba.cfunc, numba.void(*[numba.float64[::1]] * 3))
 
     def is_cached(self) -> bool:
-        """Whether it can be loaded without compiling, as far as the dates of the files tell, or never can be."""
-        if folder() is None:
-            return True
-        source, version = Path(self.function.__code__.co_filename), "py{}{}".format(*sys.version_info)
-        indices = Path(self.compiled.stats.cache_path).glob(f"{source.stem}.{self.function.__name__}-*.{version}*.nbi")
-        return any(index.stat().st_mtime >= source.stat().st_mtime for index in indices)
+        """Whether the disk holds code for the present source, or there is no disk to wait for."""
+        # numba has no public way to ask, and its versions differ in whether a file's date or its text counts.
+        return folder() is None or bool(self.compiled._cache._cache_file._load_index())
 
     @property
     def _numba_type_(self) -> Any:
