@@ -21,21 +21,21 @@ _RECORD = 2**12  # steps that are recorded in one call
 @cache
 def _table() -> np.ndarray:
     rule = tableau()
-    return _spread(np.vstack([rule.A, rule.B, rule.C, rule.E5[:-1], rule.E3[:-1]]))
+    return _in_all_lanes(np.vstack([rule.A, rule.B, rule.C, rule.E5[:-1], rule.E3[:-1]]))
 
 
-def _spread(values: Any) -> np.ndarray:
+def _in_all_lanes(values: Any) -> np.ndarray:
     return np.repeat(np.asarray(values, float), LANES)
 
 
 class Compiled:
     """Points are (size, n), their forced angles `theta` (m, n), and a time is one number or one for each point."""
 
-    def __init__(self, tape: Tape, outputs: list[Symbol], angles: int, is_adaptive: bool = True) -> None:
+    def __init__(self, tape: Tape, outputs: list[Symbol], angles: int, *, is_adaptive: bool = True) -> None:
         self._tape, self._outputs, self._angles, self.size = tape, outputs, angles, len(outputs)
         places = tuple(each.place for each in outputs)
-        self._kernels = kernels.kernels(tuple(tape.operations), places, angles, is_adaptive)
-        self._constants = _spread([*tape.constants, 0.0])
+        self._kernels = kernels.kernels(tuple(tape.operations), places, angles, is_adaptive=is_adaptive)
+        self._constants = _in_all_lanes([*tape.constants, 0.0])
 
     @classmethod
     def of(cls, field: Callable[..., Any], dimension: int, angles: int) -> Compiled:
@@ -53,7 +53,7 @@ class Compiled:
 
     @cached_property
     def variational(self) -> Compiled | None:
-        """For each coordinate its value, and then its part in `size` tangent vectors. None if that is too long."""
+        """The field of x (d,) followed by a flattened matrix V (d, d) with V' = J V. None if its tape is too long."""
         tape, d = self._tape, self.size
         try:
             inputs = tape.inputs("x", d * (d + 1))
@@ -62,7 +62,7 @@ class Compiled:
                 outputs += [tape.operand(sum(a * inputs[d + j * d + k] for j, a in slopes.items())) for k in range(d)]
         except OverflowError:
             return None
-        return Compiled(tape, outputs, self._angles, False)
+        return Compiled(tape, outputs, self._angles, is_adaptive=False)
 
     def rates(self, t: Any, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         blocks = self._packed(x, theta, t, 0.0, 0.0)
@@ -71,8 +71,8 @@ class Compiled:
         return self._unpacked(result, x.shape[1])
 
     def integrate(self, x: np.ndarray, theta: np.ndarray, time: Any, steps: int | np.ndarray) -> np.ndarray:
-        """As `runge_kutta.integrate`."""
-        blocks, ends = self._packed(x, theta, 0.0, 0.0, time), _spread(ends_of(steps))
+        """The points after `time`, from t = 0, by the fixed steps of `runge_kutta.integrate`."""
+        blocks, ends = self._packed(x, theta, 0.0, 0.0, time), _in_all_lanes(ends_of(steps))
         count = len(ends) // LANES - 1
         height = _BETWEEN_CHECKS // (max(count, 1) * self.size) + 1
         for part in (blocks[start : start + height] for start in range(0, len(blocks), height)):
@@ -83,16 +83,17 @@ class Compiled:
     def sampled(
         self, x: np.ndarray, theta: np.ndarray, since: float, times: np.ndarray, bounds: np.ndarray, most: int
     ) -> np.ndarray:
-        """The points (len(times), size, n) by adaptive steps, of which there are at most about `most` to each time.
-
-        `bounds` are the relative error of a step, and then the absolute one of each row. An orbit that fails is NaN.
-        """
+        """See `CompiledField.sampled`. A time may be one number, or one for each point."""
         blocks = self._packed(x, theta, since, 1e-4 * abs(times[0] - since) + 1e-100, since)
-        spare, limits, result = np.empty((self.size + 1, LANES)), _spread(bounds), np.empty((len(times), *blocks.shape))
+        spare, limits, result = (
+            np.empty((self.size + 1, LANES)),
+            _in_all_lanes(bounds),
+            np.empty((len(times), *blocks.shape)),
+        )
         addresses = self._addresses(blocks, limits, spare)
         steps = max(_BETWEEN_CHECKS // (self.size * max(len(blocks), 1)), 16)
         for kept, time in zip(result, times, strict=True):
-            blocks[:, -1] = self._lanes(time, len(blocks)) if np.ndim(time) else time
+            blocks[:, -1] = np.pad(time, (0, -len(time) % LANES), "edge").reshape(-1, LANES) if np.ndim(time) else time
             for _ in range(-(-most // steps)):
                 interruption.check()
                 self._kernels.adaptive(*addresses, len(blocks), steps, 0)
@@ -104,8 +105,8 @@ class Compiled:
         return result[:, :, : self.size].swapaxes(1, 2).reshape(len(times), self.size, -1)[..., : x.shape[1]]
 
     def visited(self, x: np.ndarray, theta: np.ndarray, span: float, bounds: np.ndarray, most: int) -> list[np.ndarray]:
-        """For each orbit from t = 0, about `most` steps or those up to `span`: (size + 1, count), with t last."""
-        result, limits, length = list[np.ndarray](), _spread(bounds), min(most, _RECORD)
+        """See `CompiledField.visited`. An orbit stops short of `span` after about `most` steps."""
+        result, limits, length = list[np.ndarray](), _in_all_lanes(bounds), min(most, _RECORD)
         for block in self._packed(x, theta, 0.0, 1e-6 * min(abs(span), 1), span):
             parts = [np.vstack([block[: self.size], 0 * block[:1]])[None]]
             while (abs(span - block[-3]) > 0).any() and (len(parts) - 1) * length < most:
@@ -121,16 +122,13 @@ class Compiled:
         return [array.ctypes.data for array in (blocks, self._constants, _table(), *others)]
 
     def _packed(self, x: np.ndarray, theta: np.ndarray, *clock: Any) -> np.ndarray:
-        """The spare lanes repeat the last point."""
+        """Blocks (count, rows, LANES) as the kernels take them. The spare lanes repeat the last point."""
         n = x.shape[1]
         rows = np.empty((self.size + self._angles + kernels.CLOCK, n + -n % LANES))
         rows[: self.size, :n], rows[self.size : -3, :n] = x, theta
         rows[-3, :n], rows[-2, :n], rows[-1, :n] = clock
         rows[:, n:] = rows[:, n - 1 : n] if n else 0
         return np.ascontiguousarray(rows.reshape(len(rows), -1, LANES).swapaxes(0, 1))
-
-    def _lanes(self, values: np.ndarray, count: int) -> np.ndarray:
-        return np.pad(values, (0, count * LANES - len(values)), "edge").reshape(count, LANES)
 
     def _unpacked(self, blocks: np.ndarray, n: int) -> np.ndarray:
         return np.ascontiguousarray(blocks[:, : self.size].swapaxes(0, 1).reshape(self.size, -1)[:, :n])

@@ -19,7 +19,10 @@ POINTER = VECTOR.as_pointer()
 # π/2 in three parts, of which the first two have exact products with integers below 2^20 (Cody and Waite).
 _QUARTER_TURN = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
 _ROUNDER = 1.5 * 2**52
-_INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+
+
+def _operator(name: str) -> Callable[[Lanes, Lanes | float], Lanes]:
+    return lambda self, other: self.code.apply(name, self, other)
 
 
 class Lanes:
@@ -28,17 +31,7 @@ class Lanes:
     def __init__(self, code: Function, value: Any) -> None:
         self.code, self.value = code, value
 
-    def __add__(self, other: Lanes | float) -> Lanes:
-        return self.code.apply("add", self, other)
-
-    def __sub__(self, other: Lanes | float) -> Lanes:
-        return self.code.apply("sub", self, other)
-
-    def __mul__(self, other: Lanes | float) -> Lanes:
-        return self.code.apply("mul", self, other)
-
-    def __truediv__(self, other: Lanes | float) -> Lanes:
-        return self.code.apply("div", self, other)
+    __add__, __sub__, __mul__, __truediv__ = _operator("add"), _operator("sub"), _operator("mul"), _operator("div")
 
     def __gt__(self, other: Lanes | float) -> Any:
         return self.code.builder.fcmp_ordered(">", self.value, self.code.lanes(other).value)
@@ -62,20 +55,20 @@ class Memory:
 
 
 class Function:
-    """One that takes some `arrays` and then some `counts`, and returns nothing."""
+    """An LLVM function being written. It takes `arrays` pointers and then `counts` integers, and returns nothing."""
 
     def __init__(self, module: Any, name: str, arrays: int, counts: int = 0) -> None:
         self.function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER] * arrays + [INDEX] * counts), name)
         self.builder = ir.IRBuilder(self.function.append_basic_block())
         self.arrays = [Memory(self, pointer) for pointer in self.function.args[:arrays]]
         self.counts = self.function.args[arrays:]
-        self._waves: dict[int, tuple[Lanes, Lanes]] = {}
+        self._sines_and_cosines: dict[int, tuple[Lanes, Lanes]] = {}
 
     def lanes(self, value: Lanes | float) -> Lanes:
         return value if isinstance(value, Lanes) else Lanes(self, ir.Constant(VECTOR, [float(value)] * LANES))
 
     def scratch(self, size: int) -> Memory:
-        """Call it before any loop."""
+        """`size` vectors on the stack. Call it outside any loop, or the stack would grow with each pass."""
         return Memory(self, self.builder.alloca(VECTOR, size))
 
     def call(self, other: Function, *arrays: Memory) -> None:
@@ -106,7 +99,7 @@ class Function:
 
     @contextmanager
     def summing(self, count: Any, size: int) -> Iterator[tuple[Any, list[Lanes]]]:
-        """A loop, with a list of totals from 0 that its body replaces."""
+        """A loop that yields its index and `size` running totals. They start at 0, and the body replaces them."""
         entry = self.builder.block
         with self.loop(count) as index:
             with self.builder.goto_block(index.parent):
@@ -120,12 +113,12 @@ class Function:
         totals[:] = [Lanes(self, each) for each in carried]
 
     def apply(self, name: str, *operands: Lanes | float) -> Lanes:
-        """An operation of a tape."""
+        """Writes the operation that has this name on a tape."""
         values, builder = [self.lanes(each).value for each in operands], self.builder
-        if name in _INSTRUCTIONS:
-            return Lanes(self, getattr(builder, _INSTRUCTIONS[name])(*values, flags=["contract"]))
+        if name in ("add", "sub", "mul", "div"):
+            return Lanes(self, getattr(builder, f"f{name}")(*values, flags=["contract"]))
         if name in ("sin", "cos"):
-            return self._wave(self.lanes(operands[0]))[name == "cos"]
+            return self._sine_and_cosine(self.lanes(operands[0]))[name == "cos"]
         if name in ("sqrt", "fabs", "copysign"):
             return Lanes(self, builder.call(self._declared(f"llvm.{name}.v{LANES}f64", VECTOR, len(values)), values))
         scalar, result = self._declared(name.replace("arc", "a"), DOUBLE, len(values)), values[0]
@@ -152,9 +145,9 @@ class Function:
         module = self.function.module
         return module.globals.get(name) or ir.Function(module, ir.FunctionType(kind, [kind] * count), name)
 
-    def _wave(self, x: Lanes) -> tuple[Lanes, Lanes]:
+    def _sine_and_cosine(self, x: Lanes) -> tuple[Lanes, Lanes]:
         """The sine and the cosine, by their series about the nearest quarter turn. The C library's take one lane."""
-        if id(x.value) not in self._waves:
+        if id(x.value) not in self._sines_and_cosines:
             marked, rest, words = x * (2 / math.pi) + _ROUNDER, x, ir.VectorType(INDEX, LANES)
             quarters = marked - _ROUNDER
             for part in _QUARTER_TURN:
@@ -168,11 +161,11 @@ class Function:
             zero, one, two = (ir.Constant(words, [n] * LANES) for n in range(3))
             is_odd, is_behind = (self.builder.icmp_unsigned("!=", self.builder.and_(bits, n), zero) for n in (one, two))
             sign = self.where(is_behind, -1, 1)
-            self._waves[id(x.value)] = (
+            self._sines_and_cosines[id(x.value)] = (
                 self.where(is_odd, cosine, sine) * sign,
                 self.where(is_odd, sine * -1, cosine) * sign,
             )
-        return self._waves[id(x.value)]
+        return self._sines_and_cosines[id(x.value)]
 
 
 def new_module() -> Any:

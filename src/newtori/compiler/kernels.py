@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from newtori.compiler import jit
-from newtori.compiler.jit import Function, Memory
+from newtori.compiler.jit import Function
 
 STAGES = 12
 CLOCK = 3
@@ -22,12 +22,12 @@ WEIGHTS, NODES, ERROR_5, ERROR_3 = range(STAGES, STAGES + 4)
 class Kernels(NamedTuple):
     rates: Callable[..., None]  # (blocks, constants, result, count)
     fixed: Callable[..., None]  # (blocks, constants, table, ends, count, steps)
-    adaptive: Callable[..., None]  # (blocks, constants, table, bounds, record, count, most steps, stride of record)
+    adaptive: Any = None  # (blocks, constants, table, bounds, record, count, most steps, stride of record)
 
 
 @lru_cache(maxsize=32)
-def kernels(operations: tuple, outputs: tuple[int, ...], angles: int, is_adaptive: bool) -> Kernels:
-    """For the field with these outputs on a tape of "t", "x" and "theta"."""
+def kernels(operations: tuple, outputs: tuple[int, ...], angles: int, *, is_adaptive: bool) -> Kernels:
+    """Compiles the field whose rows are at the places `outputs` of a tape with the inputs "t", "x" and "theta"."""
     module, size = jit.new_module(), len(outputs)
     field = Function(module, "field", 5)
     *sources, result = field.arrays
@@ -36,18 +36,13 @@ def kernels(operations: tuple, outputs: tuple[int, ...], angles: int, is_adaptiv
         result[row] = value
     writer = _Writer(module, field, size, angles)
     functions = [writer.rates(), writer.fixed(), *([writer.adaptive()] if is_adaptive else [])]
-    return Kernels(*[*jit.compiled(module, *functions), None][:3])  # type: ignore[arg-type]
+    return Kernels(*jit.compiled(module, *functions))
 
 
 class _Writer:
     def __init__(self, module: object, field: Function, size: int, angles: int) -> None:
-        self.module, self.field, self.size, self.clock, self.height = (
-            module,
-            field,
-            size,
-            size + angles,
-            size + angles + CLOCK,
-        )
+        self.module, self.field, self.size = module, field, size
+        self.clock, self.height = size + angles, size + angles + CLOCK  # the clock's first row, and a block's rows
         self.sum = self._sum()
         self.stages = self._stages()
 
@@ -106,15 +101,12 @@ class _Writer:
                 following = code.where(code.builder.and_(is_good, is_last), wanted, code.apply("fabs", h) * factor)
                 is_alive = following > code.apply("fabs", now) * 1e-15 + 1e-200
                 clock[0], clock[1] = code.where(is_alive, now, float("nan")), following
+                entry = record.after(code.builder.mul(step, code.counts[2]))
+                entry[size] = clock[0]
                 with code.loop(size) as row:
-                    x[row] = code.where(is_alive, code.where(is_good, x[row] + change[row], x[row]), float("nan"))
-                self._record(code, x, record.after(code.builder.mul(step, code.counts[2])))
+                    reached = code.where(is_good, x[row] + change[row], x[row])
+                    x[row] = entry[row] = code.where(is_alive, reached, float("nan"))
         return code
-
-    def _record(self, code: Function, x: Memory, record: Memory) -> None:
-        record[self.size] = x[self.clock]
-        with code.loop(self.size) as row:
-            record[row] = x[row]
 
     def _sum(self) -> Function:
         code = Function(self.module, "weighted", 3)

@@ -66,7 +66,7 @@ class Tape:
         return self._symbol((name, *(sorted(places) if name in ("add", "mul") else places)))
 
     def gradients(self, outputs: Sequence[Symbol], inputs: Sequence[Symbol]) -> list[dict[int, Any]]:
-        """For each output, its nonzero derivatives by the number of the input."""
+        """For each output, its nonzero derivatives, keyed by the index of the input. Forward mode, on the same tape."""
         slopes: dict[int, dict[int, Any]] = {each.place: {index: 1} for index, each in enumerate(inputs)}
         for place, (name, *places) in enumerate(self.operations[:]):
             rules: tuple[Callable[..., Any], ...] = (_SLOPES[name],) if name in _SLOPES else _PARTIALS.get(name, ())
@@ -91,7 +91,7 @@ def _is(value: Any, number: float) -> bool:
 
 
 def _arithmetic(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """An array as the other operand takes over, entry by entry."""
+    """Makes an operator that declines an array as its other operand, so that NumPy applies it entry by entry."""
     return lambda self, other: method(self, other) if isinstance(other, Symbol | numbers.Real) else NotImplemented
 
 
@@ -150,7 +150,7 @@ class Symbol:
         return self if _is(other, 0) else self.tape.record(name, self, other)
 
     def _less_one(self) -> Symbol:
-        """Rate laws such as x / (exp(x) − 1) would lose their digits whenever a step falls near x = 0."""
+        """self − 1, by expm1 if self is an exponential: a rate law x / (exp(x) − 1) would lose its digits near 0."""
         name, *places = self.tape.operations[self.place]
         return Symbol(self.tape, places[0]).expm1() if name == "exp" else self.tape.record("sub", self, 1)
 

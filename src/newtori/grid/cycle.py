@@ -9,10 +9,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.fft
 
 from newtori import profiling
 from newtori.grid.layout import Layout
-from newtori.grid.routing import Route, owners_of
+from newtori.grid.routing import Scatter
 from newtori.grid.team import split
 from newtori.grid.transpose import Transpose
 
@@ -59,7 +60,7 @@ def choose_cycle(
 
 
 def stride_of(layout: Layout) -> int:
-    """The factor of a cycle's length along which it is split."""
+    """The factor a of a cycle's length a·b, about the cube root of the grid's size. The ranks share its a rows."""
     return 1 if layout.axes == 1 else 2 ** (layout.size.bit_length() // 3)
 
 
@@ -91,19 +92,14 @@ class Cycle:
         self._weights = np.broadcast_to(layout.weights, layout.spectral_shape).ravel()[self._kept]
         frequency = sum(k * step for k, step in zip(layout.wavenumbers, p, strict=True)) % self.length
         frequency = np.broadcast_to(frequency, layout.spectral_shape).ravel()[self._kept]
-        self._route = Route(team, owners_of(frequency % a, row_bounds))
-        frequency = self._route.forward(frequency)
-        self._slots = (frequency % a - row_bounds[team.rank]) * b + frequency // a
+        self._scatter = Scatter(team, frequency % a * b + frequency // a, row_bounds * b)
 
     def to_cycle(self, coefficients: np.ndarray) -> np.ndarray:
         """(count, rows, columns) → (points, count)."""
-        import scipy.fft
-
         count = len(coefficients)
         with profiling.phase("fft"):
             flat = coefficients.reshape(count, self.layout.kept.size)
-            work = np.zeros((count, self.points), complex)
-            work[:, self._slots] = self._route.forward(flat[:, self._kept] * self._weights)
+            work = self._scatter.forward(flat[:, self._kept] * self._weights).astype(complex, copy=False)
             work = scipy.fft.ifft(work.reshape(count, *self._by_rows), norm="forward", overwrite_x=True)
             work *= self._twiddle
             work = self._along_columns(work, scipy.fft.ifft)
@@ -111,8 +107,6 @@ class Cycle:
 
     def to_modes(self, values: np.ndarray) -> np.ndarray:
         """(points, count) → (count, rows, columns)."""
-        import scipy.fft
-
         count = values.shape[1]
         with profiling.phase("fft"):
             work = values.T.astype(complex, order="C").reshape(count, *self._by_rows)
@@ -120,7 +114,7 @@ class Cycle:
             work *= self._twiddle.conj()
             work = scipy.fft.fft(work, norm="forward", overwrite_x=True).reshape(count, self.points)
             result = np.zeros((count, self.layout.kept.size), complex)
-            result[:, self._kept] = self._route.backward(work[:, self._slots])
+            result[:, self._kept] = self._scatter.backward(work)
             return result.reshape(count, *self.layout.spectral_shape)
 
     def _along_columns(self, work: np.ndarray, fft: np.ufunc) -> np.ndarray:

@@ -34,7 +34,7 @@ def fast_length(points: int) -> int:
 
 
 def has_slabs(shape: Sequence[int], ranks: int) -> bool:
-    """NEWTORI_SPLIT may insist on "slabs" or "pencils"."""
+    """Whether the ranks share a torus by slabs of its first axis. NEWTORI_SPLIT may insist on "slabs" or "pencils"."""
     wanted = os.environ.get("NEWTORI_SPLIT", "").lower()
     return ranks == 1 or wanted == "slabs" or (wanted != "pencils" and ranks <= max(_FEW_RANKS, shape[0] // 2))
 
@@ -53,8 +53,8 @@ class Layout:
     Coefficients have shape (count, rows, columns). Rows run over every k_1, and columns over this rank's
     share of the flattened (k_2, …, k_m ≥ 0). Modes that are not kept hold zero.
 
-    A circle has one row, its columns run over k_1 ≥ 0, and the leader owns it whole: its FFT is too
-    small to split. That of a large system `is_spread` like any torus. The leader always owns the mean, at [0, 0].
+    A circle has one row, and its columns run over k_1 ≥ 0. Its FFT is too small to split, so the leader owns it whole,
+    unless the team `spreads_circles`. The leader always owns the mean, at [0, 0].
 
     With too many ranks for slabs, a torus has no rows either. Then its columns run over all the flattened modes,
     and its `slab` over all the flattened points.
@@ -157,9 +157,8 @@ class Layout:
         leading, width = array.shape[: array.ndim - self.axes], math.prod(self.shape[1:])
         start, stop = (end * (width if self.has_rows else 1) for end in (self.slab.start, self.slab.stop))
         rows = slice(start // width, -(-stop // width))
-        values = np.asarray(array[(*[slice(None)] * len(leading), rows)]).reshape(
-            *leading, (rows.stop - rows.start) * width
-        )
+        values = np.asarray(array[(*[slice(None)] * len(leading), rows)])
+        values = values.reshape(*leading, (rows.stop - rows.start) * width)
         return values[..., start - rows.start * width : stop - rows.start * width]
 
     def angles(self, offset: np.ndarray | float = 0.0, first: int = 0) -> np.ndarray:
@@ -174,7 +173,7 @@ class Layout:
 
     def mean(self, coefficients: np.ndarray) -> np.ndarray:
         """The mean over the torus of each component. Collective."""
-        return self.team.sum(coefficients[..., :1, :1].real.sum(axis=(-2, -1)) * self.team.leads)
+        return self.team.sum(coefficients[..., :1, :1].real.sum(axis=(-2, -1)) * float(self.team.leads))
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """The mean over the torus of values at points. Collective."""

@@ -25,9 +25,8 @@ def available(root: Path = Path("/")) -> float:
 
     free = psutil.virtual_memory().available
     with contextlib.suppress(OSError, ValueError):
-        for _, controllers, path in (
-            line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
-        ):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
             for mount, limit, used, cache in (_GROUPS[name] for name in controllers.split(",") if name in _GROUPS):
                 own = Path(path.strip("/"))  # in a container, only its top may be there
                 for folder in (root / "sys/fs/cgroup" / mount / each for each in (own, *own.parents)):
@@ -53,7 +52,7 @@ def give_back() -> None:
 
 
 def shortage(team: Team, needed: float, on_leader: bool = False) -> str:
-    """Empty if `needed` bytes, spread over the ranks or all on the leader, fit; else what to say. Collective."""
+    """Empty if `needed` bytes, spread over the ranks or all on the leader, fit; else a message. Collective."""
     if needed <= _ALWAYS_FITS:
         return ""
     give_back()

@@ -11,15 +11,16 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy import fft
 
 from newtori.grid.layout import Layout
-from newtori.grid.routing import Route, owners_of
+from newtori.grid.routing import Scatter, owners_of
 from newtori.grid.team import split
 from newtori.grid.transpose import Transpose
 
 
 def is_by_components(shape: Sequence[int], count: int, ranks: int) -> bool:
-    """Whether that keeps more ranks busy, or all."""
+    """Whether dealing out `count` whole components keeps all ranks busy, or as many as dealing out lines would."""
     return count >= min(ranks, math.prod(shape) // max(shape))
 
 
@@ -38,7 +39,7 @@ def _order(axes: int, axis: int) -> list[int]:
 
 
 def messages(shape: Sequence[int], count: int, ranks: int) -> list[int]:
-    """The most that a rank sends in each exchange of one transform. It needs no such ranks."""
+    """The most messages that any rank would send in each exchange of one transform. It does not communicate."""
     if is_by_components(shape, count, ranks):
         return [min(count, ranks - 1), ranks - 1]
     half = (*shape[:-1], shape[-1] // 2 + 1)
@@ -52,84 +53,60 @@ def messages(shape: Sequence[int], count: int, ranks: int) -> list[int]:
     return [*result, 2]
 
 
-class _Move:
-    """From the items at `places` of a new order, to each rank's stretch of that order between the `bounds`."""
-
-    def __init__(self, layout: Layout, places: np.ndarray, bounds: np.ndarray) -> None:
-        self._route = Route(layout.team, owners_of(places, bounds))
-        self.stretch = np.arange(*bounds[layout.team.rank : layout.team.rank + 2])
-        self._slots = self._route.forward(places) - bounds[layout.team.rank]
-
-    def forward(self, items: np.ndarray) -> np.ndarray:
-        result = np.empty(self._slots.shape + items.shape[:1], items.dtype).T
-        result[:, self._slots] = self._route.forward(items)
-        return result
-
-    def backward(self, items: np.ndarray) -> np.ndarray:
-        return self._route.backward(items[:, self._slots])
-
-
 class Pencils:
     """Spectra are (count, 1, columns), and values (count, points). Both ways are unnormalised. Collective."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self._routes: dict[int, tuple[int, Transpose, Transpose]] = {}
+        self._transposes: dict[int, tuple[int, Transpose, Transpose]] = {}
 
     def inverse(self, spectrum: np.ndarray, values: np.ndarray) -> None:
-        from scipy import fft
-
         layout, count = self.layout, len(values)
         if is_by_components(layout.shape, count, layout.team.size):
-            mine, by_modes, by_points = self._route(count)
+            mine, by_modes, by_points = self._by_components(count)
             modes = np.empty((1, mine, math.prod(layout.column_shape)), complex)
             by_modes.to_rows(spectrum.reshape(1, count, spectrum.shape[-1]), modes)
-            whole = fft.irfftn(
-                modes.reshape(mine, *layout.column_shape), layout.shape, range(1, layout.axes + 1), "forward"
-            )
+            modes = modes.reshape(mine, *layout.column_shape)
+            whole = fft.irfftn(modes, layout.shape, range(1, layout.axes + 1), "forward")
             return by_points.to_columns(whole.reshape(1, mine, layout.size), values[None])
         work = spectrum[:, 0]
-        for axis, (move, n) in enumerate(zip(self._moves, layout.shape, strict=False)):
-            lines = move.forward(work).reshape(count, -1, layout.column_shape[axis])
+        for axis, (scatter, n) in enumerate(zip(self._scatters, layout.shape, strict=False)):
+            lines = scatter.forward(work).reshape(count, -1, layout.column_shape[axis])
             work = (fft.irfft if axis == layout.axes - 1 else fft.ifft)(lines, n, norm="forward").reshape(count, -1)
-        values[...] = self._moves[-1].forward(work)
+        values[...] = self._scatters[-1].forward(work)
 
     def forward(self, values: np.ndarray, spectrum: np.ndarray) -> None:
-        from scipy import fft
-
         layout, count = self.layout, len(values)
         if is_by_components(layout.shape, count, layout.team.size):
-            mine, by_modes, by_points = self._route(count)
+            mine, by_modes, by_points = self._by_components(count)
             whole = np.empty((1, mine, layout.size))
             by_points.to_rows(values[None], whole)
             modes = fft.rfftn(whole.reshape(mine, *layout.shape), axes=range(1, layout.axes + 1))
             modes = np.ascontiguousarray(modes).reshape(1, mine, math.prod(layout.column_shape))
             return by_modes.to_columns(modes, spectrum.reshape(1, count, spectrum.shape[-1]))
-        work = self._moves[-1].backward(values)
+        work = self._scatters[-1].backward(values)
         for axis in reversed(range(layout.axes)):
             lines = (fft.rfft if axis == layout.axes - 1 else fft.fft)(work.reshape(count, -1, layout.shape[axis]))
-            work = self._moves[axis].backward(lines.reshape(count, -1))
+            work = self._scatters[axis].backward(lines.reshape(count, -1))
         spectrum[:, 0] = work
 
     @cached_property
-    def _moves(self) -> list[_Move]:
+    def _scatters(self) -> list[Scatter]:
         """From the modes onto the lines along each axis, and from the last of those to the points."""
         layout, half, result = self.layout, self.layout.column_shape, []
         index = np.arange(layout.columns.start, layout.columns.stop)
         for axis, n in enumerate(half):
             bounds, order = split(math.prod(half) // n, layout.team.size), _order(layout.axes, axis)
-            result.append(move := _Move(layout, along_lines(index, half, axis), n * bounds))
-            places = np.unravel_index(move.stretch, [half[i] for i in order])
+            result.append(scatter := Scatter(layout.team, along_lines(index, half, axis), n * bounds))
+            places = np.unravel_index(np.arange(scatter.mine.start, scatter.mine.stop), [half[i] for i in order])
             index = np.ravel_multi_index([places[i] for i in np.argsort(order)], half)
         first, last = layout.shape[-1] * bounds[layout.team.rank : layout.team.rank + 2]
-        return [*result, _Move(layout, np.arange(first, last), layout.slab_bounds)]
+        return [*result, Scatter(layout.team, np.arange(first, last), layout.slab_bounds)]
 
-    def _route(self, count: int) -> tuple[int, Transpose, Transpose]:
-        if count not in self._routes:
+    def _by_components(self, count: int) -> tuple[int, Transpose, Transpose]:
+        if count not in self._transposes:
             team, bounds = self.layout.team, split(count, self.layout.team.size)
-            transposes = (
-                Transpose(team, bounds, self.layout.column_bounds),
-                Transpose(team, bounds, self.layout.slab_bounds),
-            )
-            self._routes[count] = int(np.diff(bounds)[team.rank]), *transposes
-        return self._routes[count]
+            by_modes = Transpose(team, bounds, self.layout.column_bounds)
+            by_points = Transpose(team, bounds, self.layout.slab_bounds)
+            self._transposes[count] = int(np.diff(bounds)[team.rank]), by_modes, by_points
+        return self._transposes[count]

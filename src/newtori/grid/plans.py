@@ -17,7 +17,7 @@ MEASURE_FROM = 2**17  # values in one component; below this, measuring costs mor
 _MEASURING_SECONDS = 1.0
 
 
-def plan(source: np.ndarray, target: np.ndarray, axes: tuple[int, ...], inverse: bool, measure: bool) -> Any:
+def plan(source: np.ndarray, target: np.ndarray, axes: tuple[int, ...], *, inverse: bool, measure: bool) -> Any:
     """An unnormalised transform. Planning keeps the source, and may overwrite the target."""
     direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
 

@@ -13,7 +13,7 @@ from newtori.grid.layout import Layout
 from newtori.grid.team import Team, split
 
 
-class Route:
+class Exchange:
     """Sends item j of this rank to rank `owners`[j], and back. Items run along the last axis. Collective."""
 
     def __init__(self, team: Team, owners: np.ndarray) -> None:
@@ -26,30 +26,48 @@ class Route:
     def forward(self, items: np.ndarray) -> np.ndarray:
         if self.team.size == 1:
             return items
-        return self._exchange(items[..., self._order], self._sent, self._received)
+        return self._all_to_all(items[..., self._order], self._sent, self._received)
 
     def backward(self, items: np.ndarray) -> np.ndarray:
         if self.team.size == 1:
             return items
-        returned = self._exchange(items, self._received, self._sent)
+        returned = self._all_to_all(items, self._received, self._sent)
         result = np.empty(returned.shape, returned.dtype)
         result[..., self._order] = returned
         return result
 
-    def _exchange(self, items: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+    def _all_to_all(self, items: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
         with profiling.phase("transpose"):
             source = np.ascontiguousarray(np.moveaxis(items, -1, 0))
             target = np.empty((received.sum(), *items.shape[:-1]), items.dtype)
             width = int(np.prod(items.shape[:-1]))
             self.team.comm.Alltoallv([source, sent * width], [target, received * width])
             away = np.delete(sent, self.team.rank)
-            profiling.traffic.update(
-                exchanges=1, messages=np.count_nonzero(away), bytes=away.sum() * width * items.itemsize
-            )
+            size = away.sum() * width * items.itemsize
+            profiling.traffic.update(exchanges=1, messages=np.count_nonzero(away), bytes=size)
             return np.moveaxis(target, 0, -1)
 
 
+class Scatter:
+    """Puts item j of this rank at `places`[j] of an array that the ranks share by `bounds`, and back. Collective."""
+
+    def __init__(self, team: Team, places: np.ndarray, bounds: np.ndarray) -> None:
+        self._exchange = Exchange(team, owners_of(places, bounds))
+        self.mine = range(*bounds[team.rank : team.rank + 2])
+        self._slots = self._exchange.forward(places) - self.mine.start
+
+    def forward(self, items: np.ndarray) -> np.ndarray:
+        """(count, items) → (count, this rank's places), with zeros where no item goes."""
+        result = np.zeros((len(items), len(self.mine)), items.dtype)
+        result[:, self._slots] = self._exchange.forward(items)
+        return result
+
+    def backward(self, items: np.ndarray) -> np.ndarray:
+        return self._exchange.backward(items[:, self._slots])
+
+
 def owners_of(index: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """The rank that owns each index, where rank r owns bounds[r] ≤ index < bounds[r + 1]."""
     return np.searchsorted(bounds, index, side="right") - 1
 
 
@@ -64,17 +82,20 @@ def resample(coefficients: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
     shared = np.all([abs(k) < n for k, n in zip(trailing, limits[-len(trailing) :], strict=True)], axis=0)
     column = np.ravel_multi_index([k[shared] for k in trailing], new.column_shape, mode="wrap")
     rows = np.arange(1 - limits[0], limits[0]) if old.axes > 1 else np.arange(1)
-    route = Route(old.team, owners_of(column, new.column_bounds))
+    exchange = Exchange(old.team, owners_of(column, new.column_bounds))
     result = new.zeros(len(coefficients))
-    moved = route.forward(coefficients[:, rows[:, None], np.flatnonzero(shared)])
-    result[:, rows[:, None], route.forward(column) - new.columns.start] = moved
+    moved = exchange.forward(coefficients[:, rows[:, None], np.flatnonzero(shared)])
+    result[:, rows[:, None], exchange.forward(column) - new.columns.start] = moved
     return result
 
 
 def modulated(
     coefficients: np.ndarray, old: Layout, new: Layout, matrix: np.ndarray, wave: Any = 0, factor: complex = 1.0
 ) -> np.ndarray:
-    """The series of Re(factor · u(matrix · s) · exp(i wave·s)) on the new grid, for integers. Collective."""
+    """The coefficients on the new grid of Re(factor · u(matrix · s) · exp(i wave·s)), given those of u on the old.
+
+    `matrix` (old axes, new axes) and `wave` (new axes,) hold integers. Collective.
+    """
     kept = np.array([np.broadcast_to(k, old.spectral_shape)[old.kept] for k in old.wavenumbers], int)
     k = kept.reshape(old.axes, np.count_nonzero(old.kept)).T @ np.asarray(matrix, int)
     terms, result = (coefficients * (old.weights / 4))[:, old.kept], new.zeros(len(coefficients))
@@ -82,9 +103,9 @@ def modulated(
         at = outer * (sign * k + np.asarray(wave, int))
         stored = new.stores(at)
         (row, column), values = new.locate(at[stored]), factor * (terms if sign > 0 else terms.conj())[:, stored]
-        route = Route(old.team, owners_of(column, new.column_bounds))
-        places = route.forward(row), route.forward(column) - new.columns.start
-        np.add.at(np.moveaxis(result, 0, -1), places, route.forward(values if outer > 0 else values.conj()).T)
+        exchange = Exchange(old.team, owners_of(column, new.column_bounds))
+        places = exchange.forward(row), exchange.forward(column) - new.columns.start
+        np.add.at(np.moveaxis(result, 0, -1), places, exchange.forward(values if outer > 0 else values.conj()).T)
     return result
 
 
@@ -97,11 +118,9 @@ def in_slabs(layout: Layout, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
     """Values (..., points) dealt out by whole rows of the first axis, and each rank's bounds in those. Collective."""
     if layout.has_rows or layout.axes <= 1:
         return values, layout.slab_bounds
-    bounds, rows = (
-        split(layout.shape[0], layout.team.size),
-        np.arange(layout.slab.start, layout.slab.stop) // (layout.size // layout.shape[0]),
-    )
-    return Route(layout.team, owners_of(rows, bounds)).forward(values), bounds
+    bounds = split(layout.shape[0], layout.team.size)
+    rows = np.arange(layout.slab.start, layout.slab.stop) // (layout.size // layout.shape[0])
+    return Exchange(layout.team, owners_of(rows, bounds)).forward(values), bounds
 
 
 def share_out(layout: Layout, work: Callable[..., tuple], *arrays: np.ndarray) -> tuple:
@@ -110,12 +129,12 @@ def share_out(layout: Layout, work: Callable[..., tuple], *arrays: np.ndarray) -
     A circle's points are dealt out and collected again. A failure is raised on every rank. Collective.
     """
     team = layout.team
-    route = None
+    exchange = None
     if not layout.is_spread and team.size > 1:
-        route = Route(team, owners_of(np.arange(layout.points), split(layout.size, team.size)))
-        arrays = tuple(np.ascontiguousarray(route.forward(array)) for array in arrays)
+        exchange = Exchange(team, owners_of(np.arange(layout.points), split(layout.size, team.size)))
+        arrays = tuple(np.ascontiguousarray(exchange.forward(array)) for array in arrays)
     with profiling.phase("map"), team.agreement():
         results = work(*arrays)
-    if route is None:
+    if exchange is None:
         return results
-    return tuple(part if part is None else np.ascontiguousarray(route.backward(part)) for part in results)
+    return tuple(part if part is None else np.ascontiguousarray(exchange.backward(part)) for part in results)

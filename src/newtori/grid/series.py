@@ -42,7 +42,7 @@ def along_line(layout: Layout, coefficients: np.ndarray, axis: int, through: np.
 
 
 def power(coefficients: np.ndarray) -> np.ndarray:
-    """|c_k|², summed over components."""
+    """|c_k|² summed over the components: (rows, columns)."""
     pairs = coefficients.view(float)
     squares = np.einsum("irc,irc->rc", pairs, pairs)
     return squares[:, ::2] + squares[:, 1::2]

@@ -39,7 +39,7 @@ def launched() -> tuple[int, int]:
 def speaks() -> bool:
     """Whether this process reports a failure to start. Where Slurm's first task runs alone, that is the second."""
     is_unmanaged = "SLURM_STEP_NUM_TASKS" in os.environ and not os.environ.keys() & _MANAGED
-    return launched()[0] <= is_unmanaged
+    return launched()[0] <= (1 if is_unmanaged else 0)
 
 
 def _is_in_slurms_shell() -> bool:
@@ -71,11 +71,8 @@ def world() -> Any:
             from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         is_absent = isinstance(error, ModuleNotFoundError) and error.name == "mpi4py"
-        lack = (
-            "mpi4py and PETSc are not installed"
-            if is_absent
-            else f"MPI cannot be loaded ({str(error).splitlines()[0]})"
-        )
+        reason = str(error).partition("\n")[0]
+        lack = "mpi4py and PETSc are not installed" if is_absent else f"MPI cannot be loaded ({reason})"
         if size > 1:
             raise InputError(f"started on {size} ranks, but {lack}: {GET_MPI}") from None
         log.log(10 if is_absent else 30, "%s, so this runs on one process", lack)
@@ -97,7 +94,7 @@ def alone() -> Any:
 
 @contextmanager
 def _environment(changes: dict[str, str | None]) -> Iterator[None]:
-    """None removes a variable."""
+    """Sets these environment variables for the block. None removes one."""
 
     def apply(values: dict[str, str | None]) -> None:
         for name, value in values.items():
@@ -112,7 +109,7 @@ def _environment(changes: dict[str, str | None]) -> Iterator[None]:
 
 
 def _duplicate(comm: Any) -> Any:
-    """So that our messages never meet the user's. It is made once, and freed along with the original."""
+    """A duplicate, so that our messages never meet the user's. It is made once, and freed along with the original."""
     if comm.Get_attr(_key()) is None:
         comm.Set_attr(_key(), comm.Dup())
     return comm.Get_attr(_key())
@@ -169,14 +166,14 @@ class Team:
         return bool(self._reduce(float(flag), "MAX"))
 
     def broadcast(self, value: T, root: int = 0) -> T:
-        """Of any size: a large object goes in pieces."""
+        """The root's value, on every rank. It may have any size: a large object goes in pieces."""
         if self.size == 1:
             return value
         data = pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if self.rank == root else b""
         length, short = self.comm.bcast((len(data), data if len(data) <= _SHORT else b""), root)
         if length > _SHORT:
             short = np.frombuffer(data, np.uint8).copy() if self.rank == root else np.empty(length, np.uint8)
-            self._spread(short, root)
+            self._broadcast_bytes(short, root)
         return pickle.loads(short)
 
     def concatenated(self, parts: np.ndarray) -> np.ndarray:
@@ -188,15 +185,15 @@ class Team:
         else:
             whole[starts[self.rank] :][: len(own)] = own
             for rank, (start, count) in enumerate(zip(starts, counts, strict=True)):
-                self._spread(_bytes(whole[start : start + count]), rank)
+                self._broadcast_bytes(_bytes(whole[start : start + count]), rank)
         return np.ascontiguousarray(np.moveaxis(whole, 0, -1))
 
-    def _spread(self, data: np.ndarray, root: int) -> None:
+    def _broadcast_bytes(self, data: np.ndarray, root: int) -> None:
         for start in range(0, len(data), MESSAGE_LIMIT):
             self.comm.Bcast(data[start : start + MESSAGE_LIMIT], root)
 
     def allgather(self, value: T) -> list[T]:
-        """Of small objects."""
+        """The values of all ranks, in order, on every rank. Each must be small."""
         return [value] if self.size == 1 else self.comm.allgather(value)
 
     def in_turn(self, value: T) -> Iterator[T]:

@@ -65,15 +65,17 @@ class Transform:
         return self._phases[key]
 
     def inverse(self, count: int) -> np.ndarray:
+        """Takes `spectrum`[:count] to `values`[:count], and returns those."""
         with profiling.phase("fft"):
-            self._along_columns(count, True)
-            self._along_rows(self._halves[:count], self.values[:count], True)
+            self._along_columns(count, inverse=True)
+            self._along_rows(self._halves[:count], self.values[:count], inverse=True)
         return self.values[:count]
 
     def forward(self, count: int) -> np.ndarray:
+        """Takes `values`[:count] to `spectrum`[:count], and returns that. Times `scale`, it is the coefficients."""
         with profiling.phase("fft"):
-            self._along_rows(self._halves[:count], self.values[:count], False)
-            self._along_columns(count, False)
+            self._along_rows(self._halves[:count], self.values[:count], inverse=False)
+            self._along_columns(count, inverse=False)
         return self.spectrum[:count]
 
     def through_points(self, given: int, wanted: int, work: Pointwise) -> np.ndarray:
@@ -86,15 +88,15 @@ class Transform:
             work(self.inverse(given).copy(), self.values[:wanted], slice(None))
             return self.forward(wanted)
         with profiling.phase("fft"):
-            self._along_columns(given, True)
+            self._along_columns(given, inverse=True)
         for rows, at, values, results in self._blocks:
             with profiling.phase("fft"):
-                self._along_rows(self._halves[:given, rows], values[:given], True)
+                self._along_rows(self._halves[:given, rows], values[:given], inverse=True)
             work(values[:given], results[:wanted], at)
             with profiling.phase("fft"):
-                self._along_rows(self._halves[:wanted, rows], results[:wanted], False)
+                self._along_rows(self._halves[:wanted, rows], results[:wanted], inverse=False)
         with profiling.phase("fft"):
-            self._along_columns(wanted, False)
+            self._along_columns(wanted, inverse=False)
         return self.spectrum[:wanted]
 
     def to_points(self, coefficients: np.ndarray, factor: np.ndarray | complex = 1.0) -> np.ndarray:
@@ -120,7 +122,7 @@ class Transform:
         }
         return [(slice(a, b), slice(a * width, b * width), buffers[b - a][0], buffers[b - a][1]) for a, b in bounds]
 
-    def _along_rows(self, halves: np.ndarray, values: np.ndarray, inverse: bool) -> None:
+    def _along_rows(self, halves: np.ndarray, values: np.ndarray, *, inverse: bool) -> None:
         if self._pencils:
             self._pencils.inverse(halves, values) if inverse else self._pencils.forward(values, halves)
         elif not self.layout.axes:  # the one value is the one coefficient
@@ -128,20 +130,20 @@ class Transform:
         elif values.size:
             values = values.reshape(*halves.shape[:2], *self._row_shape)
             source, target = (halves, values) if inverse else (values, halves)
-            self._execute(source, target, tuple(range(2, values.ndim)), inverse)
+            self._execute(source, target, tuple(range(2, values.ndim)), inverse=inverse)
 
-    def _along_columns(self, count: int, inverse: bool) -> None:
+    def _along_columns(self, count: int, *, inverse: bool) -> None:
         spectrum = self.spectrum[:count]
         if self._transpose and not inverse:
             self._transpose.to_columns(self._rows[:count], spectrum)
         if self.layout.has_rows and spectrum.size:
-            self._execute(spectrum, spectrum, (1,), inverse)
+            self._execute(spectrum, spectrum, (1,), inverse=inverse)
         if self._transpose and inverse:
             self._transpose.to_rows(spectrum, self._rows[:count])
 
-    def _execute(self, source: np.ndarray, target: np.ndarray, axes: tuple[int, ...], inverse: bool) -> None:
+    def _execute(self, source: np.ndarray, target: np.ndarray, axes: tuple[int, ...], *, inverse: bool) -> None:
         key = source.shape, source.strides, target.shape, target.strides, axes, inverse
         if key not in self._plans:
-            self._plans[key] = plan(source, target, axes, inverse, self._measures)
+            self._plans[key] = plan(source, target, axes, inverse=inverse, measure=self._measures)
         self._plans[key].update_arrays(source, target)
         self._plans[key].execute()

@@ -56,15 +56,20 @@ class Exponential:
     def advance(self, x: np.ndarray, time: Any, steps: int, order: int = 8, substeps: int = 1) -> np.ndarray:
         """The points after `time`, one value or one for each, by Adams steps of an even `order`.
 
-        Each of the first order − 1 steps is taken as `substeps` Runge–Kutta steps.
+        Each of the first order − 1 steps is taken as `substeps` Runge–Kutta steps. Given (1 + d, d, n), it
+        advances each point x[0] along with its tangent vectors x[1:].
         """
-        return self._integrated(x, time, steps, order, substeps)
+        kernel, term, constants, width = self._prepared(_adams, x)
+        packs, h = _packed(x, width), _packed(np.zeros(x.shape[-2:]) + time / max(steps, 1), width)
+        kernel(term, constants, packs, self.model.rates.repeat(width), h, interpolants(order), steps, substeps)
+        points = packs.reshape(len(packs), math.prod(x.shape[:-1]), width).swapaxes(0, 1)
+        return np.ascontiguousarray(points.reshape(*x.shape[:-1], len(packs) * width)[..., : x.shape[-1]])
 
     def propagator(self, x: np.ndarray, time: Any, steps: int, order: int = 4) -> np.ndarray:
         """The Jacobian (d, d, n) of `advance` with respect to x."""
         d, n = x.shape
         block = np.concatenate([x[None], np.broadcast_to(np.eye(d)[..., None], (d, d, n))])
-        return np.ascontiguousarray(self._integrated(block, time, steps, order, 1)[1:].swapaxes(0, 1))
+        return np.ascontiguousarray(self.advance(block, time, steps, order)[1:].swapaxes(0, 1))
 
     def crossings(
         self, x: np.ndarray, section: Section, step: float, count: int, longest: float
@@ -93,14 +98,6 @@ class Exponential:
         self.advance(x, 1.0, 0)
         self.propagator(x, 1.0, 0)
         self.crossings(x, Section(0), 1.0, 1, 0.0)
-
-    def _integrated(self, x: np.ndarray, time: Any, steps: int, order: int, substeps: int) -> np.ndarray:
-        """For points (d, n), or for points with their tangent vectors (1 + d, d, n)."""
-        kernel, term, constants, width = self._prepared(_adams, x)
-        packs, h = _packed(x, width), _packed(np.zeros(x.shape[-2:]) + time / max(steps, 1), width)
-        kernel(term, constants, packs, self.model.rates.repeat(width), h, interpolants(order), steps, substeps)
-        points = packs.reshape(len(packs), math.prod(x.shape[:-1]), width).swapaxes(0, 1)
-        return np.ascontiguousarray(points.reshape(*x.shape[:-1], len(packs) * width)[..., : x.shape[-1]])
 
     def _prepared(self, kernel: Kernel, x: np.ndarray) -> tuple[Callable, Term, np.ndarray, int]:
         """The kernel as it is to run on x, the model's term with its constants, and the number of points in a pack."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-PAYS = 2.5  # times the unequal steps that equal ones must take, before they are given up
+_LEAST_GAIN = 2.5  # the ratio of equal to unequal steps from which unequal ones are taken
 _SLOPE = 0.2  # by which a step may outgrow its neighbour, so that a passage may move a little
 
 
@@ -22,15 +22,15 @@ class Grading:
 
 
 def graded(starts: np.ndarray, ends: np.ndarray, lengths: np.ndarray, spread: float) -> tuple[Grading | None, int]:
-    """From the `lengths` of the steps that are needed between `starts` and `ends`, as shares of the longest time of
-    flight, which is `spread` times the shortest. And the number of steps; None if equal ones serve as well."""
+    """A grading, or None if equal steps serve as well, and the number of steps, to take none longer than `lengths`
+    between `starts` and `ends`. All are fractions of the longest time of flight, `spread` times the shortest."""
     places, equal = [0.0], int(np.ceil(1 / lengths.min()))
-    if lengths.max() <= PAYS * lengths.min():
+    if lengths.max() <= _LEAST_GAIN * lengths.min():
         return None, equal
     while places[-1] < 1:
         apart = np.maximum(starts - places[-1], places[-1] - ends * spread)
         places.append(places[-1] + float((lengths + _SLOPE * np.maximum(apart, 0)).min()))
-    if equal <= PAYS * (len(places) - 1):
+    if equal <= _LEAST_GAIN * (len(places) - 1):
         return None, equal
     count = np.interp(1, places, np.arange(len(places)))
     return Grading(np.interp(np.linspace(0, count, len(places)), np.arange(len(places)), places)), len(places) - 1

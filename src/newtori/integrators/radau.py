@@ -20,7 +20,7 @@ STAGES = 5
 ORDER = 2 * STAGES - 1
 _ITERATIONS = 30
 _SOLVED = 1e-15  # error of the stages, in the coordinates' scales
-_ROUNDING = 1e-11  # below this, a correction that stops shrinking is rounding
+_CORRECTION_FLOOR = 1e-11  # below this, a correction that stops shrinking is rounding
 _HALVINGS = 10  # of a step whose stages cannot be solved
 
 
@@ -28,8 +28,8 @@ class _Tableau(NamedTuple):
     nodes: np.ndarray
     inverse: np.ndarray  # of Butcher's matrix
     values: np.ndarray  # its eigenvalues, one of each conjugate pair
-    into: np.ndarray  # their left eigenvectors
-    back: np.ndarray  # their right ones, doubled for a pair
+    left: np.ndarray  # their left eigenvectors
+    right: np.ndarray  # their right ones, doubled for a pair
 
 
 @cache
@@ -40,8 +40,8 @@ def _tableau() -> _Tableau:
     inverse = 2 * legendre.legval(2 * nodes - 1, legendre.legder(series)).T[:, 1:]
     values, vectors = np.linalg.eig(inverse)
     kept = values.imag >= 0
-    back = vectors[:, kept] * np.where(values[kept].imag > 0, 2, 1)
-    return _Tableau(nodes, inverse, values[kept], np.linalg.inv(vectors)[kept], back)
+    right = vectors[:, kept] * np.where(values[kept].imag > 0, 2, 1)
+    return _Tableau(nodes, inverse, values[kept], np.linalg.inv(vectors)[kept], right)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Radau:
     scale: np.ndarray
 
     def integrate(self, y: np.ndarray, time: Any, ends: np.ndarray) -> np.ndarray:
-        """y after `time`, from t = 0, by steps with these ends as shares of it. NaN where that fails."""
+        """y (d, k, n) after `time`, from t = 0, by steps whose `ends` are fractions of it. NaN if that fails."""
         time = np.zeros(y.shape[-1]) + time
         for start, share in zip(ends.tolist(), np.diff(ends).tolist(), strict=False):
             y = self._stepped(y, start * time, share * time, _HALVINGS)
@@ -82,11 +82,11 @@ class Radau:
             if inverses is None:
                 break
             rates = self.field(times, (y[:, :, None] + stages).reshape(d, k, -1)).reshape(stages.shape)
-            defect = rule.into @ (h * rates - rule.inverse @ stages)
-            change = (rule.back @ (inverses @ defect.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1)).real
+            defect = rule.left @ (h * rates - rule.inverse @ stages)
+            change = (rule.right @ (inverses @ defect.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1)).real
             stages += change
             size = float(abs(change / unit[:, :, None]).max(initial=0))
-            if size <= _SOLVED or (count and size * size <= _SOLVED * before) or before / 2 < size < _ROUNDING:
+            if size <= _SOLVED or (count and size * size <= _SOLVED * before) or before / 2 < size < _CORRECTION_FLOOR:
                 return stages[:, :, -1]
             if not size < (np.inf if count < 2 + (k > 1) else before):
                 break

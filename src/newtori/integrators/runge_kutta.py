@@ -20,7 +20,7 @@ def tableau() -> Any:
 
 
 def ends_of(steps: int | np.ndarray) -> np.ndarray:
-    """`steps` is a number of equal ones, or else their ends as shares of the time, from 0 to 1."""
+    """The ends of the steps as fractions of the time, from 0 to 1, given those or a number of equal steps."""
     return steps if isinstance(steps, np.ndarray) else np.arange(steps + 1) / max(steps, 1)
 
 

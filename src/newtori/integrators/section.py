@@ -14,11 +14,11 @@ from newtori.errors import InputError, Undefined
 if TYPE_CHECKING:
     from newtori.integrators.trajectory import Trajectory
 
-PATIENCE = 20  # typical return times to wait for a return
+LONGEST_WAIT = 20  # typical return times to wait for a return
 GRAZING = 1e-6  # sine of the angle between the field and the section, below which the return time is ill-defined
 ON_SECTION = 1e-6  # distance, in the coordinate's scale, within which a start counts as on the section
 _ESCAPED = 1e100
-_STRETCH = 2**18  # numbers of a long orbit that are held at once
+_HELD_AT_ONCE = 2**18  # numbers of a long orbit that are held at once
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,14 @@ class Section:
         return 1 if self.direction == "up" else -1
 
 
-def finite(x: np.ndarray, label: str) -> np.ndarray:
+def blow_up(label: str, time: float | None = None) -> Undefined:
+    return Undefined(f"an orbit of {label} blows up, or meets a NaN" + ("" if time is None else f", at t = {time:.6g}"))
+
+
+def finite(x: np.ndarray, label: str, time: float | None = None) -> np.ndarray:
+    """Returns x, or raises Undefined if it holds a NaN or has escaped to infinity."""
     if not np.all(abs(x) < _ESCAPED):
-        raise Undefined(f"an orbit of {label} blows up, or meets a NaN")
+        raise blow_up(label, time)
     return x
 
 
@@ -70,7 +75,7 @@ class Crossing:
         return bool(abs(self.height(x)).max() < within * self.scale[self.section.coordinate])
 
     def leaves(self, x: np.ndarray) -> bool:
-        """Whether they do, and some of them cross it in its own direction."""
+        """Whether all the points lie on the section, and some of them cross it in its own direction."""
         return self.holds(x) and bool((self.steepness(self.field(x)) > 0).any())
 
     def crossed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -83,14 +88,14 @@ class Crossing:
         return self.section.sign * scaled[self.section.coordinate] / np.maximum(np.linalg.norm(scaled, axis=0), 1e-300)
 
     def search(self, x: np.ndarray, typical: float, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Roughly where and when each point returns, by steps with these ends in each `typical` time."""
+        """Roughly where (d, n) and when (n,) each point returns. `ends` divide each `typical` time into steps."""
         n, now = x.shape[1], 0.0
         before, time, last, waiting = x.copy(), np.zeros(n), np.zeros(n), np.arange(n)
-        for step in (typical * np.diff(ends)).tolist() * PATIENCE:
+        for step in (typical * np.diff(ends)).tolist() * LONGEST_WAIT:
             y = finite(self.advance(x, step, 1), self.label)
             if (done := self.crossed(x, y)).any():
                 before[:, waiting[done]], time[waiting[done]] = x[:, done], now
-                last[waiting[done]] = step * self.share(x[:, done], y[:, done])
+                last[waiting[done]] = step * self.fraction(x[:, done], y[:, done])
                 waiting, y = waiting[~done], y[:, ~done]
             if not len(waiting):
                 y, rest = self.land(before, last, 1, typical)
@@ -99,26 +104,26 @@ class Crossing:
         raise self.no_return()
 
     def successive(self, path: Trajectory, start: np.ndarray, count: int, typical: float, spacing: float) -> np.ndarray:
-        """The next crossings (d, count) of one orbit. It runs straight through, and lands on all of them at once."""
+        """The next crossings (d, count) of the orbit of `start` (d,), from samples of it at most `spacing` apart."""
         start = self.projected(start) if self.holds(start, 1e-12) else start
         before, rests, found, waited = [], [], 0, 0.0
         while found < count:
-            span = min(typical * (count - found + 0.2), max(_STRETCH / len(start) * spacing, typical))
+            span = min(typical * (count - found + 0.2), max(_HELD_AT_ONCE / len(start) * spacing, typical))
             times, points = path.visited(start, span, spacing)
             at = np.flatnonzero(self.crossed(points[:, :-1], points[:, 1:]))[: count - found]
             before.append(points[:, at])
-            rests.append(np.diff(times)[at] * self.share(points[:, at], points[:, at + 1]))
+            rests.append(np.diff(times)[at] * self.fraction(points[:, at], points[:, at + 1]))
             start, found, waited = points[:, -1], found + len(at), 0.0 if len(at) else waited + span
-            if waited > PATIENCE * typical:
+            if waited > LONGEST_WAIT * typical:
                 raise self.no_return()
         return self.land(np.hstack(before), np.concatenate(rests), 2, typical)[0]
 
-    def share(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Of the step from x to y, roughly, after which the section is crossed."""
+    def fraction(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The fraction (n,) of the step from x to y at which the section is crossed, by linear interpolation."""
         return self.height(x) / (self.height(x) - self.height(y))
 
     def land(self, x: np.ndarray, time: np.ndarray, steps: int, typical: float) -> tuple[np.ndarray, np.ndarray]:
-        """The crossing that lies about `time` after x, and the exact time to it, by Newton's method."""
+        """The crossings (d, n) about `time` after x, and the times (n,) to them, by Newton's method on the time."""
         for _ in range(12):
             y = finite(self.advance(x, time, steps), self.label)
             velocity = self.field(y)

@@ -10,7 +10,7 @@ import numpy as np
 _FIRST_CELLS = 8
 _DEGREE = 8  # of the polynomial that must fit the forcing in a cell: the integrator's order
 _MISFIT = 1e-7  # relative to the forcing's range. A step or two a cell then integrates it
-_ROUNDING = 1e-13  # relative to the size of the field
+_FIELD_NOISE = 1e-13  # the rounding error of the field, relative to its size
 _SAMPLES = 32  # in the smallest cells
 _DEPTH = 42  # halvings, which take a jump in the forcing to the rounding error of t
 _MOST_CELLS = 2**12
@@ -45,7 +45,7 @@ def scan(forcing: Callable[[np.ndarray], np.ndarray], samples: int) -> TimeMesh 
         count = max(_SAMPLES, int(samples * width))
         inside = (np.arange(count) + 0.5) / count
         values = np.nan_to_num(forcing((starts[:, None] + width * inside).ravel())).reshape(-1, len(starts), count)
-        here = _MISFIT * np.ptp(values, axis=(1, 2)) + _ROUNDING * abs(values).max(axis=(1, 2))
+        here = _MISFIT * np.ptp(values, axis=(1, 2)) + _FIELD_NOISE * abs(values).max(axis=(1, 2))
         allowed = here if allowed is None else np.maximum(allowed, here)
         basis = np.linalg.qr(np.polynomial.legendre.legvander(2 * inside - 1, _DEGREE))[0]
         is_rough = (abs(values - values @ basis @ basis.T).max(axis=2) > allowed[:, None]).any(axis=0)
