@@ -6,13 +6,13 @@ import numpy as np
 from spectral import angles, my_modes, noise
 from support import GOLDEN_SHIFT
 
+from newtori.equations.closure import Closure
+from newtori.equations.quantities import AMPLITUDE, ENERGY, Action, Parameter, Shift
+from newtori.equations.residual import Residual
+from newtori.equations.sampling import calibrated
+from newtori.equations.state import State
+from newtori.equations.tolerance import Tolerance
 from newtori.grid.layout import Layout
-from newtori.invariance.closure import Closure
-from newtori.invariance.quantities import AMPLITUDE, ENERGY, Action, Parameter, Shift
-from newtori.invariance.residual import Residual
-from newtori.invariance.sampling import calibrated
-from newtori.invariance.state import State
-from newtori.invariance.tolerance import Tolerance
 from newtori.systems import CoupledStandardMaps, ForcedMap, Map, StandardMap
 
 SHIFTS = np.array([GOLDEN_SHIFT, np.pi * (3**0.5 - 1), 2 * np.pi * (2**0.5 - 1)])

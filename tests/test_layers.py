@@ -8,18 +8,7 @@ from support import ROOT
 PACKAGE = ROOT / "src" / "newtori"
 # Each may import only those before it.
 SHARED = ["errors", "log", "profiling", "interruption", "checks", "arrays", "expression", "native"]
-LAYERS = [
-    *SHARED,
-    "grid",
-    "integrators",
-    "compiler",
-    "systems",
-    "invariance",
-    "preconditioners",
-    "krylov",
-    "verdict",
-    "descent",
-]
+LAYERS = [*SHARED, "grid", "integrators", "compiler", "systems", "equations", "linear", "verdict", "descent"]
 LAYERS += [
     "guesses",
     "spectrum",
@@ -71,7 +60,7 @@ def test_a_layer_imports_only_from_those_before_it(layer):
 
 
 def test_one_module_imports_petsc():
-    assert {path.as_posix() for path in importers("petsc4py")} == {"krylov/petsc.py"}
+    assert {path.as_posix() for path in importers("petsc4py")} == {"linear/petsc.py"}
 
 
 def test_only_the_grid_and_the_report_of_versions_import_mpi():

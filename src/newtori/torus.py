@@ -17,17 +17,17 @@ from newtori import views
 from newtori.checks import real, whole
 from newtori.descent import neutral
 from newtori.descent.run import Step, load_code, quiet_threads
+from newtori.equations import sampling, suspension
+from newtori.equations.quantities import ENERGY
+from newtori.equations.residual import units
+from newtori.equations.state import State
+from newtori.equations.tolerance import Tolerance
 from newtori.errors import FOUND, InputError, NoTorus, Undefined
 from newtori.files import result
 from newtori.files.record import Record
 from newtori.grid import series
 from newtori.grid.routing import gather
 from newtori.guesses import slicing
-from newtori.invariance import sampling, suspension
-from newtori.invariance.quantities import ENERGY
-from newtori.invariance.residual import units
-from newtori.invariance.state import State
-from newtori.invariance.tolerance import Tolerance
 from newtori.log import activity
 from newtori.systems.base import System
 from newtori.verdict import accuracy
@@ -106,7 +106,7 @@ class Torus:
             Event(facts.kind, facts.value, facts.interval, facts.detail, facts.angle, torus)
             for facts, torus in itertools.zip_longest(record.events, critical)
         )
-        self.energy: float | None = state.held.get(ENERGY)
+        self.energy: float | None = state.constraints.get(ENERGY)
         self.status: str = solution.status
         self.error: float = solution.error
         self.tolerance: float = record.tolerance.in_use(state)

@@ -10,7 +10,7 @@ from support import EXAMPLES, newtori, on_ranks, python
 
 from newtori.errors import InputError
 from newtori.grid import memory, routing, team
-from newtori.krylov import petsc
+from newtori.linear import petsc
 
 CURVE = EXAMPLES / "golden_curve.toml"
 # What Slurm sets in the first task of `srun -n 4`, and what each of its --mpi plugins adds.

@@ -43,7 +43,7 @@ def saddle_node(x, theta, a):
     return x + a - x**2 + 0.1 * np.cos(theta[0])
 
 
-def twisted(x, theta, a, step):
+def shifted_jacobian(x, theta, a, step):
     """In a frame that makes half a turn with θ: u → a u − u³, and v → v/2. The curve 0 doubles its length at a = 1."""
     u, v = rotated(*x, theta[0] / (4 * np.pi))
     return rotated(a * u - u**3, v / 2, -(theta[0] + step) / (4 * np.pi))

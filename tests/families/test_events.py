@@ -90,7 +90,7 @@ def test_a_two_torus_is_born_at_the_hopf_point(ranks):
 
 @pytest.mark.parametrize("lap", [0, 1])
 def test_a_one_sided_bundle_doubles_the_length_of_the_curve(lap):
-    first = solve(forced(MODELS.twisted, 2, a=0.83, step=GOLDEN_SHIFT + 2 * np.pi * lap), mean=[0, 0])
+    first = solve(forced(MODELS.shifted_jacobian, 2, a=0.83, step=GOLDEN_SHIFT + 2 * np.pi * lap), mean=[0, 0])
     _, events = watched(first, "a", 1.25, max_step=0.2)
     assert described(events) == [["doubling", pytest.approx(1, abs=1e-9), False]]
     last = followed(newtori.branch(events[0], max_step=0.1))[0][-1]

@@ -79,7 +79,7 @@ def test_a_periodic_point_gives_its_chain():
 
 @pytest.mark.parametrize("step", [GOLDEN_SHIFT, GOLDEN_SHIFT + 2 * np.pi])
 def test_a_curve_that_closes_after_two_turns_of_the_forcing_is_recognised(step):
-    system = ForcedMap(MODELS.twisted, 2, frequencies=GOLDEN_SHIFT, parameters={"a": 1.25, "step": step})
+    system = ForcedMap(MODELS.shifted_jacobian, 2, frequencies=GOLDEN_SHIFT, parameters={"a": 1.25, "step": step})
     torus = solve(system, start=[0.3, 0.1])
     assert np.hypot(*torus.points) == pytest.approx(0.5, abs=1e-9)
     assert torus(0.4 + np.pi) == pytest.approx(-torus(0.4), abs=1e-9)

@@ -7,10 +7,10 @@ from problems import SHIFTS, coupled
 from spectral import angles, my_modes
 from support import RANKS
 
+from newtori.equations.state import State
 from newtori.families import breakup
 from newtori.grid.layout import Layout
 from newtori.grid.team import Team
-from newtori.invariance.state import State
 from newtori.verdict import shape
 
 pytestmark = pytest.mark.parametrize("ranks", RANKS)

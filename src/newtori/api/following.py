@@ -17,6 +17,10 @@ from newtori.api.records import of_map, recorded
 from newtori.checks import real
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run, Solution, Step
+from newtori.equations.closure import Closure
+from newtori.equations.names import Name
+from newtori.equations.quantities import Quantity
+from newtori.equations.state import State
 from newtori.errors import FOUND, InputError, NoTorus, Undefined
 from newtori.families import branching, varied
 from newtori.families.events import Found, Watch
@@ -24,10 +28,6 @@ from newtori.families.family import Family
 from newtori.families.route import Route
 from newtori.files.record import Birth, Record
 from newtori.interruption import Interrupted
-from newtori.invariance.closure import Closure
-from newtori.invariance.names import Name
-from newtori.invariance.quantities import Quantity
-from newtori.invariance.state import State
 from newtori.log import activity
 from newtori.torus import Event, Torus
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from newtori.descent.run import Run, Solution
+from newtori.equations.quantities import Parameter, Shift
 from newtori.errors import InputError
 from newtori.files import result
 from newtori.files.record import Record, Source
 from newtori.grid.team import Team
 from newtori.guesses.slicing import sliced
-from newtori.invariance.quantities import Parameter, Shift
 from newtori.systems.base import System
 from newtori.systems.catalogue import outline
 from newtori.systems.iterate import solver_form

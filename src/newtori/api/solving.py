@@ -14,6 +14,7 @@ from newtori.api.listener import Listener
 from newtori.api.records import PathLike, of_map, recorded
 from newtori.descent.run import Run, Solution, Step, load_code
 from newtori.descent.settings import Settings
+from newtori.equations.problem import Problem
 from newtori.errors import InputError, NoTorus
 from newtori.families import forms
 from newtori.families.finding import find
@@ -23,7 +24,6 @@ from newtori.grid.team import Team
 from newtori.guesses.guess import Guess
 from newtori.guesses.points import transferred
 from newtori.interruption import Interrupted
-from newtori.invariance.problem import Problem
 from newtori.systems.base import System
 from newtori.systems.covering import ONCE
 from newtori.systems.iterate import solver_form

@@ -7,8 +7,8 @@ from threadpoolctl import threadpool_limits
 
 from newtori.bench import meter
 from newtori.bench.meter import Row
+from newtori.equations.sampling import sample
 from newtori.grid.team import Team
-from newtori.invariance.sampling import sample
 from newtori.systems.integrated import Integrated
 from newtori.torus import Torus
 

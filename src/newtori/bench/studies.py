@@ -15,10 +15,10 @@ from newtori.bench import meter
 from newtori.bench.meter import Row
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run
+from newtori.equations.operator import Operator
+from newtori.equations.residual import Residual
 from newtori.files import result
 from newtori.grid.team import Team
-from newtori.invariance.operator import Operator
-from newtori.invariance.residual import Residual
 from newtori.torus import Torus
 from newtori.verdict import accuracy
 

@@ -13,11 +13,11 @@ from newtori.cli import cases
 from newtori.cli.family import follow
 from newtori.cli.keeper import Keeper
 from newtori.cli.progress import Progress
+from newtori.equations.names import Name
 from newtori.errors import InputError
 from newtori.families.branching import require_branch
 from newtori.files import case, family, result
 from newtori.grid.team import Team
-from newtori.invariance.names import Name
 from newtori.torus import Torus
 
 _SETTABLE = {

@@ -15,7 +15,7 @@ from newtori.errors import InputError, Undefined
 from newtori.files import export
 from newtori.grid.memory import shortage
 from newtori.grid.team import Team
-from newtori.krylov import backend
+from newtori.linear import backend
 from newtori.plots import coordinates, sheets
 from newtori.plots.mesh import RETURN_TIME, Mesh, mesh_of, require_flow, sketch
 from newtori.torus import Torus

@@ -16,10 +16,10 @@ from newtori.checks import real
 from newtori.cli import cases, report
 from newtori.cli.keeper import Keeper
 from newtori.cli.progress import Progress
+from newtori.equations.names import Name
 from newtori.errors import InputError, NoTorus
 from newtori.files.record import Source
 from newtori.grid.team import Team
-from newtori.invariance.names import Name
 from newtori.systems.base import System
 from newtori.torus import Torus
 

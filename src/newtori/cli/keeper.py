@@ -14,6 +14,8 @@ from newtori import interruption
 from newtori.api.records import with_system
 from newtori.cli import cases, report
 from newtori.cli.progress import Progress
+from newtori.equations.names import Name
+from newtori.equations.quantities import AMPLITUDE, FrequencyScale, KernelCoordinate
 from newtori.errors import NoTorus
 from newtori.families import breakup
 from newtori.families.events import watched
@@ -23,8 +25,6 @@ from newtori.grid.layout import Layout
 from newtori.grid.routing import resample
 from newtori.grid.team import Team
 from newtori.grid.transform import Transform
-from newtori.invariance.names import Name
-from newtori.invariance.quantities import AMPLITUDE, Member, Pace
 from newtori.log import log
 from newtori.systems.base import System
 from newtori.torus import Torus
@@ -137,7 +137,7 @@ class Keeper:
 
     def _row(self, torus: Torus) -> dict[str, Any]:
         state = torus._state
-        amplitude = state.held.get(AMPLITUDE) or AMPLITUDE.measure(state)
+        amplitude = state.constraints.get(AMPLITUDE) or AMPLITUDE.measure(state)
         quantity = self.name.quantities(state)[0]
         value = amplitude if quantity == AMPLITUDE else quantity.value(state) / self.name.unit
         row: dict[str, Any] = {self.parameter: value}
@@ -148,7 +148,7 @@ class Keeper:
         facts |= {
             free.label(state): free.value(state)
             for free in torus._record.solution.closure.free
-            if not isinstance(free, Member | Pace)
+            if not isinstance(free, KernelCoordinate | FrequencyScale)
         }
         norm = breakup.sobolev_norms(state.layout, state.coefficients)[-1]
         facts |= {"amplitude": amplitude, "sobolev_norm": float(norm)}

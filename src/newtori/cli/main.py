@@ -45,7 +45,7 @@ def run() -> NoReturn:
 
 def main(words: Sequence[str]) -> int:
     from newtori.grid.team import Team, speaks, world
-    from newtori.krylov import backend
+    from newtori.linear import backend
 
     comm, leads = None, speaks()
     try:

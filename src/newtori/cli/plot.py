@@ -9,7 +9,7 @@ from newtori.cli import outputs
 from newtori.cli.arguments import PICTURE_FORMATS
 from newtori.files import atomic
 from newtori.grid.team import Team
-from newtori.krylov import backend
+from newtori.linear import backend
 from newtori.log import log
 from newtori.plots import kinds
 from newtori.plots.canvas import Canvas

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from newtori.cli.progress import clear
+from newtori.equations.closing import describe
 from newtori.errors import InputError
 from newtori.files import result
 from newtori.grid.team import Team
-from newtori.invariance.closing import describe
 from newtori.torus import Torus
 
 if TYPE_CHECKING:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import argparse
 
 from newtori.cli import cases, report
+from newtori.equations.tolerance import Tolerance
 from newtori.errors import FOUND, InputError, NoTorus
 from newtori.grid.team import Team
-from newtori.invariance.tolerance import Tolerance
 
 
 def command(arguments: argparse.Namespace, team: Team) -> int:

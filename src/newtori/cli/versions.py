@@ -12,14 +12,14 @@ import pyfftw
 from newtori import __version__
 from newtori.cli import report
 from newtori.grid.team import Team
-from newtori.krylov import backend
+from newtori.linear import backend
 
 
 def command(arguments: argparse.Namespace, team: Team) -> int:
     facts = {"newtori": __version__, "python": platform.python_version(), "backend": "scipy"}
     facts |= {"petsc": "not in use", "mpi": "not installed"}
     if backend.uses_petsc():
-        from newtori.krylov import petsc
+        from newtori.linear import petsc
 
         facts |= {"backend": "petsc", "petsc": petsc.describe()}
     if team.comm is not None:

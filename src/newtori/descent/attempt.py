@@ -12,13 +12,13 @@ from newtori.descent.grids import Grids
 from newtori.descent.newton import StepControl, Stuck, descend
 from newtori.descent.refinement import Refinement
 from newtori.descent.run import OutOfTime, Run, Solution
+from newtori.equations import sampling
+from newtori.equations.closure import Closure
+from newtori.equations.residual import units
+from newtori.equations.state import State
+from newtori.equations.tolerance import Tolerance, floor_note
 from newtori.errors import NoTorus, Undefined
 from newtori.interruption import Interrupted
-from newtori.invariance import sampling
-from newtori.invariance.closure import Closure
-from newtori.invariance.residual import units
-from newtori.invariance.state import State
-from newtori.invariance.tolerance import Tolerance, floor_note
 from newtori.log import activity
 from newtori.verdict import accuracy, shape
 from newtori.verdict.judge import Verdict, judge

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from newtori.descent.settings import Settings
+from newtori.equations import footprint
+from newtori.equations.decay import Decay
 from newtori.errors import InputError
 from newtori.grid.layout import Layout, ladder
 from newtori.grid.team import Team
-from newtori.invariance import footprint
-from newtori.invariance.decay import Decay
 from newtori.systems.base import System
 
 FIRST_SIZES = (32, 32, 16, 8)  # along each axis, for m = 1, 2, 3 and more

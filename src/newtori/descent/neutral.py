@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from newtori.equations.closure import Closure
+from newtori.equations.quantities import KernelCoordinate, Shift
+from newtori.equations.residual import Residual
+from newtori.equations.resonance import lattice
+from newtori.equations.state import State
 from newtori.grid import series
-from newtori.invariance.closure import Closure
-from newtori.invariance.quantities import Member, Shift
-from newtori.invariance.residual import Residual
-from newtori.invariance.resonance import lattice
-from newtori.invariance.state import State
-from newtori.krylov.linear import LinearSolver
+from newtori.linear.solver import LinearSolver
 
 MOST = 8  # directions that are looked for
 
@@ -65,18 +65,22 @@ def directions(state: State, count: int, accuracy: float) -> Directions:
 
 def holding(state: State, along: list[np.ndarray]) -> State:
     """The state, held where it is in these directions."""
-    state = replace(state, held=_named(state), neutral=(state.layout, tuple(map(state.scaled, along))))
-    return replace(state, held=state.held | {Member(i): Member(i).measure(state) for i in range(len(along))})
+    state = replace(state, constraints=_named(state), neutral=(state.layout, tuple(map(state.scaled, along))))
+    return replace(
+        state,
+        constraints=state.constraints
+        | {KernelCoordinate(i): KernelCoordinate(i).measure(state) for i in range(len(along))},
+    )
 
 
 def restored(state: State) -> State:
     """With its directions found afresh, and accurately. A result holds only how many there are."""
-    count = len(state.held) - len(_named(state))
+    count = len(state.constraints) - len(_named(state))
     return holding(state, directions(state, count, 1e-10).series) if count else state
 
 
 def _named(state: State) -> dict:
-    return {held: value for held, value in state.held.items() if not isinstance(held, Member)}
+    return {held: value for held, value in state.constraints.items() if not isinstance(held, KernelCoordinate)}
 
 
 def _generic(state: State, count: int) -> list[np.ndarray]:

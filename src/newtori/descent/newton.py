@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from newtori.descent.run import Run
+from newtori.equations.closure import Closure
+from newtori.equations.residual import Residual
+from newtori.equations.state import State
 from newtori.errors import Undefined
-from newtori.invariance.closure import Closure
-from newtori.invariance.residual import Residual
-from newtori.invariance.state import State
 from newtori.systems.linearization import Linearization
 
 KEEPS = 0.02  # a step that leaves less of the residual passes its derivatives on, if they had to be integrated for

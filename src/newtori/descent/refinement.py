@@ -10,14 +10,14 @@ from newtori import arrays
 from newtori.descent.grids import Grids
 from newtori.descent.newton import StepControl, Stuck, descend
 from newtori.descent.run import Run
+from newtori.equations import sampling
+from newtori.equations.closure import Closure
+from newtori.equations.decay import Decay
+from newtori.equations.residual import Residual, units
+from newtori.equations.state import State
+from newtori.equations.tolerance import Tolerance
 from newtori.grid.layout import Layout
-from newtori.invariance import sampling
-from newtori.invariance.closure import Closure
-from newtori.invariance.decay import Decay
-from newtori.invariance.residual import Residual, units
-from newtori.invariance.state import State
-from newtori.invariance.tolerance import Tolerance
-from newtori.krylov.linear import STALL
+from newtori.linear.solver import STALL
 from newtori.verdict import accuracy, shape
 from newtori.verdict.accuracy import Accuracy
 
@@ -90,7 +90,7 @@ class Refinement:
                     return False
                 tail, bounds = self._decay.tail, self._bounds
                 self._first_left = self._first_left or control.left
-                excess = max((residual.largest / bounds).max(), *abs(residual.constraints) / self._goal, 1e-300)
+                excess = max((residual.largest / bounds).max(), *abs(residual.violations) / self._goal, 1e-300)
                 is_cramped = residual.norm < min(
                     10 * tail, 1e-3 * max(1, self._decay.size / 10)
                 )  # the modes at the cut matter

@@ -18,12 +18,12 @@ from threadpoolctl import ThreadpoolController
 
 from newtori import interruption
 from newtori.descent.settings import Settings
+from newtori.equations.closure import Closure
+from newtori.equations.footprint import LARGE
+from newtori.equations.state import State
 from newtori.grid.team import Team
 from newtori.grid.transform import Transform
-from newtori.invariance.closure import Closure
-from newtori.invariance.footprint import LARGE
-from newtori.invariance.state import State
-from newtori.krylov.linear import LinearSolver, check_interruption
+from newtori.linear.solver import LinearSolver, check_interruption
 from newtori.log import activity, muted
 from newtori.systems.base import System
 

@@ -9,18 +9,18 @@ import numpy as np
 from newtori.descent.attempt import Attempt
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run, Solution
+from newtori.equations import sampling
+from newtori.equations.closure import Closure
+from newtori.equations.covers import covered, relaid
+from newtori.equations.decay import Decay
+from newtori.equations.quantities import ENERGY, Parameter, Quantity, Shift
+from newtori.equations.state import State
+from newtori.equations.tolerance import Tolerance
 from newtori.errors import InputError, NoTorus, Undefined
 from newtori.families import locating, predictor
 from newtori.grid.layout import Layout
 from newtori.grid.routing import resample
 from newtori.guesses.first import paced
-from newtori.invariance import sampling
-from newtori.invariance.closure import Closure
-from newtori.invariance.covers import covered, relaid
-from newtori.invariance.decay import Decay
-from newtori.invariance.quantities import ENERGY, Parameter, Quantity, Shift
-from newtori.invariance.state import State
-from newtori.invariance.tolerance import Tolerance
 from newtori.spectrum import directions, stability
 from newtori.spectrum.bundle import Bundle
 from newtori.systems.iterate import raised
@@ -36,7 +36,7 @@ def require_branch(kind: str, state: State, quantity: Quantity) -> None:
         raise InputError("no family is born at a fold: `continue` follows the old one round it")
     if kind != "branch" and not (isinstance(quantity, Parameter) or quantity == ENERGY):
         raise InputError(f"the {quantity} means something else on the new family; follow the old one in a parameter")
-    if kind == "hopf" and locating.is_mirrored(state):
+    if kind == "hopf" and locating.has_hamiltonian_spectrum(state):
         raise InputError("in a conservative system, tori with one more angle fill the stable side; solve for one")
 
 
@@ -65,9 +65,10 @@ class Onset:
                 self._cross(neighbour)
         x = self.origin.points(self.origin.transform())
         held = {
-            each: value if each == ENERGY else each.measure(self.origin, x) for each, value in self.origin.held.items()
+            each: value if each == ENERGY else each.measure(self.origin, x)
+            for each, value in self.origin.constraints.items()
         }
-        self.origin = replace(self.origin, held=held)
+        self.origin = replace(self.origin, constraints=held)
 
     def first_tori(self, run: Run, tolerance: Tolerance, end: float, side: int) -> tuple[Grids, list[Solution]]:
         """Two, on the side that heads for `end`; or if `side` is −1, on the other."""

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from newtori.equations.state import State
 from newtori.grid import series
 from newtori.grid.layout import Layout
-from newtori.invariance.state import State
 
 ORDERS = (2.5, 2.0)  # higher ones would rest on modes that the tolerance does not pin down
 GROWTHS = (5, 12, 30, 80)  # of the norm over the tori in each fit

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
+from newtori.equations import resonance
 from newtori.errors import NoTorus
 from newtori.families.route import Track
-from newtori.invariance import resonance
 from newtori.verdict import blame
 
 VANISHED = 0.02  # share of its greatest thickness below which a torus that heads for a point is not followed further
@@ -22,11 +22,11 @@ def check(track: Track) -> None:
     if escape := _escape(track, ESCAPED):
         raise escape
     start, end = track.values[0], track.route.end
-    if track.route.hurried and track.is_heading_away() and abs(track.remaining) > 1.5 * abs(end - start):
+    if track.route.is_homotopy and track.is_heading_away() and abs(track.remaining) > 1.5 * abs(end - start):
         raise NoTorus(
             "diverged", f"it has folded back from {min(track.values, key=lambda value: abs(end - value)):.8g}"
         )
-    if track.route.hurried and (critical := track.trend.critical()):
+    if track.route.is_homotopy and (critical := track.trend.critical()):
         beyond = (track.route.end - critical.value) * math.copysign(1, track.remaining)
         if beyond > 3 * critical.uncertainty and beyond > abs(critical.value - track.values[-1]):
             raise NoTorus("breakup", "its Sobolev norms blow up", breakup=critical)

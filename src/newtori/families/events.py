@@ -12,16 +12,16 @@ import numpy as np
 from newtori.descent import neutral
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run, Solution
+from newtori.equations import sampling
+from newtori.equations.quantities import Parameter, Shift
+from newtori.equations.residual import Residual, units
+from newtori.equations.state import State
 from newtori.families import locating
+from newtori.families.bracket import Bracket
 from newtori.families.facts import Facts
 from newtori.families.locating import Crossing, Located
 from newtori.families.route import Track
-from newtori.families.stretch import Stretch
-from newtori.invariance import sampling
-from newtori.invariance.quantities import Parameter, Shift
-from newtori.invariance.residual import Residual, units
-from newtori.invariance.state import State
-from newtori.krylov.linear import LinearSolver
+from newtori.linear.solver import LinearSolver
 from newtori.log import activity, log
 from newtori.spectrum import directions, stability
 from newtori.spectrum.bundle import Bundle
@@ -83,7 +83,7 @@ class Watch:
             state = neutral.restored(sampling.calibrated(state, tolerance)) if state is not known[-1] else state
             levels = spectrum.levels if spectrum and not self._seen else None
             self._seen.insert(0, _Seen(state, levels or self._levels(state, tolerance.strictest(state))))
-            if not self._seen[0].zeros or locating.is_mirrored(state):
+            if not self._seen[0].zeros or locating.has_hamiltonian_spectrum(state):
                 break
 
     def passed(self, solution: Solution) -> tuple[Spectrum | None, list[Found]]:
@@ -117,33 +117,33 @@ class Watch:
         return levels
 
     def _is_one_crossing(self, now: _Seen) -> bool:
-        if not self._is_natural or len(self._seen) != 1 or locating.is_mirrored(now.state):
+        if not self._is_natural or len(self._seen) != 1 or locating.has_hamiltonian_spectrum(now.state):
             return False
         return abs(now.unstable - self._seen[0].unstable) == 1 and not (now.zeros or self._seen[0].zeros)
 
     def _turn(self, is_fold: bool) -> list[Found]:
-        stretch, kind = Stretch(self.run, self.grids, self.track, self._states), "fold"
-        middle = sorted(stretch.states)[1]
-        if not 0 < middle < 1 or stretch.states[middle] is not self._states[1]:  # the last two, on either side
-            stretch.states = dict(zip((0.0, 0.5, 1.0), self._states, strict=True))
-            stretch.errors, middle = dict.fromkeys(stretch.states, max(stretch.errors.values())), 0.5
-        located = locating.turning_point(stretch)
-        if self._is_natural and not (is_fold or located.reason or locating.is_mirrored(self._states[1])):
-            sides = [stretch.beside(located.place, step) for step in (-BESIDE, BESIDE)]
-            seen = [_Seen(side, self._levels(side, stretch.errors[located.place], 2)) for side in sides if side]
+        bracket, kind = Bracket(self.run, self.grids, self.track, self._states), "fold"
+        middle = sorted(bracket.states)[1]
+        if not 0 < middle < 1 or bracket.states[middle] is not self._states[1]:  # the last two, on either side
+            bracket.states = dict(zip((0.0, 0.5, 1.0), self._states, strict=True))
+            bracket.errors, middle = dict.fromkeys(bracket.states, max(bracket.errors.values())), 0.5
+        located = locating.turning_point(bracket)
+        if self._is_natural and not (is_fold or located.reason or locating.has_hamiltonian_spectrum(self._states[1])):
+            sides = [bracket.beside(located.place, step) for step in (-BESIDE, BESIDE)]
+            seen = [_Seen(side, self._levels(side, bracket.errors[located.place], 2)) for side in sides if side]
             if len(seen) == 2 and seen[0].unstable == seen[1].unstable and not (seen[0].zeros or seen[1].zeros):
                 kind = "branch"  # an exponent touches zero without crossing, as where a pitchfork closes
         back = 1 + (located.place < middle)
         self._since_fold = back
-        return [self._found(stretch, located, kind, back)] if kind == "fold" or self.with_stability else []
+        return [self._found(bracket, located, kind, back)] if kind == "fold" or self.with_stability else []
 
     def _crossings(self, now: _Seen) -> list[Found]:
         self._seen.append(now)
-        anchor, is_mirrored = self._seen[0], locating.is_mirrored(now.state)
-        if now.zeros > anchor.zeros and not is_mirrored and len(self._seen) < _WAITING:
+        anchor, has_hamiltonian_spectrum = self._seen[0], locating.has_hamiltonian_spectrum(now.state)
+        if now.zeros > anchor.zeros and not has_hamiltonian_spectrum and len(self._seen) < _WAITING:
             return []
-        seen, self._seen, resting = self._seen, [now], 0 if is_mirrored else min(now.zeros, anchor.zeros)
-        slack = 0 if is_mirrored else abs(now.zeros - anchor.zeros)  # these had no sign at one end
+        seen, self._seen, resting = self._seen, [now], 0 if has_hamiltonian_spectrum else min(now.zeros, anchor.zeros)
+        slack = 0 if has_hamiltonian_spectrum else abs(now.zeros - anchor.zeros)  # these had no sign at one end
         unsure = anchor if anchor.zeros > now.zeros else now
         low, high = sorted((anchor, now), key=lambda each: each.unstable)
         indices, found = list(range(low.unstable + slack * (low is unsure), high.unstable)), list[Found]()
@@ -152,15 +152,15 @@ class Watch:
             index = indices.pop(0)
             is_above = [locating.level(each.levels, index, resting)[1] > 0 for each in seen]
             at = next((i for i in range(len(seen) - 1) if is_above[i] != is_above[i + 1]), len(seen) - 2)
-            stretch = Stretch(self.run, self.grids, self.track, [seen[at].state, seen[at + 1].state])
-            crossing = Crossing(stretch, (seen[at].levels, seen[at + 1].levels), index, resting, self._cocycle)
+            bracket = Bracket(self.run, self.grids, self.track, [seen[at].state, seen[at + 1].state])
+            crossing = Crossing(bracket, (seen[at].levels, seen[at + 1].levels), index, resting, self._cocycle)
             located, back = crossing.located(), len(seen) - 1 - at
             kind, angle = self._named(crossing, located, seen[at + (now is high)])
             indices = indices[kind == "hopf" :]
             if not any(
                 each.facts.kind == kind and abs(each.facts.value - located.value) <= 2 * SHARP for each in found
             ):
-                found.append(self._found(stretch, located, kind, back, angle))
+                found.append(self._found(bracket, located, kind, back, angle))
             self._since_fold = back if kind == "fold" else self._since_fold
         return found
 
@@ -178,36 +178,41 @@ class Watch:
             return "hopf", angle if beyond.state.system.is_whole else abs(float(np.angle(np.exp(1j * angle))))
         if parity.sign < 0 or parity.is_one_sided:
             return "doubling", None
-        return "fold" if self._is_fold(crossing.stretch, located.place, bundle) else "branch", None
+        return "fold" if self._is_fold(crossing.bracket, located.place, bundle) else "branch", None
 
-    def _is_fold(self, stretch: Stretch, place: float, bundle: Bundle | None) -> bool:
-        near = [each for each in (place - BESIDE, place + BESIDE) if stretch.solved(each)]
+    def _is_fold(self, bracket: Bracket, place: float, bundle: Bundle | None) -> bool:
+        near = [each for each in (place - BESIDE, place + BESIDE) if bracket.solved(each)]
         places = [place, *near] if len(near) == 2 else sorted({0.0, 1.0, place, *near})
         if len(places) > 2:
-            bend, slope, _ = np.polyfit(np.subtract(places, place), [stretch.value(each) for each in places], 2)
+            bend, slope, _ = np.polyfit(np.subtract(places, place), [bracket.value(each) for each in places], 2)
             if abs(slope) < 2 * TURNS * abs(bend):
                 return True
         strides = np.diff([self.track.route.quantity.value(each) for each in self._states])
-        if bundle is None or self._is_natural or bundle.parts.shape[1] > 1 or locating.is_mirrored(bundle.state):
+        if (
+            bundle is None
+            or self._is_natural
+            or bundle.parts.shape[1] > 1
+            or locating.has_hamiltonian_spectrum(bundle.state)
+        ):
             return bundle is None and len(strides) == 2 and strides[0] * strides[1] < 0
         # With another parameter free, a family passes a saddle-node without turning, and stays regular there.
-        state, transform = stretch.states[place], self.run.transform(stretch.states[place])
+        state, transform = bracket.states[place], self.run.transform(bracket.states[place])
         operator = self.track.closure.linearize(Residual(state, transform), transform)[0]
         column = bundle.on(state).flat * state.equation.transport(transform, state.shift)
         with closing(LinearSolver(self.run.team, "auto")) as linear:
             response, left = linear.solve(operator, operator.join(column, np.zeros(operator.border.count)), 1e-4)
             return left < 1e-2 and linear.norm(response) < SINGULAR
 
-    def _found(self, stretch: Stretch, located: Located, kind: str, back: int, angle: float | None = None) -> Found:
+    def _found(self, bracket: Bracket, located: Located, kind: str, back: int, angle: float | None = None) -> Found:
         place, value, (low, high), reason = located
         unit = self.track.route.unit
         is_sharp = high - low <= 2 * SHARP * max(abs(value), 1)
         detail = "" if is_sharp else reason or "the tori there are not accurate enough to say more"
         beside = min(
-            (each for each in stretch.states if abs(each - place) > BESIDE / 2), key=lambda each: abs(each - place)
+            (each for each in bracket.states if abs(each - place) > BESIDE / 2), key=lambda each: abs(each - place)
         )
         return Found(
             Facts(kind, float(value / unit), (float(low / unit), float(high / unit)), int(back), detail, angle),
-            stretch.solution(place),
-            stretch.states[beside],
+            bracket.solution(place),
+            bracket.states[beside],
         )

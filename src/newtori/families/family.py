@@ -9,12 +9,12 @@ import numpy as np
 
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run, Solution
+from newtori.equations.closure import Closure
+from newtori.equations.state import State
 from newtori.errors import NoTorus
 from newtori.families import endings
 from newtori.families.route import Route, Track
-from newtori.families.stepper import Stepper, Strayed
-from newtori.invariance.closure import Closure
-from newtori.invariance.state import State
+from newtori.families.stepper import BranchJump, Stepper
 
 CREEP = 0.45  # the share of the distance to a blow-up that a step may cover
 TO_COLLAPSE = 0.7  # the same for a collapse, whose place is known better
@@ -101,7 +101,7 @@ class Family:
             before = len(self.run.history)
             try:
                 return self.stepper.step(self.step, failures), before, count > 0
-            except Strayed:
+            except BranchJump:
                 self.step /= 2
         raise NoTorus(
             "diverged",
@@ -113,7 +113,7 @@ class Family:
         """On the way to another torus, a higher one's grid grows too fast for many short steps."""
         is_dear = self.grids.axes > 1 and self.track.states[-1].layout.size >= DEAR
         if (
-            self.route.hurried
+            self.route.is_homotopy
             and is_dear
             and not self.track.is_turning()
             and self.step < abs(self.track.remaining) / HOPELESS

@@ -14,6 +14,14 @@ from newtori.descent.attempt import Attempt
 from newtori.descent.grids import Grids
 from newtori.descent.refinement import NEAR_ROUNDING
 from newtori.descent.run import Run, Solution
+from newtori.equations.closing import close, describe, require_enough
+from newtori.equations.closure import Closure
+from newtori.equations.names import parameters_of
+from newtori.equations.problem import Problem
+from newtori.equations.quantities import HOMOTOPY, Quantity, Shift
+from newtori.equations.residual import units
+from newtori.equations.state import State
+from newtori.equations.tolerance import Tolerance
 from newtori.errors import NoTorus, Undefined
 from newtori.families import growth, rotations
 from newtori.families.family import Family
@@ -22,14 +30,6 @@ from newtori.families.whole_guess import first_whole
 from newtori.guesses import continuum, level
 from newtori.guesses.first import first_state, fitted_to
 from newtori.guesses.guess import Guess
-from newtori.invariance.closing import close, describe, require_enough
-from newtori.invariance.closure import Closure
-from newtori.invariance.names import parameters_of
-from newtori.invariance.problem import Problem
-from newtori.invariance.quantities import HOMOTOPY, Quantity, Shift
-from newtori.invariance.residual import units
-from newtori.invariance.state import State
-from newtori.invariance.tolerance import Tolerance
 from newtori.log import activity, log
 from newtori.systems.base import System
 
@@ -174,7 +174,7 @@ def _approach(run: Run, grids: Grids, closure: Closure, state: State, legs: list
             run,
             grids,
             closure,
-            Route(quantity, end, step, step, tolerance, hurried=True, is_judged=grids.axes == 1),
+            Route(quantity, end, step, step, tolerance, is_homotopy=True, is_judged=grids.axes == 1),
             [state],
         )
         try:

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from newtori.descent.run import Run, Solution
+from newtori.equations.problem import Problem
 from newtori.errors import InputError, NoTorus, Undefined
 from newtori.families.finding import find
 from newtori.guesses import tracing
 from newtori.guesses.first import near, paced
 from newtori.guesses.guess import Guess
-from newtori.invariance.problem import Problem
 from newtori.log import log
 from newtori.systems import sparsity
 from newtori.systems.base import System

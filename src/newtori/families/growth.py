@@ -13,16 +13,16 @@ from newtori.arrays import wrap
 from newtori.descent.attempt import Attempt
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run
+from newtori.equations.closure import Closure
+from newtori.equations.problem import Problem
+from newtori.equations.quantities import AMPLITUDE, ENERGY, HOMOTOPY, Shift
+from newtori.equations.state import State
+from newtori.equations.tolerance import Tolerance
 from newtori.errors import NoTorus
 from newtori.families.family import Family
 from newtori.families.predictor import extrapolate
 from newtori.families.route import Route
 from newtori.guesses.periodic import SEED, centre_pair
-from newtori.invariance.closure import Closure
-from newtori.invariance.problem import Problem
-from newtori.invariance.quantities import AMPLITUDE, ENERGY, HOMOTOPY, Shift
-from newtori.invariance.state import State
-from newtori.invariance.tolerance import Tolerance
 from newtori.log import log
 from newtori.systems.base import System
 from newtori.systems.linearization import Linearization, Spread, Stored, locally
@@ -42,10 +42,10 @@ def grown(run: Run, grids: Grids, seed: State, amplitude: float | None, problem:
     """
     system, centre = seed.system, seed.layout.mean(seed.coefficients)
     if system.symplectic:
-        *_, state = _grow(run, grids, seed, _FREE_SHIFT, amplitude or seed.held[AMPLITUDE] / SEED)
+        *_, state = _grow(run, grids, seed, _FREE_SHIFT, amplitude or seed.constraints[AMPLITUDE] / SEED)
         if problem.shift is not None and not amplitude:
             return _reach(run, grids, state, "shift", _shift, seed.shift[0], abs(wrap(problem.shift))[0])
-        if problem.energy is not None and system.has_energy and ENERGY not in seed.held and not amplitude:
+        if problem.energy is not None and system.has_energy and ENERGY not in seed.constraints and not amplitude:
             return _reach(run, grids, state, "energy", _energy, system.energy(centre[:, None])[0], problem.energy)
         return state
     if amplitude:
@@ -62,7 +62,7 @@ def grown(run: Run, grids: Grids, seed: State, amplitude: float | None, problem:
             low, high = before.system.homotopy - 1, after.system.homotopy - 1
             if high * miss <= 0:
                 guess = extrapolate([before, after], [low, high], 0.0, [Shift(0)], after.layout)
-                return replace(guess, system=system, held={})
+                return replace(guess, system=system, constraints={})
             if high / miss > 3:
                 break
             if (share := _steepness(system, after) / upright) < OBLIQUE and high / miss > 0.1:
@@ -70,7 +70,9 @@ def grown(run: Run, grids: Grids, seed: State, amplitude: float | None, problem:
     except NoTorus as failure:
         if after is None or failure.status == "interrupted":
             raise
-        detail = f"any circle born here has an amplitude above {after.held[AMPLITUDE]:.3g}, where {failure.detail}"
+        detail = (
+            f"any circle born here has an amplitude above {after.constraints[AMPLITUDE]:.3g}, where {failure.detail}"
+        )
         raise NoTorus(
             failure.status,
             detail + "; try guess.start" + ", with a section that the whole torus crosses" * bool(system.section),
@@ -90,8 +92,8 @@ def _steepness(system: System, state: State) -> float:
 
 def thickened(run: Run, grids: Grids, seed: State, amplitude: float | None, frequencies: np.ndarray | None) -> State:
     """The whole torus of a Hamiltonian flow with this amplitude, or else with these frequencies, from a thin one."""
-    closure = Closure((Shift(0), *[Shift(1)] * (ENERGY in seed.held)), True)
-    *_, state = _grow(run, grids, seed, closure, amplitude or seed.held[AMPLITUDE])
+    closure = Closure((Shift(0), *[Shift(1)] * (ENERGY in seed.constraints)), True)
+    *_, state = _grow(run, grids, seed, closure, amplitude or seed.constraints[AMPLITUDE])
     if frequencies is None or amplitude:
         return state
     if len(frequencies) == 1:
@@ -117,14 +119,14 @@ def _reach(
     """The circle on which a quantity is nearly `goal`. It leaves its value at the centre as the amplitude squared."""
     for _ in range(20):
         moved = quantity(state) - centre
-        noise = 10 * TOLERANCE * state.system.scale.max() / state.held[AMPLITUDE]
+        noise = 10 * TOLERANCE * state.system.scale.max() / state.constraints[AMPLITUDE]
         ratio = (goal - centre) / moved if abs(moved) > noise else np.inf
         if ratio <= 0:
             side = "above" if moved > 0 else "below"
             raise NoTorus("degenerate", f"the circles round this periodic orbit have their {name} {side} {centre:.10g}")
         if abs(ratio - 1) < 1e-3:
             return state
-        *_, state = _grow(run, grids, state, closure, state.held[AMPLITUDE] * min(np.sqrt(ratio), 3))
+        *_, state = _grow(run, grids, state, closure, state.constraints[AMPLITUDE] * min(np.sqrt(ratio), 3))
     raise NoTorus("diverged", f"the circles round this periodic orbit do not reach the {name} {goal:.10g}")
 
 
@@ -140,9 +142,9 @@ def _grow(run: Run, grids: Grids, state: State, closure: Closure, amplitude: flo
     tolerance = Tolerance.relative(TOLERANCE)
     known = [Attempt(run, grids, closure, tolerance, settles=False, is_judged=False).solve(state).state]
     yield known[0]
-    while (reached := known[-1].held[AMPLITUDE]) != amplitude:
+    while (reached := known[-1].constraints[AMPLITUDE]) != amplitude:
         goal = min(amplitude, 12 * reached)  # steps are judged against the longest, so that must grow with the circle
-        route = Route(AMPLITUDE, goal, 2 * reached, goal / 2, tolerance, hurried=True, is_judged=False)
+        route = Route(AMPLITUDE, goal, 2 * reached, goal / 2, tolerance, is_homotopy=True, is_judged=False)
         for count, solution in enumerate(Family(run, grids, closure, route, known)):
             yield solution.state
             known = [*known[-3:], solution.state]

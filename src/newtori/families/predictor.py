@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from newtori.equations.closure import Closure
+from newtori.equations.quantities import Quantity
+from newtori.equations.state import State
 from newtori.grid.layout import Layout
 from newtori.grid.routing import resample
-from newtori.invariance.closure import Closure
-from newtori.invariance.quantities import Quantity
-from newtori.invariance.state import State
 
 
 def extrapolate(

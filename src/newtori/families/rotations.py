@@ -7,10 +7,10 @@ from fractions import Fraction
 
 import numpy as np
 
+from newtori.equations import resonance
+from newtori.equations.equation import FlowEquation
+from newtori.equations.problem import Problem
 from newtori.errors import NoTorus
-from newtori.invariance import resonance
-from newtori.invariance.equation import FlowEquation
-from newtori.invariance.problem import Problem
 from newtori.log import log
 from newtori.systems.base import System
 from newtori.verdict import blame

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from newtori.equations.closure import Closure
+from newtori.equations.quantities import Quantity
+from newtori.equations.state import State
+from newtori.equations.tolerance import Tolerance
 from newtori.families import predictor
 from newtori.families.trend import Trend
-from newtori.invariance.closure import Closure
-from newtori.invariance.quantities import Quantity
-from newtori.invariance.state import State
-from newtori.invariance.tolerance import Tolerance
 
 POINTS = 4  # tori that the predictor uses
 STEEPER = 2.0  # times the last slope, at which an earlier stretch was too near a fold for it
@@ -21,7 +21,7 @@ STEEPER = 2.0  # times the last slope, at which an earlier stretch was too near 
 
 @dataclass(frozen=True)
 class Route:
-    """Steps are in units of the quantity. A `hurried` route only leads to a torus: it gives up once the end is past
+    """Steps are in units of the quantity. A `is_homotopy` route only leads to a torus: it gives up once the end is past
     breakup, and takes the verdict only if `is_judged`."""
 
     quantity: Quantity
@@ -29,7 +29,7 @@ class Route:
     step: float
     max_step: float
     tolerance: Tolerance
-    hurried: bool = False
+    is_homotopy: bool = False
     is_judged: bool = True
     unit: float = 1.0  # the user's, in that of the quantity
 

@@ -12,13 +12,13 @@ from dataclasses import replace
 from newtori.descent.attempt import HASTY, PATIENT, Attempt
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run, Solution
+from newtori.equations import sampling
+from newtori.equations.closure import Closure
+from newtori.equations.decay import Decay
+from newtori.equations.state import State
 from newtori.errors import NoTorus, Undefined
 from newtori.families import predictor
 from newtori.families.route import Track
-from newtori.invariance import sampling
-from newtori.invariance.closure import Closure
-from newtori.invariance.decay import Decay
-from newtori.invariance.state import State
 from newtori.systems.model import NotFinite
 
 GROWTH = 16  # by which one step may enlarge the grid
@@ -28,7 +28,7 @@ STRAYS, NEAR, FIRST = 0.5, 0.01, 0.3
 SAME = 1e-3  # share of a step within which a family has come back to its first torus
 
 
-class Strayed(Exception):
+class BranchJump(Exception):
     """The step must be shorter, although it has found a torus."""
 
 
@@ -111,13 +111,13 @@ class Stepper:
         found = solution.state
         is_far = predictor.distance(found, guess) > allowed
         if is_far and predictor.distance(self.track.aligned(guess, found), found) > allowed:
-            raise Strayed
+            raise BranchJump
         return solution
 
     def _correct(self, guess: State, closure: Closure, shortest: float = HASTY) -> Solution:
         route = self.track.route
-        growth = math.inf if route.hurried else GROWTH
-        options = shortest, growth, not route.hurried, route.is_judged, self.track.closure
+        growth = math.inf if route.is_homotopy else GROWTH
+        options = shortest, growth, not route.is_homotopy, route.is_judged, self.track.closure
         self.run.linear.drift += predictor.distance(self.track.states[-1], guess)
         try:
             is_new = guess.system.parameters is not self.track.states[-1].system.parameters

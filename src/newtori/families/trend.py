@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from newtori.equations.quantities import AMPLITUDE, Quantity
+from newtori.equations.state import State
 from newtori.families import breakup
-from newtori.invariance.quantities import AMPLITUDE, Quantity
-from newtori.invariance.state import State
 from newtori.verdict import shape
 
 STEADY = 0.25  # share of the last step by which a predicted singular point may move. That of an exponential moves by 1

@@ -10,6 +10,12 @@ import numpy as np
 from newtori.descent.attempt import Attempt
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run, Solution
+from newtori.equations import sampling
+from newtori.equations.closure import Closure
+from newtori.equations.problem import Problem
+from newtori.equations.quantities import AMPLITUDE, ENERGY, Constraint, Shift
+from newtori.equations.state import State
+from newtori.equations.tolerance import Tolerance
 from newtori.errors import InputError, NoTorus
 from newtori.families import growth
 from newtori.guesses import floquet, following, lifting, points, tracing
@@ -17,12 +23,6 @@ from newtori.guesses.first import first_state, from_fit, near, paced
 from newtori.guesses.frequencies import Fit
 from newtori.guesses.guess import Guess
 from newtori.guesses.periodic import DEFAULT_AMPLITUDE
-from newtori.invariance import sampling
-from newtori.invariance.closure import Closure
-from newtori.invariance.problem import Problem
-from newtori.invariance.quantities import AMPLITUDE, ENERGY, Held, Shift
-from newtori.invariance.state import State
-from newtori.invariance.tolerance import Tolerance
 from newtori.log import log
 from newtori.systems import scales
 from newtori.systems.base import System
@@ -90,7 +90,7 @@ def _under_flow(system: WholeFlow, old: State) -> State:
     if not flow.has_map:
         raise InputError("guess.torus is the torus of a map, which has nothing between its iterates")
     flow.load()
-    return sampling.calibrated(replace(old, system=flow, held={}), Tolerance.relative(ROUGH / 100))
+    return sampling.calibrated(replace(old, system=flow, constraints={}), Tolerance.relative(ROUGH / 100))
 
 
 def _from_map(run: Run, system: WholeFlow, state: State) -> tuple[State, Grids]:
@@ -98,8 +98,8 @@ def _from_map(run: Run, system: WholeFlow, state: State) -> tuple[State, Grids]:
         system = state.system.whole().replaced(memo=system.memo)  # type: ignore[assignment]
     given = state.system.whole().forcing
     found, grids = from_fit(run, system, lifting.lifted(state, given))
-    if ENERGY in state.held:
-        found = replace(found, held={ENERGY: state.held[ENERGY]})
+    if ENERGY in state.constraints:
+        found = replace(found, constraints={ENERGY: state.constraints[ENERGY]})
     return found.under(found.system), grids
 
 
@@ -147,8 +147,8 @@ def _from_periodic(run: Run, system: WholeFlow, problem: Problem, guess: Guess, 
         state, grids = from_fit(
             run, orbit.system, replace(unit, terms=unit.terms * np.where(unit.k[:, 0], amplitude, 1))
         )
-        held: dict[Held, float] = {held: value for held, value in orbit.held.items() if held == ENERGY}
-        return replace(state, held=held | {AMPLITUDE: AMPLITUDE.measure(state)}), grids
+        held: dict[Constraint, float] = {held: value for held, value in orbit.constraints.items() if held == ENERGY}
+        return replace(state, constraints=held | {AMPLITUDE: AMPLITUDE.measure(state)}), grids
 
     if orbit.system.symplectic or abs(damping) < 1e-7 * orbit.system.rate:
         default = DEFAULT_AMPLITUDE * float(scales.grouped(np.array([min(4 * size, orbit.system.scale.max())]))[0])
@@ -162,7 +162,7 @@ def _from_periodic(run: Run, system: WholeFlow, problem: Problem, guess: Guess, 
 def _dissipative(run: Run, seeds: Iterator[tuple[State, Grids]]) -> tuple[State, Grids]:
     """Newton's method closes in on the torus from outside, and on the orbit from inside."""
     for state, grids in seeds:
-        state = replace(state, held={held: value for held, value in state.held.items() if held == ENERGY})
+        state = replace(state, constraints={held: value for held, value in state.constraints.items() if held == ENERGY})
         closure = Closure(tuple(Shift(axis) for axis in range(state.internal_angles)))
         try:
             return Attempt(run, grids, closure, Tolerance.relative(1e-5), settles=False).solve(state).state, grids

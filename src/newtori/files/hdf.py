@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from newtori import profiling
+from newtori.equations.state import State
 from newtori.errors import InputError
 from newtori.files.atomic import replacing
 from newtori.grid.routing import in_slabs
 from newtori.grid.team import Team
-from newtori.invariance.state import State
 
 FORMAT_VERSION = 2  # the newest. Only a whole torus needs it
 _BATCH = 2**20  # numbers that a rank sends at once

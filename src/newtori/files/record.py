@@ -11,10 +11,10 @@ import numpy as np
 from newtori.arrays import wrap
 from newtori.descent.run import Solution
 from newtori.descent.settings import Settings
+from newtori.equations import suspension
+from newtori.equations.tolerance import Tolerance
 from newtori.families.facts import Facts
 from newtori.grid.routing import gather
-from newtori.invariance import suspension
-from newtori.invariance.tolerance import Tolerance
 from newtori.manifolds.series import Series
 from newtori.spectrum.found import Spectrum
 

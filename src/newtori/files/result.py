@@ -14,6 +14,9 @@ import numpy as np
 from newtori import profiling
 from newtori.descent.run import Effort, Solution, Step
 from newtori.descent.settings import Settings
+from newtori.equations.closure import Closure
+from newtori.equations.quantities import from_key
+from newtori.equations.state import State
 from newtori.errors import ADVICE, FOUND, InputError
 from newtori.families.facts import Facts
 from newtori.files import hdf
@@ -22,9 +25,6 @@ from newtori.grid.layout import Layout
 from newtori.grid.memory import shortage
 from newtori.grid.team import Team
 from newtori.guesses.slicing import POINT_GRID
-from newtori.invariance.closure import Closure
-from newtori.invariance.quantities import from_key
-from newtori.invariance.state import State
 from newtori.manifolds.series import Series
 from newtori.spectrum.found import Spectrum
 from newtori.systems import catalogue
@@ -106,7 +106,7 @@ def _describe(file: Any, record: Record, path: Path) -> None:
         "system": catalogue.outline(state.system),
         "strength": state.system.homotopy,
         "modes": state.layout.modes,
-        "held": {held.key: value for held, value in state.held.items()},
+        "held": {held.key: value for held, value in state.constraints.items()},
         "free": [quantity.key for quantity in solution.closure.free],
         "unfolded": solution.closure.symplectic,
         "past_fold": solution.is_past_fold,

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from newtori.descent import neutral
+from newtori.equations.closure import Closure
+from newtori.equations.quantities import KernelCoordinate, Quantity, Shift
+from newtori.equations.residual import Residual
+from newtori.equations.state import State
 from newtori.errors import NoTorus, Undefined
-from newtori.invariance.closure import Closure
-from newtori.invariance.quantities import Member, Quantity, Shift
-from newtori.invariance.residual import Residual
-from newtori.invariance.state import State
-from newtori.preconditioners import directions
-from newtori.preconditioners.two_level import coarse_space, coarsened
+from newtori.linear.preconditioners import directions
+from newtori.linear.preconditioners.two_level import coarse_space, coarsened
 
 ABOVE_ERROR = 30  # times the residual of the guess, up to which a direction may be neutral on the torus itself
 NEUTRAL = 1e-6  # rate that counts as none even on an exact torus. A wrong guess here costs only a failed attempt
@@ -38,7 +38,7 @@ def survey(state: State) -> neutral.Directions | None:
 def _changes_volume(state: State) -> bool:
     """Then its normal directions cannot all be neutral."""
     system = state.system
-    if system.section or state.held or system.is_large:
+    if system.section or state.constraints or system.is_large:
         return False
     rough = coarsened(state, 1e-2)
     matrices = rough.linearize(rough.points(rough.transform())).assembled()
@@ -106,4 +106,4 @@ def closed(state: State, found: neutral.Directions, free: tuple[Quantity, ...] |
     if free is None and not is_lagrangian:
         return state, Closure(tuple(Shift(axis) for axis in range(n)))
     free = free or ()
-    return state, Closure((*free, *(Member(i) for i in range(n - len(free)))))
+    return state, Closure((*free, *(KernelCoordinate(i) for i in range(n - len(free)))))

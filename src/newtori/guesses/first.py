@@ -9,6 +9,14 @@ import numpy as np
 
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run
+from newtori.equations import sampling
+from newtori.equations.decay import Decay
+from newtori.equations.problem import Problem
+from newtori.equations.quantities import KernelCoordinate
+from newtori.equations.residual import Residual
+from newtori.equations.sampling import SAMPLE
+from newtori.equations.state import State
+from newtori.equations.tolerance import DEFAULT, Tolerance
 from newtori.errors import InputError, NoTorus
 from newtori.grid import series
 from newtori.grid.layout import Layout, ladder
@@ -18,14 +26,6 @@ from newtori.guesses.frequencies import Fit
 from newtori.guesses.guess import Guess
 from newtori.guesses.orbit import analyse
 from newtori.guesses.orientation import oriented, reordered
-from newtori.invariance import sampling
-from newtori.invariance.decay import Decay
-from newtori.invariance.problem import Problem
-from newtori.invariance.quantities import Member
-from newtori.invariance.residual import Residual
-from newtori.invariance.sampling import SAMPLE
-from newtori.invariance.state import State
-from newtori.invariance.tolerance import DEFAULT, Tolerance
 from newtori.log import log
 from newtori.systems import scales, sparsity
 from newtori.systems.base import System
@@ -243,7 +243,7 @@ def _reused(system: System, old: State, grids: Grids, tolerance: Tolerance) -> S
     state = replace(
         old,
         system=system,
-        held={held: value for held, value in old.held.items() if not isinstance(held, Member)},
+        constraints={held: value for held, value in old.constraints.items() if not isinstance(held, KernelCoordinate)},
         coefficients=system.adopted(old.coefficients, "guess.torus"),
         winding=system.adopted(old.winding, "guess.torus"),
         shift=np.concatenate([old.shift[: old.internal_angles], system.forcing]),

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from newtori.equations.state import State
 from newtori.errors import InputError, NoTorus, Undefined
 from newtori.grid.layout import signed
 from newtori.grid.routing import gather
 from newtori.guesses import tracing
 from newtori.guesses.frequencies import Fit
-from newtori.invariance.state import State
+from newtori.linear.preconditioners.two_level import coarse_space, projected_jacobian
 from newtori.log import log
-from newtori.preconditioners.two_level import coarse_space, projected_jacobian
 from newtori.systems.whole import WholeFlow
 
 SAMPLES = 64

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from newtori.checks import real, reals, whole
+from newtori.equations.state import State
 from newtori.errors import InputError
-from newtori.invariance.state import State
 from newtori.systems.base import System
 
 MAX_ITERATES = 10**7

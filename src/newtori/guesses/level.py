@@ -13,11 +13,11 @@ import numpy as np
 from newtori.descent.attempt import Attempt
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run
+from newtori.equations.closing import close, require_enough
+from newtori.equations.problem import Problem
+from newtori.equations.state import State
+from newtori.equations.tolerance import Tolerance
 from newtori.errors import NoTorus
-from newtori.invariance.closing import close, require_enough
-from newtori.invariance.problem import Problem
-from newtori.invariance.state import State
-from newtori.invariance.tolerance import Tolerance
 from newtori.systems.base import System
 
 
@@ -30,11 +30,11 @@ def onto_level(run: Run, grids: Grids, state: State, problem: Problem) -> State:
     """Collective."""
     if problem.shift is not None:
         state = replace(state, shift=np.concatenate([problem.shift, state.system.forcing]))
-    state, closure = close(replace(state, held={}), problem, run.transform(state), symplectic=False)
+    state, closure = close(replace(state, constraints={}), problem, run.transform(state), symplectic=False)
     require_enough(state, closure)
     # Tighter than asked for, so that no step is left to take with the shift fixed.
     tolerance = Tolerance.relative(max(Tolerance(run.settings.tolerance).strictest(state) / 3, 1e-15))
     try:
-        return replace(Attempt(run, grids, closure, tolerance, is_judged=False).solve(state).state, held={})
+        return replace(Attempt(run, grids, closure, tolerance, is_judged=False).solve(state).state, constraints={})
     except NoTorus as failure:
         raise NoTorus(failure.status, f"at the energy {problem.energy:.12g}, {failure.detail}") from None

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from newtori.equations import suspension
+from newtori.equations.residual import defect
+from newtori.equations.state import State
 from newtori.grid.layout import signed
 from newtori.grid.routing import gather
 from newtori.guesses.frequencies import Fit
 from newtori.guesses.points import unwound
-from newtori.invariance import suspension
-from newtori.invariance.residual import defect
-from newtori.invariance.state import State
 
 _PHASES = 64
 _FAINTEST = 1e-9  # term that is kept, in the coordinates' scales

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from newtori.arrays import birkhoff_weights, compressed, wrap
+from newtori.equations.resonance import lattice
 from newtori.guesses import frequencies
 from newtori.guesses.frequencies import Fit
-from newtori.invariance.resonance import lattice
 from newtori.systems.base import System
 
 HARMONICS = (11, 9, 4, 2)  # the largest |k_i| fitted, for 1 to 4 angles

@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from newtori.arrays import birkhoff_weights, largest, wrap
+from newtori.equations.resonance import lattice
 from newtori.errors import InputError, NoTorus
 from newtori.guesses import frequencies, sharp, symptoms
 from newtori.guesses.frequencies import Fit
-from newtori.invariance.resonance import lattice
 from newtori.systems import scales
 from newtori.systems.base import System
 from newtori.systems.equations import USUAL_PERIODS

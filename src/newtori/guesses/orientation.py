@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from newtori.arrays import wrap
+from newtori.equations.problem import Problem
+from newtori.equations.state import State
 from newtori.errors import InputError
 from newtori.grid.routing import modulated
 from newtori.guesses.frequencies import Fit
-from newtori.invariance.problem import Problem
-from newtori.invariance.state import State
 from newtori.log import log
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run
+from newtori.equations.problem import Problem
+from newtori.equations.quantities import AMPLITUDE, ENERGY, Constraint
+from newtori.equations.state import State
 from newtori.errors import InputError, NoTorus, Undefined
 from newtori.grid import series
 from newtori.guesses import chains
-from newtori.invariance.problem import Problem
-from newtori.invariance.quantities import AMPLITUDE, ENERGY, Held
-from newtori.invariance.state import State
 from newtori.log import log
 from newtori.systems import scales
 from newtori.systems.base import System
@@ -105,6 +105,6 @@ def seed(run: Run, grids: Grids, system: System, point: np.ndarray, amplitude: f
             system = system.rescaled(ring, np.empty((0, 8)))
     size = min(amplitude or np.inf, SEED * DEFAULT_AMPLITUDE * reach)
     layout, terms = grids.first(), np.column_stack([centre, np.sqrt(2) * size * vector])
-    held: dict[Held, float] = {AMPLITUDE: size} if energy is None else {ENERGY: energy, AMPLITUDE: size}
+    held: dict[Constraint, float] = {AMPLITUDE: size} if energy is None else {ENERGY: energy, AMPLITUDE: size}
     coefficients = series.from_terms(layout, np.array([[0], [1]]), terms)
     return State(system, layout, coefficients, np.zeros((len(centre), 1), int), np.angle([multiplier]), held)

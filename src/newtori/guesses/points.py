@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from newtori.arrays import wrap
+from newtori.equations.decay import Decay
+from newtori.equations.state import State
 from newtori.errors import InputError
 from newtori.grid.layout import Layout, ladder
 from newtori.grid.routing import gather, share_out
 from newtori.grid.team import Team
 from newtori.grid.transform import Transform
-from newtori.invariance.decay import Decay
-from newtori.invariance.state import State
 from newtori.systems.base import System
 from newtori.systems.model import model_error
 

@@ -9,16 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from newtori.arrays import wrap
+from newtori.equations.covers import relaid
+from newtori.equations.decay import Decay
+from newtori.equations.quantities import AMPLITUDE, ENERGY, Constraint
+from newtori.equations.resonance import lattice
+from newtori.equations.state import State
 from newtori.errors import NoTorus
 from newtori.grid import series
 from newtori.grid.layout import Layout, ladder
 from newtori.grid.routing import modulated
 from newtori.guesses.points import gridded
-from newtori.invariance.covers import relaid
-from newtori.invariance.decay import Decay
-from newtori.invariance.quantities import AMPLITUDE, ENERGY, Held
-from newtori.invariance.resonance import lattice
-from newtori.invariance.state import State
 from newtori.systems.base import System
 from newtori.systems.covering import Covering
 from newtori.systems.iterate import solver_form
@@ -46,8 +46,10 @@ def sliced(whole: State, tolerance: float, wanted: np.ndarray | None = None) -> 
     transform = state.transform()
     if times is not None:
         times = transform.to_points(modulated(transform.to_modes(times[None]), layout, layout, np.diag(signs)))[0]
-    held: dict[Held, float] = {each: value for each, value in whole.held.items() if each in (ENERGY, AMPLITUDE)}
-    return replace(relaid(state, state.system, layout, np.diag(signs), shift), held=held), times
+    held: dict[Constraint, float] = {
+        each: value for each, value in whole.constraints.items() if each in (ENERGY, AMPLITUDE)
+    }
+    return replace(relaid(state, state.system, layout, np.diag(signs), shift), constraints=held), times
 
 
 def between(whole: State, cut: State, samples: int) -> np.ndarray:

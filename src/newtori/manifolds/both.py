@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from newtori.equations.residual import units
+from newtori.equations.state import State
 from newtori.errors import NoTorus
-from newtori.invariance.residual import units
-from newtori.invariance.state import State
 from newtori.log import activity, log
 from newtori.manifolds import expansion
 from newtori.manifolds.series import Series

@@ -13,16 +13,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from newtori.equations.border import Border
+from newtori.equations.covers import covered
+from newtori.equations.equation import k_dot
+from newtori.equations.operator import Operator
+from newtori.equations.state import State
 from newtori.errors import Undefined
 from newtori.grid import series
 from newtori.grid.layout import Layout
 from newtori.grid.routing import gather, resample
-from newtori.invariance.border import Border
-from newtori.invariance.covers import covered
-from newtori.invariance.equation import beats
-from newtori.invariance.operator import Operator
-from newtori.invariance.state import State
-from newtori.krylov.linear import LinearSolver, check_interruption
+from newtori.linear.solver import LinearSolver, check_interruption
 from newtori.log import activity
 from newtori.manifolds.series import Series
 from newtori.manifolds.taylor import Sampler
@@ -245,7 +245,7 @@ class _Expansion:
             self._linear.drift = math.inf
         operator = Operator(
             transform,
-            state.equation.twisted(self._jacobian, exponent, False),
+            state.equation.shifted_jacobian(self._jacobian, exponent, False),
             state.equation,
             state.shift,
             border,
@@ -261,7 +261,7 @@ class _Expansion:
         """That term, and what f(W) must have at its order."""
         state, transform, exponent = self.state, self._transform, order * self.exponent
         factor = (
-            1j * beats(state.layout, state.shift) + exponent.real
+            1j * k_dot(state.layout, state.shift) + exponent.real
             if state.system.is_whole
             else transform.phases(state.shift) * np.exp(exponent).real
         )

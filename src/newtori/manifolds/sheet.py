@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from newtori.equations.state import State
 from newtori.errors import InputError, Undefined
 from newtori.grid import series
 from newtori.grid.layout import Layout
 from newtori.grid.team import Team
 from newtori.grid.transform import Transform
 from newtori.integrators.section import Section
-from newtori.invariance.state import State
 from newtori.manifolds.series import Series
 from newtori.systems.base import System
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from newtori.equations.state import State
 from newtori.errors import Undefined
 from newtori.grid.routing import share_out
-from newtori.invariance.state import State
 
 NODES = 24, 8  # on a circle, and more than the order; the second where each is integrated. Half are conjugates
 _ROUNDING = 1e-14

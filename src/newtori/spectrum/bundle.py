@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from newtori.equations.border import Border
+from newtori.equations.operator import Operator
+from newtori.equations.state import State
 from newtori.grid import series
 from newtori.grid.routing import resample
 from newtori.grid.transform import Transform
-from newtori.invariance.border import Border
-from newtori.invariance.operator import Operator
-from newtori.invariance.state import State
-from newtori.krylov.linear import LinearSolver
+from newtori.linear.solver import LinearSolver
 from newtori.systems.linearization import Linearization
 
 STEPS = 8
@@ -73,8 +73,8 @@ def solved(guess: Bundle, jacobian: Linearization, deflated: Sequence[np.ndarray
             border = Border(
                 layout, d, [x * transport for x in directions], directions, np.zeros((len(directions),) * 2)
             )
-            twisted = equation.twisted(jacobian, exponent, count == 2)
-            operator = Operator(transform, twisted, equation, state.shift, border, host)
+            shifted_jacobian = equation.shifted_jacobian(jacobian, exponent, count == 2)
+            operator = Operator(transform, shifted_jacobian, equation, state.shift, border, host)
             operator.apply_to(psi, np.append(np.zeros(count), spill), defect := np.empty_like(psi))
             error, before = layout.norm(defect), best.error
             best = Bundle(state, exponent, parts, error) if error < before or not step else best

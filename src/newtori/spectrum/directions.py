@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from newtori.arrays import birkhoff_weights, compressed, wrap
+from newtori.equations import footprint, sampling
+from newtori.equations.resonance import lattice
+from newtori.equations.state import State
 from newtori.grid import series
 from newtori.grid.layout import Layout, ladder
 from newtori.grid.routing import modulated
-from newtori.invariance import footprint, sampling
-from newtori.invariance.resonance import lattice
-from newtori.invariance.state import State
-from newtori.krylov.linear import check_interruption
+from newtori.linear.solver import check_interruption
 from newtori.spectrum import bundle, exponents
 from newtori.spectrum.bundle import Bundle
 from newtori.spectrum.exponents import Cocycle

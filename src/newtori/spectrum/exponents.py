@@ -15,7 +15,7 @@ import numpy as np
 from newtori.arrays import birkhoff_weights
 from newtori.grid import series
 from newtori.grid.layout import Layout
-from newtori.krylov.linear import check_interruption
+from newtori.linear.solver import check_interruption
 
 FIRST_LENGTH = 2**8  # iterates
 CHUNK = 2**5

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from newtori.invariance import sampling
-from newtori.invariance.state import State
-from newtori.preconditioners import directions
-from newtori.preconditioners.two_level import coarse_space, coarsened
+from newtori.equations import sampling
+from newtori.equations.state import State
+from newtori.linear.preconditioners import directions
+from newtori.linear.preconditioners.two_level import coarse_space, coarsened
 from newtori.spectrum import exponents
-from newtori.spectrum.carried import Carried, Normal, Stepped
 from newtori.spectrum.exponents import Cocycle
-from newtori.spectrum.generated import Generated
+from newtori.spectrum.magnus import MagnusPropagator
+from newtori.spectrum.propagators import ImexPropagator, MatrixFreePropagator, Normal
 
 FULL = 64  # dimension up to which a flow's J is taken whole
 SCOUTING = 96, 3  # iterates, and steps in each, of the rough run that finds the leading directions
@@ -32,15 +32,15 @@ def cocycle(state: State, count: int, earlier: Cocycle | None = None) -> Normal:
     """
     state, team = coarsened(state, 1e-9), state.layout.team
     if not state.system.is_whole:
-        return Carried(state)
+        return MatrixFreePropagator(state)
     if state.system.dimension <= FULL:
-        return Generated(state, np.eye(state.system.dimension))
+        return MagnusPropagator(state, np.eye(state.system.dimension))
     if earlier and earlier.basis is not None and earlier.age < REUSES:
         own, old = coarse_space(state, 0)[1], earlier.scouted
-        projected = Generated(coarsened(state, 1e-7), team.lead(lambda: _completed(old, own)))
+        projected = MagnusPropagator(coarsened(state, 1e-7), team.lead(lambda: _completed(old, own)))
         projected.age, projected.scouted = earlier.age + 1, old
         return projected
-    stepped, seen = Stepped(state, SCOUTING[1]), list[np.ndarray]()
+    stepped, seen = ImexPropagator(state, SCOUTING[1]), list[np.ndarray]()
     rough = next(exponents.estimates(stepped, count, SCOUTING[0], seen))
     x = sampling.scattered(state, 128)[0]
     basis, rate = team.lead(lambda: _subspace(state, x, np.hstack(seen))), state.system.rate
@@ -50,7 +50,7 @@ def cocycle(state: State, count: int, earlier: Cocycle | None = None) -> Normal:
     if basis is None and growth > 0:
         basis = coarse_space(state, 0)[1]
     if basis is not None:
-        projected = Generated(coarsened(state, 1e-7), basis := team.lead(lambda: directions.joined(basis, fast)))
+        projected = MagnusPropagator(coarsened(state, 1e-7), basis := team.lead(lambda: directions.joined(basis, fast)))
         projected.scouted, found = basis, next(exponents.estimates(projected, count, SCOUTING[0])).values[0]
         for is_last in (False, True):  # a projection may have unstable directions of its own making
             allowed = 3 * rough.uncertainties[0] + 0.02 / stepped.time

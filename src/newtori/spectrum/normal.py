@@ -12,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from newtori.arrays import in_blocks
+from newtori.equations import footprint
+from newtori.equations.quantities import KernelCoordinate
+from newtori.equations.state import State
 from newtori.grid import series
 from newtori.grid.layout import Layout, ladder
 from newtori.grid.routing import resample
-from newtori.invariance import footprint
-from newtori.invariance.quantities import Member
-from newtori.invariance.state import State
 from newtori.spectrum.exponents import Tabulated
 
 FAINTEST = 1e-8  # multiplier, relative to the largest entry of J, that stands clear of J's errors
@@ -29,9 +29,9 @@ def trivial_series(state: State) -> list[np.ndarray]:
     """The scaled coefficients of each direction that tells nothing of stability. Collective."""
     system, transform = state.system, state.transform()
     parts = [state.tangent(axis) for axis in range(state.internal_angles)]
-    is_symplectic = system.symplectic and system.keeps_form and Member(0) not in state.held
-    parts += [state.turned(tangent) for tangent in parts if is_symplectic]
-    for held in state.held:
+    is_symplectic = system.symplectic and system.keeps_form and KernelCoordinate(0) not in state.constraints
+    parts += [state.times_omega(tangent) for tangent in parts if is_symplectic]
+    for held in state.constraints:
         if held.unfolds and not (is_symplectic and system.is_whole):
             parts.append(held.gradient(state, state.points(transform), transform))
     if system.section:

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from newtori.equations.state import State
 from newtori.grid.layout import Layout
-from newtori.invariance.state import State
 from newtori.spectrum import exponents, large, multipliers
 from newtori.spectrum.exponents import Cocycle, Estimate
 from newtori.spectrum.found import Spectrum

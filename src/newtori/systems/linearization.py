@@ -91,7 +91,7 @@ class Composed(Linearization):
             factor.raise_failure()
 
 
-class Twisted(Linearization):
+class Shifted(Linearization):
     """factor · J + offset. If it `is_complex`, it acts on each coordinate's real and imaginary part, side by side."""
 
     def __init__(self, inner: Linearization, factor: complex, offset: complex, is_complex: bool) -> None:

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from newtori import arrays
+from newtori.equations.residual import defect, in_scale, units, violations
+from newtori.equations.state import State
 from newtori.grid import series
 from newtori.grid.transform import Transform
-from newtori.invariance.residual import constraints, defect, in_scale, units
-from newtori.invariance.state import State
 
 # Offsets of the checking grids, in cells. No alias of a low order vanishes on the first of them.
 OFFSETS = np.array([[0.55, 0.25, 0.37, 0.66], [0.23, 0.52, 0.81, 0.35], [0.79, 0.77, 0.58, 0.12]])
@@ -57,7 +57,7 @@ def measure(state: State, transform: Transform, bounds: np.ndarray | None) -> Ac
             transform.values[: len(values)] = values
             modes = transform.forward(len(values))
             modes = (np.sqrt(series.power(modes))[None] + 0j if state.system.is_large else modes) / layout.size
-            accuracy = Accuracy(state, largest, typical, abs(constraints(state, x)).max(initial=0), modes, offset)
+            accuracy = Accuracy(state, largest, typical, abs(violations(state, x)).max(initial=0), modes, offset)
         del x, values
         accuracy = replace(accuracy, largest=np.maximum(accuracy.largest, largest))
         if bounds is not None and not CLOSE_CALL < accuracy.excess(bounds) <= 1:

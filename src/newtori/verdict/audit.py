@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from newtori import profiling
+from newtori.equations import sampling
+from newtori.equations.state import State
 from newtori.errors import Undefined
 from newtori.grid import series
 from newtori.grid.transform import Transform
-from newtori.invariance import sampling
-from newtori.invariance.state import State
 from newtori.verdict.doubt import Doubt
 
 FORCED_SCAN, INTERNAL_SCAN = 2**14, 2**12  # points along a line; a Gaussian pulse shows at a tenth of their spacing

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from newtori.equations import footprint
+from newtori.equations.equation import k_dot
+from newtori.equations.residual import Residual
+from newtori.equations.resonance import Resonance
+from newtori.equations.state import State
 from newtori.errors import Undefined
 from newtori.grid import series
 from newtori.grid.layout import Layout
-from newtori.invariance import footprint
-from newtori.invariance.equation import beats
-from newtori.invariance.residual import Residual
-from newtori.invariance.resonance import Resonance
-from newtori.invariance.state import State
 from newtori.verdict import divisors
 
 AMONG_STRONGEST = 0.1  # share of the strongest mode's distortion that the resonance must have
@@ -33,8 +33,8 @@ def is_to_blame(resonance: Resonance, state: State) -> bool:
     except Undefined:
         return False
     v = transform.to_points(along, state.equation.transport(transform, state.shift))
-    directions = [v, state.turned(v)] if state.system.symplectic else [v]
-    small = np.maximum(state.equation.divisors(beats(layout, state.shift), state.shift), 1e-15)
+    directions = [v, state.times_omega(v)] if state.system.symplectic else [v]
+    small = np.maximum(state.equation.divisors(k_dot(layout, state.shift), state.shift), 1e-15)
     order = sum(abs(part) for part in layout.wavenumbers)
     bend = abs(transform.to_modes((v * v).sum(axis=0)[None])[0]) * (order > 0)
     for power, direction in enumerate(directions, 1):

@@ -13,15 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from newtori.equations.closure import Closure
+from newtori.equations.residual import Residual
+from newtori.equations.state import State
 from newtori.errors import Undefined
 from newtori.grid import series
 from newtori.grid.layout import Layout
 from newtori.grid.routing import resample
 from newtori.grid.transform import Transform
-from newtori.invariance.closure import Closure
-from newtori.invariance.residual import Residual
-from newtori.invariance.state import State
-from newtori.krylov.linear import LinearSolver
+from newtori.linear.solver import LinearSolver
 from newtori.systems.linearization import Linearization, Stored
 from newtori.verdict import divisors
 from newtori.verdict.doubt import Doubt

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from newtori.equations.decay import Decay
+from newtori.equations.equation import k_dot
+from newtori.equations.state import State
 from newtori.grid.layout import Layout
-from newtori.invariance.decay import Decay
-from newtori.invariance.equation import beats
-from newtori.invariance.state import State
 from newtori.verdict.doubt import Doubt
 
 LIMIT = 0.01  # the distortion that a correction may have: well below the critical one
@@ -77,7 +77,7 @@ def worst_case(state: State, power: np.ndarray) -> float:
     `power` is that of the residual on a shifted grid. Each of its modes may stand for any alias up to twice the cut.
     """
     layout, n = state.layout, state.internal_angles
-    own, worst = beats(layout, state.shift), np.zeros(layout.spectral_shape)
+    own, worst = k_dot(layout, state.shift), np.zeros(layout.spectral_shape)
     jumps = [np.where(k > 0, -size, size) for k, size in zip(layout.wavenumbers, layout.shape, strict=True)]
     for choice in itertools.product((0, 1), repeat=layout.axes):
         moved = [jump * chosen for jump, chosen in zip(jumps, choice, strict=True)]

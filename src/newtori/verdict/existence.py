@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
+from newtori.equations import footprint
+from newtori.equations.closure import Closure
+from newtori.equations.decay import Decay
+from newtori.equations.footprint import HUGE
+from newtori.equations.state import State
 from newtori.grid import series
 from newtori.grid.layout import Layout, fast_length, ladder
 from newtori.grid.transform import Transform
-from newtori.invariance import footprint
-from newtori.invariance.closure import Closure
-from newtori.invariance.decay import Decay
-from newtori.invariance.footprint import HUGE
-from newtori.invariance.state import State
 from newtori.verdict import correction, divisors, lagrangian
 from newtori.verdict.accuracy import Accuracy
 from newtori.verdict.doubt import Doubt

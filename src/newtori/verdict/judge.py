@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from newtori.equations.closure import Closure
+from newtori.equations.quantities import ENERGY
+from newtori.equations.state import State
+from newtori.equations.tolerance import Tolerance
 from newtori.grid.transform import Transform
-from newtori.invariance.closure import Closure
-from newtori.invariance.quantities import ENERGY
-from newtori.invariance.state import State
-from newtori.invariance.tolerance import Tolerance
 from newtori.verdict import accuracy, audit, existence, shape
 from newtori.verdict.accuracy import Accuracy
 from newtori.verdict.doubt import Doubt
@@ -41,9 +41,9 @@ def judge(
         found = accuracy.measure(state, transform, bounds)
     if not found.excess(bounds) <= 1:
         return Verdict(state, found.error, False, Doubt("under-resolved", f"the error is {found.error:.2e}"))
-    if state.system.has_energy and not closure.symplectic and ENERGY not in state.held:  # the torus could slide
+    if state.system.has_energy and not closure.symplectic and ENERGY not in state.constraints:  # the torus could slide
         level = ENERGY.measure(state, state.points(transform))
-        found = replace(found, state=replace(state, held=state.held | {ENERGY: level}))
+        found = replace(found, state=replace(state, constraints=state.constraints | {ENERGY: level}))
     doubt = (
         shape.flaw(state, float(found.largest.max()))
         or audit.hidden_feature(state, bounds)

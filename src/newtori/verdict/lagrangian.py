@@ -11,13 +11,13 @@ from __future__ import annotations
 import numpy as np
 
 from newtori import arrays
+from newtori.equations.closure import Closure
+from newtori.equations.equation import k_dot
+from newtori.equations.residual import Residual
+from newtori.equations.state import State
 from newtori.grid import series
 from newtori.grid.layout import Layout
 from newtori.grid.transform import Transform
-from newtori.invariance.closure import Closure
-from newtori.invariance.equation import beats
-from newtori.invariance.residual import Residual
-from newtori.invariance.state import State
 from newtori.verdict import divisors
 from newtori.verdict.accuracy import Accuracy
 from newtori.verdict.doubt import Doubt
@@ -48,7 +48,8 @@ def flux(accuracy: Accuracy, transform: Transform, speed: np.ndarray) -> float:
     state = accuracy.state
     phases = transform.phases(state.shift + accuracy.offset)
     means = [
-        state.layout.inner(state.turned(state.tangent(axis)) * phases, accuracy.modes) for axis in range(len(speed))
+        state.layout.inner(state.times_omega(state.tangent(axis)) * phases, accuracy.modes)
+        for axis in range(len(speed))
     ]
     return float(abs(means / speed).max())
 
@@ -60,14 +61,14 @@ def strong_resonance(state: State) -> Doubt | None:
     # Beside a strong resonance a curve lingers so long near a periodic orbit that v sinks into the noise.
     if layout.axes == 1 and layout.team.any(bool(np.any((ahead * np.roll(ahead, 1, axis=-1)).sum(axis=0) <= 0))):
         return Doubt("under-resolved", "its tangent reverses, so that it cannot be told from a chaotic layer")
-    residual, turned = Residual(state, transform).coefficients, state.turned(ahead)
+    residual, turned = Residual(state, transform).coefficients, state.times_omega(ahead)
     del ahead
     force = transform.to_modes(np.einsum("ian,in->an", turned, transform.to_points(residual)))
     noise = max(_NOISE, 2 * state.system.noise) * np.sqrt(
         layout.average(np.einsum("ian,ian->an", turned, turned)) / layout.size
     )
     force *= np.maximum(1 - noise[:, None, None] / np.maximum(abs(force), 1e-300), 0)
-    squares = np.maximum(state.equation.divisors(beats(layout, state.shift), state.shift) ** 2, 1e-30)
+    squares = np.maximum(state.equation.divisors(k_dot(layout, state.shift), state.shift) ** 2, 1e-30)
     shape = layout.shape if layout.axes == 1 else [min(n, max(n // 4, 64)) for n in layout.shape]  # for a mean
     slides = np.tensordot(_twist(state.on(Layout(layout.team, shape))), force, 1) / squares
     mode = divisors.distortion(layout, series.power(np.ascontiguousarray(slides)), np.ones(layout.axes))
@@ -84,7 +85,7 @@ def _twist(state: State) -> np.ndarray:
     transform = state.transform()
     here, ahead = (_tangents(state, transform, phases) for phases in (1.0, transform.phases(state.shift)))
     jacobian, n = state.linearize(state.points(transform)), here.shape[1]
-    normal = _dual(state.turned(here))
+    normal = _dual(state.times_omega(here))
     images = np.stack([jacobian.times(np.ascontiguousarray(normal[:, a])) for a in range(n)], axis=1)
     return state.layout.average(np.einsum("ian,ibn->abn", _dual(ahead), images))
 

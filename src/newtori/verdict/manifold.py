@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from newtori import arrays
+from newtori.equations.state import State
 from newtori.errors import Undefined
 from newtori.grid.routing import share_out
-from newtori.invariance.state import State
 from newtori.verdict.accuracy import OFFSETS
 
 SPARE = 0.6  # share of the tolerance that the samples may reach, since the largest error lies between them

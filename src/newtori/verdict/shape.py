@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
+from newtori.equations import resonance
+from newtori.equations.state import State
 from newtori.grid import series
-from newtori.invariance import resonance
-from newtori.invariance.state import State
 from newtori.verdict.doubt import Doubt
 
 SHARPNESS = 1e-4  # the largest error, relative to the thickness. A point has a small residual too

@@ -1,0 +1,124 @@
+"""Choosing the closure that a problem calls for. Everything here is collective."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from newtori.equations.closure import Closure
+from newtori.equations.problem import Problem
+from newtori.equations.quantities import (
+    AMPLITUDE,
+    ENERGY,
+    FREQUENCY_SCALE,
+    Action,
+    Constraint,
+    FrequencyScale,
+    KernelCoordinate,
+    Quantity,
+    Shift,
+)
+from newtori.equations.state import State
+from newtori.errors import InputError
+from newtori.grid.transform import Transform
+
+
+def close(state: State, problem: Problem, transform: Transform, symplectic: bool) -> tuple[State, Closure]:
+    """The closure, and the state with all that it must hold. It may lack unknowns: see `require_enough`."""
+    system, n, x = state.system, state.internal_angles, state.points(transform)
+    inherited, state = state.constraints, replace(state, constraints={})
+    if problem.energy is not None and not system.has_energy:
+        raise InputError("torus.energy needs a system.energy that is conserved")
+    if system.is_whole and symplectic and not len(system.forcing):
+        return _hamiltonian(replace(state, constraints=inherited), problem, x)
+    has_room = not symplectic or system.dimension - bool(system.section) > 2 * n
+    if system.has_energy and not (symplectic and system.is_whole) and (has_room or problem.energy is not None):
+        if not has_room:
+            raise InputError("the shift already fixes this torus, so leave out torus.energy or the shift")
+        level = inherited.get(ENERGY) if problem.energy is None else problem.energy
+        state = replace(state, constraints={ENERGY: ENERGY.measure(state, x) if level is None else level})
+
+    free: tuple[Quantity, ...] = ()
+    if problem.free is not None:
+        free = tuple(dict.fromkeys(quantity for name in problem.free for quantity in name.quantities(state)))
+    elif (problem.shift is None and AMPLITUDE in inherited) or (
+        (problem.shift is None or system.is_whole) and not symplectic
+    ):
+        free = tuple(Shift(axis) for axis in range(n))
+    if AMPLITUDE in free:
+        raise InputError("the amplitude is free unless it is held, so leave it out of torus.free")
+    if symplectic and free:
+        held = {pick: inherited.get(pick, pick.measure(state, x)) for pick in _picks(free, n, AMPLITUDE in inherited)}
+        state = replace(state, constraints=state.constraints | held)
+    return state, Closure(free, symplectic)
+
+
+def _hamiltonian(state: State, problem: Problem, x: np.ndarray) -> tuple[State, Closure]:
+    """The whole tori of an autonomous Hamiltonian flow with n angles form a family of n parameters.
+
+    Given frequencies fix one. An energy takes the place of their common factor, and an amplitude that of their ratio.
+    """
+    n, inherited = state.internal_angles, state.constraints
+    held: dict[Constraint, float] = {}
+    if state.system.has_energy and (problem.energy is not None or problem.shift is None):
+        held[ENERGY] = inherited.get(ENERGY, ENERGY.measure(state, x)) if problem.energy is None else problem.energy
+    free: tuple[Quantity, ...] = (FREQUENCY_SCALE,) * len(held)
+    if problem.free:
+        free = tuple(
+            dict.fromkeys(
+                quantity for name in problem.free for quantity in name.quantities(replace(state, constraints=held))
+            )
+        )
+    elif problem.shift is None and AMPLITUDE in inherited and problem.free is None:
+        free = (Shift(0), *[Shift(n - 1)] * len(held))
+    picks: list[Constraint] = [*[AMPLITUDE] * (AMPLITUDE in inherited), *(Action(axis) for axis in range(n))]
+    if not len(held) <= len(free) <= n or AMPLITUDE in free or ENERGY in free:
+        raise InputError(f"torus.free may name {len(held)} to {n} frequencies or parameters for this Hamiltonian flow")
+    held |= {pick: inherited.get(pick, pick.measure(state, x)) for pick in picks[: len(free) - len(held)]}
+    return replace(state, constraints=held), Closure(free, True)
+
+
+def require_enough(state: State, closure: Closure) -> None:
+    """Refuses a closure with too many or too few unknowns for a dissipative system."""
+    n = state.internal_angles
+    if closure.symplectic or len(closure.free) == n:
+        return
+    if not n:
+        raise InputError("the forcing fixes every shift of this torus, so leave out torus.free")
+    options = " or ".join(f'["{name}"]' for name in ["shift", *state.system.parameters][:4])
+    raise InputError(
+        f"a dissipative system picks its own shift, so this torus needs {n} free unknown(s), and torus.free "
+        f"names {len(closure.free)}. Free the shift or as many parameters, as in torus.free = {options}"
+    )
+
+
+def _picks(free: tuple[Quantity, ...], n: int, by_amplitude: bool) -> list[Constraint]:
+    """What singles out one symplectic torus when these are free."""
+    picks: list[Constraint] = [AMPLITUDE] if by_amplitude else [Action(axis) for axis in range(n)]
+    if len(free) != n:
+        picks = [Action(next((axis for axis in range(n) if quantity == Shift(axis)), 0)) for quantity in free]
+    if len(set(picks)) != len(free) or len(free) > n:
+        raise InputError(f"torus.free may name at most {n} unknown(s) for this symplectic system")
+    return picks
+
+
+def describe(state: State, closure: Closure) -> str:
+    parts = [] if closure.frees_shift else [f"the {'frequencies' if state.system.is_whole else 'shift'} fixed"]
+    parts = ["a fixed point"] if state.system.is_point else parts
+    if FREQUENCY_SCALE in closure.free:
+        parts = ["the ratios of the frequencies fixed"]
+    parts += [
+        f"{quantity.label(state)} free"
+        for quantity in closure.free
+        if not isinstance(quantity, KernelCoordinate | FrequencyScale)
+    ]
+    parts += [
+        f"the {held} held at {value:.12g}"
+        for held, value in state.constraints.items()
+        if not isinstance(held, KernelCoordinate)
+    ]
+    members = sum(isinstance(held, KernelCoordinate) for held in state.constraints)
+    parts += [f"{members} conserved quantit{'y' if members == 1 else 'ies'} found"] if members else []
+    parts += [f"{count} unfolding term(s)"] if (count := closure.unfoldings(state)) else []
+    return ", ".join(parts)

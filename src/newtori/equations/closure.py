@@ -1,0 +1,103 @@
+"""Which unknowns and conditions close the invariance equation, and the linear system of one step.
+
+Unfolding terms follow Muñoz-Almaraz, Freire, Galán, Doedel and Vanderbauwhede, "Continuation of periodic orbits in
+conservative and Hamiltonian systems", Physica D 181 (2003).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from newtori.equations.border import Border
+from newtori.equations.operator import Operator
+from newtori.equations.quantities import Constraint, Parameter, Quantity, Shift
+from newtori.equations.residual import Residual
+from newtori.equations.state import State
+from newtori.grid.routing import resample
+from newtori.grid.transform import Transform
+from newtori.systems.linearization import Linearization
+
+
+@dataclass(frozen=True)
+class Closure:
+    """The unknowns are the unfolding terms, then the `free` quantities. The conditions are the phases, then what
+    the state holds, then that steps stay normal to the `chord` between two tori.
+
+    A `symplectic` torus has an unfolding term for each internal angle, and a conserved quantity has one. They only
+    give each linear system room. They never enter the residual, which therefore cannot vanish unless they do.
+    """
+
+    free: tuple[Quantity, ...] = ()
+    symplectic: bool = False
+    chord: tuple[State, State] | None = None
+
+    @property
+    def frees_shift(self) -> bool:
+        return any(isinstance(quantity, Shift) for quantity in self.free)
+
+    def unfoldings(self, state: State) -> int:
+        return state.internal_angles * self.symplectic + len(self._conserved(state))
+
+    def linearize(
+        self, residual: Residual, transform: Transform, jacobian: Linearization | None = None, kept: dict | None = None
+    ) -> tuple[Operator, np.ndarray]:
+        """The operator and the right-hand side of Newton's step, with J as given, if it is. Collective.
+
+        The sensitivities to parameters are put into `kept`, or taken from it if they are there.
+        """
+        state, x = residual.state, residual.points
+        system, transport = state.system, state.equation.transport(transform, state.shift)
+        rows = [state.tangent(axis) for axis in range(state.internal_angles)]
+        gradients = {held: held.gradient(state, x, transform) for held in state.constraints}
+        columns = [state.times_omega(tangent) * transport for tangent in rows] if self.symplectic else []
+        columns += [gradients[held] * transport for held in self._conserved(state)]
+        for column in columns if system.section else ():
+            column[system.section.coordinate] = 0  # type: ignore[union-attr]
+        rows += gradients.values()
+        first = len(columns)
+        corner = np.zeros((first + len(self.free),) * 2)
+        for index, quantity in enumerate(self.free, first):
+            found = (kept or {}).get(quantity) or quantity.sensitivity(state, x, transform)
+            if kept is not None and isinstance(quantity, Parameter):
+                kept[quantity] = found
+            column, corner[state.internal_angles : len(rows), index] = found
+            columns.append(column)
+        if self.chord:
+            normal, corner[-1, first:] = self.along_chord(state)
+            rows.append(normal)
+        border = Border(state.layout, system.dimension, columns, rows, corner)
+        del columns, rows, gradients
+        roughness = residual.roughness() if self.symplectic else None
+        operator = Operator(
+            transform, jacobian or state.linearize(x), state.equation, state.shift, border, state, roughness
+        )
+        return operator, self.right_side(operator, residual)
+
+    def _conserved(self, state: State) -> list[Constraint]:
+        """On the whole torus of a Hamiltonian flow, the energy's unfolding term is a sum of the others."""
+        return [] if self.symplectic and state.system.is_whole else [held for held in state.constraints if held.unfolds]
+
+    def right_side(self, operator: Operator, residual: Residual) -> np.ndarray:
+        misses = [*[0.0] * residual.state.internal_angles, *residual.violations, *[0.0] * bool(self.chord)]
+        right = operator.join(residual.coefficients, np.array(misses))
+        return np.negative(right, out=right)
+
+    def along_chord(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """The unit vector along the chord: its scaled coefficients on the state's grid, and its free quantities."""
+        assert self.chord
+        start, end = (resample(at.coefficients, at.layout, state.layout) for at in self.chord)
+        series = state.scaled(end - start)
+        changes = np.array([quantity.value(self.chord[1]) - quantity.value(self.chord[0]) for quantity in self.free])
+        length = np.hypot(state.layout.norm(series), np.linalg.norm(changes))
+        return series / length, changes / length
+
+    def moved(self, state: State, series: np.ndarray, extras: np.ndarray, step: float) -> State:
+        """The state after `step` times a solution of the linear system."""
+        result = replace(
+            state, coefficients=np.add(state.coefficients, change := step * state.scaled(series, 1), out=change)
+        )
+        for quantity, amount in zip(self.free, extras[self.unfoldings(state) :], strict=True):
+            result = quantity.changed(result, quantity.value(state) + step * amount)
+        return result if self.chord else result.anchored_to(state)

@@ -1,0 +1,273 @@
+"""The numbers that can be solved for, held or varied along a family. Methods that take points are collective."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import ClassVar
+
+import numpy as np
+
+from newtori.equations.residual import defect
+from newtori.equations.state import State
+from newtori.grid.routing import resample, share_out
+from newtori.grid.transform import Transform
+from newtori.systems.base import System
+
+_STEP = 1e-6  # of the central difference in a parameter, relative to its value
+_SMALL = 1e-2  # a value below this may be small by chance, so that a step relative to it changes nothing
+_FELT = 1e-10  # change of the residual that stands clear of its rounding errors
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Its `str` is the name that a user sees."""
+
+    @property
+    def key(self) -> str:
+        """Its name in a result file."""
+        return f"({self})"
+
+    def label(self, state: State) -> str:
+        return str(self)
+
+    def value(self, state: State) -> float:
+        raise NotImplementedError
+
+    def changed(self, state: State, value: float) -> State:
+        raise NotImplementedError
+
+    def sensitivity(self, state: State, x: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives, with respect to it, of the residual's modes and of its constraints."""
+        value, unit = self.value(state), state.system.rate
+        for step in dict.fromkeys(_STEP * size for size in (abs(value), max(abs(value), _SMALL)) if size):
+            low, high = self.changed(state, value - step), self.changed(state, value + step)
+            change = state.scaled(state.system.difference(*(defect(at, transform)[1] for at in (high, low)))) / unit
+            if state.layout.team.max(abs(change).max(initial=0)) > _FELT:
+                break
+        misses = [(held.measure(high, x) - held.measure(low, x)) / held.unit(state) for held in state.constraints]
+        return transform.to_modes(change) / (2 * step), np.array(misses) / (2 * step)
+
+    def moves_shift(self, state: State) -> bool:
+        """Whether changing it takes the shift through resonances."""
+        value = self.value(state)
+        return not np.array_equal(self.changed(state, value + _STEP * max(abs(value), _SMALL)).shift, state.shift)
+
+
+@dataclass(frozen=True)
+class Parameter(Quantity):
+    """One number among the system's parameters."""
+
+    name: str
+    index: int | None = None
+
+    def __str__(self) -> str:
+        return self.name if self.index is None else f"{self.name}[{self.index}]"
+
+    @property
+    def key(self) -> str:
+        return str(self)
+
+    def value(self, state: State) -> float:
+        return self.value_in(state.system)
+
+    def value_in(self, system: System) -> float:
+        value = system.parameters[self.name]
+        return float(value if self.index is None else value[self.index])
+
+    def changed(self, state: State, value: float) -> State:
+        new: float | np.ndarray = float(value)
+        if self.index is not None:
+            new = np.array(state.system.parameters[self.name], float)
+            new[self.index] = value
+        return state.under(state.system.with_parameters({self.name: new}))
+
+
+@dataclass(frozen=True)
+class Homotopy(Quantity):
+    """The factor that leads from a problem with a known torus, at 0, to the one wanted, at 1."""
+
+    def __str__(self) -> str:
+        return "the coupling"
+
+    def value(self, state: State) -> float:
+        return state.system.homotopy
+
+    def changed(self, state: State, value: float) -> State:
+        return replace(state, system=state.system.replaced(homotopy=float(value)))
+
+
+@dataclass(frozen=True)
+class Shift(Quantity):
+    axis: int
+
+    def __str__(self) -> str:
+        return f"shift[{self.axis}]"
+
+    def label(self, state: State) -> str:
+        return f"frequencies[{self.axis}]" if state.system.is_whole else str(self)
+
+    def value(self, state: State) -> float:
+        return float(state.shift[self.axis])
+
+    def changed(self, state: State, value: float) -> State:
+        return replace(state, shift=np.where(np.arange(len(state.shift)) == self.axis, value, state.shift))
+
+    def sensitivity(self, state: State, x: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
+        factor = state.equation.transport(transform, state.shift) / state.system.rate
+        return state.tangent(self.axis) * factor, np.zeros(len(state.constraints))
+
+
+@dataclass(frozen=True)
+class FrequencyScale(Quantity):
+    """The last frequency of an autonomous flow, with the others in proportion."""
+
+    def __str__(self) -> str:
+        return "pace"
+
+    def value(self, state: State) -> float:
+        return float(state.shift[-1])
+
+    def changed(self, state: State, value: float) -> State:
+        return replace(state, shift=state.shift * (value / state.shift[-1]))
+
+    def sensitivity(self, state: State, x: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
+        parts = (
+            state.tangent(axis) * rate for axis, rate in enumerate(state.shift / state.shift[-1] / state.system.rate)
+        )
+        return reduce(np.add, parts), np.zeros(len(state.constraints))
+
+    def moves_shift(self, state: State) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class Constraint(Quantity):
+    """A functional of the torus, which picks one out of a family. Its `value` is the one that it must take."""
+
+    unfolds: ClassVar[bool] = False  # whether the map conserves it, so that it needs an unfolding term
+
+    def value(self, state: State) -> float:
+        return state.constraints[self]
+
+    def changed(self, state: State, value: float) -> State:
+        return replace(state, constraints={**state.constraints, self: float(value)})
+
+    def sensitivity(self, state: State, x: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros_like(state.coefficients), np.array(
+            [-(held == self) / self.unit(state) for held in state.constraints]
+        )
+
+    def measure(self, state: State, x: np.ndarray) -> float:
+        """What it is on this torus, whose points are x."""
+        raise NotImplementedError
+
+    def unit(self, state: State) -> float:
+        raise NotImplementedError
+
+    def gradient(self, state: State, x: np.ndarray, transform: Transform) -> np.ndarray:
+        """The series g for which a scaled change ξ of the torus changes it by its unit times the mean of g·ξ."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Energy(Constraint):
+    """The mean of the first integral."""
+
+    unfolds = True
+
+    def __str__(self) -> str:
+        return "energy"
+
+    def measure(self, state: State, x: np.ndarray) -> float:
+        return float(state.layout.average(share_out(state.layout, lambda x: (state.system.energy(x),), x)[0]))
+
+    def unit(self, state: State) -> float:
+        return state.system.energy_scale
+
+    def gradient(self, state: State, x: np.ndarray, transform: Transform) -> np.ndarray:
+        values = share_out(state.layout, lambda x: (state.system.energy_gradient(x),), x)[0]
+        return transform.to_modes(state.scaled(values, 1) / self.unit(state))
+
+
+@dataclass(frozen=True)
+class Amplitude(Constraint):
+    """The root mean square of u about its mean, in the user's units. For a whole flow, about its mean over the first
+    angle, which is the periodic orbit that a thin torus winds round."""
+
+    def __str__(self) -> str:
+        return "amplitude"
+
+    def measure(self, state: State, x: np.ndarray | None = None) -> float:
+        return state.layout.norm(self._swing(state))
+
+    def unit(self, state: State) -> float:
+        return float(state.system.scale.max())
+
+    def gradient(self, state: State, x: np.ndarray, transform: Transform) -> np.ndarray:
+        return state.scaled(self._swing(state), 1) / (self.measure(state) * self.unit(state))
+
+    def _swing(self, state: State) -> np.ndarray:
+        return state.coefficients * (state.layout.wavenumbers[0] != 0) if state.system.is_whole else state.oscillation()
+
+
+@dataclass(frozen=True)
+class Action(Constraint):
+    """∮ p dq / 2π along one angle."""
+
+    axis: int
+
+    def __str__(self) -> str:
+        return f"action[{self.axis}]"
+
+    def measure(self, state: State, x: np.ndarray) -> float:
+        wound = state.layout.add_constant(state.tangent(self.axis), state.winding[:, self.axis])
+        return self.unit(state) * state.layout.inner(state.scaled(state.coefficients), state.times_omega(wound)) / 2
+
+    def unit(self, state: State) -> float:
+        return state.system.scaled_form()[1]
+
+    def gradient(self, state: State, x: np.ndarray, transform: Transform) -> np.ndarray:
+        return state.times_omega(state.tangent(self.axis))
+
+
+@dataclass(frozen=True)
+class KernelCoordinate(Constraint):
+    """The torus's coordinate along one of the state's `neutral` directions. It stands for a conserved quantity, or an
+    action, that has no formula."""
+
+    index: int
+    unfolds = True
+
+    def __str__(self) -> str:
+        return f"invariant[{self.index}]"
+
+    def measure(self, state: State, x: np.ndarray | None = None) -> float:
+        return state.layout.inner(self._direction(state), state.scaled(state.coefficients))
+
+    def unit(self, state: State) -> float:
+        return 1.0
+
+    def gradient(self, state: State, x: np.ndarray, transform: Transform) -> np.ndarray:
+        return self._direction(state)
+
+    def _direction(self, state: State) -> np.ndarray:
+        assert state.neutral
+        return state.scaled(resample(state.neutral[1][self.index], state.neutral[0], state.layout), 1)
+
+
+ENERGY, AMPLITUDE, HOMOTOPY, FREQUENCY_SCALE = Energy(), Amplitude(), Homotopy(), FrequencyScale()
+
+
+def from_key(key: str) -> Quantity:
+    """The quantity that a result file names."""
+    found = re.fullmatch(r"(\()?(.+?)(?:\[(\d+)\])?(?(1)\))", key)
+    if not found:
+        raise ValueError(f"{key!r} names no quantity")
+    name, index = found[2], int(found[3]) if found[3] else None
+    if not found[1]:
+        return Parameter(name, index)
+    if index is None:
+        return {"energy": ENERGY, "amplitude": AMPLITUDE, "pace": FREQUENCY_SCALE}[name]
+    return {"shift": Shift, "action": Action, "invariant": KernelCoordinate}[name](index)

@@ -1,0 +1,56 @@
+"""The residual F of the invariance equation on the grid. Everything here is collective."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from newtori import arrays
+from newtori.equations.state import State
+from newtori.grid import series
+from newtori.grid.routing import share_out
+from newtori.grid.transform import Transform
+
+
+def defect(state: State, transform: Transform, offset: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+    """x, F in the user's units, and the return times, at s + offset."""
+    x = state.points(transform, offset)
+    image, times = share_out(state.layout, state.system.image, x, state.forced_angles(offset))
+    return x, state.equation.defect(state, transform, offset, image), times
+
+
+def in_scale(state: State, values: np.ndarray) -> np.ndarray:
+    """F without units."""
+    rate = state.system.rate
+    return state.scaled(values if rate == 1 else values / rate)
+
+
+def units(state: State) -> np.ndarray:
+    """Of each coordinate's F."""
+    return state.system.scale * state.system.rate
+
+
+def violations(state: State, x: np.ndarray) -> np.ndarray:
+    """By how much the torus misses what it must hold, without units."""
+    return np.array([(held.measure(state, x) - goal) / held.unit(state) for held, goal in state.constraints.items()])
+
+
+class Residual:
+    """Without units. `largest` is for each coordinate, and `norm` the root mean square of the kept modes together
+    with the `violations`."""
+
+    def __init__(self, state: State, transform: Transform) -> None:
+        self.state = state
+        self.points, values, self.times = defect(state, transform)
+        values = in_scale(state, values)
+        self.coefficients = transform.to_modes(values)
+        self.violations = violations(state, self.points)
+        self.largest = state.layout.team.max(arrays.largest(values))
+        self.norm = math.hypot(state.layout.norm(self.coefficients), *self.violations)
+
+    def roughness(self) -> float:
+        """The root mean square of F and its first derivatives together."""
+        layout = self.state.layout
+        weights = (1.0 + sum(k**2 for k in layout.wavenumbers)) * layout.weights
+        return math.sqrt(layout.team.sum(np.vdot(weights, series.power(self.coefficients))))

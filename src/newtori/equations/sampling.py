@@ -1,0 +1,64 @@
+"""Trying a state's system out on a sample of that state. Everything here is collective."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from newtori import profiling
+from newtori.equations.state import State
+from newtori.equations.tolerance import Tolerance
+from newtori.grid import series
+from newtori.grid.layout import Layout
+from newtori.grid.routing import resample
+from newtori.systems.base import System
+
+SAMPLE = 8  # points
+FLOW_SAMPLE = 48  # the same for a small flow, where they cost no more, and a fast passage may affect only some
+
+
+def sample(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """A few points of the torus and their forced angles, the same on every rank."""
+    axes = state.layout.axes
+    system = state.system
+    count = FLOW_SAMPLE if system.is_integrated and system.jacobian_rank <= 8 else SAMPLE
+    s = 2 * np.pi * ((np.arange(count) + 0.3) * np.sqrt([1 / count**2, 2, 3, 5, 7, 11])[:axes, None] % 1)
+    small = Layout(
+        state.layout.team, np.minimum(state.layout.shape, 2 ** ((12 - 2 * state.system.is_large) // axes)).tolist()
+    )
+    x = series.evaluate(small, resample(state.coefficients, state.layout, small), s)
+    return x + state.slope @ s, s[state.internal_angles :]
+
+
+def scattered(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The periodic part (d, count) at angles (m, count) of which any first few are spread evenly, on every rank."""
+    axes, root = state.layout.axes, 1.5
+    for _ in range(30):  # the generalised golden ratio
+        root = (1 + root) ** (1 / (axes + 1))
+    s = 2 * np.pi * ((0.3 + np.outer(root ** -np.arange(1.0, axes + 1), np.arange(count))) % 1)
+    return series.evaluate(state.layout, state.coefficients, s), s
+
+
+def rescaled(state: State, doubt: np.ndarray | None = None) -> State:
+    """With the scales of its own points. `doubt` is the error of each coordinate, if this is more than a guess."""
+    return _tried(state, lambda x, theta: state.system.rescaled(x, theta, doubt))
+
+
+def checked(state: State) -> State:
+    return _tried(state, state.system.checked)
+
+
+def calibrated(state: State, tolerance: Tolerance) -> State:
+    state = state if state.system.has_scale else rescaled(state)
+    return _tried(state, lambda x, theta: state.system.calibrated(x, theta, tolerance.strictest(state)))
+
+
+def _tried(state: State, trial: Callable[[np.ndarray, np.ndarray], System]) -> State:
+    if state.system.name and not state.system.is_integrated:
+        return state
+    x, theta = sample(state)
+    with profiling.phase("map"), state.layout.team.agreement():
+        system = trial(x, theta)
+    return replace(state, system=system)

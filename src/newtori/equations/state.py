@@ -1,0 +1,108 @@
+"""A candidate torus x(s) = W s + u(s), with everything else that a step may change."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from newtori.equations.equation import MAP, Equation, FlowEquation
+from newtori.grid.layout import Layout
+from newtori.grid.routing import resample, share_out
+from newtori.grid.transform import Transform
+from newtori.systems.base import System
+from newtori.systems.linearization import Linearization
+
+if TYPE_CHECKING:
+    from newtori.equations.quantities import Constraint
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The coefficients are in the user's units. Residuals, tangents and steps are in each coordinate's scale."""
+
+    system: System
+    layout: Layout
+    coefficients: np.ndarray  # of u: (d, rows, columns)
+    winding: np.ndarray  # (d, m)
+    shift: np.ndarray  # (m,), radians an iterate, or a unit of time for a whole flow; the forced angles come last
+    constraints: dict[Constraint, float] = field(
+        default_factory=dict
+    )  # the values that energy, action or amplitude must take
+    neutral: tuple[Layout, tuple[np.ndarray, ...]] | None = None  # the weights of u in each `KernelCoordinate`
+
+    @property
+    def equation(self) -> Equation:
+        return FlowEquation(self.system.rate) if self.system.is_whole else MAP
+
+    @property
+    def internal_angles(self) -> int:
+        """How many angles are not forced."""
+        return len(self.shift) - len(self.system.forcing)
+
+    @property
+    def slope(self) -> np.ndarray:
+        """W: the winding in the user's units."""
+        return self.winding * self.system.radians[:, None]
+
+    def on(self, layout: Layout) -> State:
+        """The same torus on another grid. Collective."""
+        return replace(self, layout=layout, coefficients=resample(self.coefficients, self.layout, layout))
+
+    def under(self, system: System) -> State:
+        """With another system, and the shifts that it forces."""
+        return replace(self, system=system, shift=np.concatenate([self.shift[: self.internal_angles], system.forcing]))
+
+    def transform(self) -> Transform:
+        """A new one that fits this state."""
+        return Transform(self.layout, self.system.dimension)
+
+    def points(self, transform: Transform, offset: np.ndarray | None = None) -> np.ndarray:
+        """x(s + offset) at this rank's points: (d, points). Collective."""
+        values = transform.to_points(self.coefficients, 1.0 if offset is None else transform.phases(offset))
+        return self.layout.add_linear(values, self.slope, 0.0 if offset is None else offset)
+
+    def forced_angles(self, offset: np.ndarray | None = None) -> np.ndarray:
+        return self.layout.angles(0.0 if offset is None else offset, self.internal_angles)
+
+    def linearize(self, x: np.ndarray) -> Linearization:
+        """J at this rank's points x, as `points` gives them. Collective."""
+        return self.system.linearize(x, self.forced_angles(), partial(share_out, self.layout))
+
+    def scaled(self, array: np.ndarray, power: int = -1) -> np.ndarray:
+        """Each row over its coordinate's scale, or with `power` 1 times it. The array itself if all scales are 1."""
+        scale = self.system.scale
+        return array if (scale == 1).all() else array * (scale**power).reshape(-1, *[1] * (array.ndim - 1))
+
+    def tangent(self, axis: int) -> np.ndarray:
+        """The coefficients of ∂x/∂s along one axis."""
+        derivative = self.coefficients * (1j * self.layout.wavenumbers[axis])
+        return self.scaled(self.layout.add_constant(derivative, self.slope[:, axis]))
+
+    def times_omega(self, array: np.ndarray) -> np.ndarray:
+        """Ω times scaled vectors, or a series of them: (d, ...)."""
+        flat = np.ascontiguousarray(array).view(float).reshape(len(array), array[0].size * array.itemsize // 8)
+        return (self.system.scaled_form()[0] @ flat).view(array.dtype).reshape(array.shape)
+
+    def anchored_to(self, other: State) -> State:
+        """With the origin of s moved so that the angles that wind keep their means in `other`. Collective.
+
+        A phase condition holds only as well as its linear system is solved, which would let the origin wander.
+        """
+        winding = self.winding[:, : self.internal_angles]
+        if not winding.any():
+            return self
+        drift = self.layout.mean(self.coefficients[:, :1, :1] - other.coefficients[:, :1, :1]) / self.system.radians
+        offset = np.zeros(len(self.shift))
+        offset[: self.internal_angles] = -np.linalg.lstsq(winding, drift * winding.any(axis=1), rcond=None)[0]
+        moved = self.coefficients * self.layout.phases(offset)
+        return replace(self, coefficients=self.layout.add_constant(moved, self.slope @ offset))
+
+    def oscillation(self) -> np.ndarray:
+        """The coefficients of u less its mean."""
+        result = self.coefficients.copy()
+        if self.layout.team.leads:
+            result[:, 0, 0] = 0
+        return result

@@ -1,0 +1,76 @@
+"""The tori between two of a family, by their place along the chord. Collective."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from newtori.descent.attempt import Attempt
+from newtori.descent.grids import Grids
+from newtori.descent.run import Run, Solution
+from newtori.equations import sampling
+from newtori.equations.state import State
+from newtori.equations.tolerance import DEFAULT, Tolerance
+from newtori.errors import NoTorus, Undefined
+from newtori.families import predictor
+from newtori.families.route import Track
+from newtori.families.stepper import GROWTH
+from newtori.verdict.judge import judge
+
+_APART = 1e-4  # places nearer than this would only add noise to an interpolation
+
+
+class Bracket:
+    """The first of the `known` tori is at the place 0, and the last at 1."""
+
+    def __init__(self, run: Run, grids: Grids, track: Track, known: Sequence[State]) -> None:
+        self.run, self.grids, self.quantity = run, grids, track.route.quantity
+        self._own, self._tolerance = track.closure, track.route.tolerance
+        chord = track.aligned(known[0], known[-1]), known[-1]
+        self._arc = replace(self._own, free=(*self._own.free, self.quantity), chord=chord)
+        places = np.array(predictor.coordinates(known, self._arc))
+        self.states = dict(zip(((places - places[0]) / (places[-1] - places[0])).tolist(), known, strict=True))
+        self.errors = dict.fromkeys(self.states, self._tolerance.strictest(known[-1]))
+        self._solutions: dict[float, Solution] = {}
+
+    def value(self, place: float) -> float:
+        return self.quantity.value(self.states[place])
+
+    def solved(self, place: float) -> State | None:
+        """However loose the family's tolerance, to the default one. None if there is no smooth torus there."""
+        if place in self._solutions:
+            return self._solutions[place].state
+        near: list[float] = []
+        for other in sorted(self.states, key=lambda other: abs(other - place)):
+            near += [other] if len(near) < 4 and all(abs(other - each) > _APART for each in near) else []
+        states = [self.states[each] for each in near[::-1]]
+        guess = predictor.extrapolate(states, near[::-1], place, self._arc.free, states[-1].layout)
+        self.run.linear.drift += predictor.distance(states[-1], guess)
+        tight = Tolerance() if self._tolerance.strictest(guess) > DEFAULT else self._tolerance
+        for tolerance in dict.fromkeys((tight, self._tolerance)):
+            attempt = Attempt(self.run, self.grids, self._arc, tolerance, 1 / 8, GROWTH, False, False, self._own)
+            try:
+                with contextlib.suppress(Undefined):
+                    found = self._solutions[place] = attempt.solve(sampling.calibrated(guess, tolerance))
+                    self.states[place], self.errors[place] = found.state, min(found.error, tolerance.strictest(guess))
+                    return found.state
+            except NoTorus as failure:
+                if failure.status in ("interrupted", "budget"):
+                    raise
+        return None
+
+    def beside(self, place: float, step: float) -> State | None:
+        """A torus about so far from the place; one that is known already, if there is one."""
+        known = [each for each in self._solutions if 0.05 < (each - place) / step < 5]
+        return self.solved(min(known, key=lambda each: abs(each - place - step), default=place + step))
+
+    def solution(self, place: float) -> Solution:
+        """With the verdict. At a singular point that may well be "unverified"."""
+        state = self.states[place]
+        verdict = judge(state, self._own, self._tolerance, self.run.transform(state))
+        times = self._solutions[place].times if place in self._solutions else None
+        status = "unverified" if verdict.doubt else "converged"
+        return Solution(verdict.state, self._own, status, verdict.error, times)

@@ -1,0 +1,53 @@
+"""Choosing the Krylov backend. NEWTORI_BACKEND may insist on "petsc" or "scipy"."""
+
+from __future__ import annotations
+
+import importlib.util
+import logging
+import os
+from collections.abc import Sequence
+from functools import cache
+
+from newtori.errors import InputError
+from newtori.grid.team import GET_MPI, Team, world
+from newtori.linear.krylov import Krylov
+
+
+def uses_petsc() -> bool:
+    wanted = os.environ.get("NEWTORI_BACKEND", "").lower()
+    if wanted not in ("", "petsc", "scipy"):
+        raise InputError(f"NEWTORI_BACKEND must be petsc or scipy, not {wanted!r}")
+    installed = bool(importlib.util.find_spec("petsc4py")) and world() is not None
+    if wanted == "petsc" and not installed:
+        raise InputError(f"NEWTORI_BACKEND asks for PETSc, which is not installed, or has no MPI that loads: {GET_MPI}")
+    return installed and wanted != "scipy"
+
+
+def start(options: Sequence[str]) -> None:
+    """Starts PETSc with command-line options. Only a program may call this, and before any solve."""
+    if uses_petsc():
+        world()
+        from newtori.linear import petsc
+
+        petsc.start(options)
+    elif options:
+        raise InputError(f"{options[0]} is not an option of newtori, and PETSc is not in use: {GET_MPI}")
+
+
+def choose(team: Team) -> Krylov:
+    if uses_petsc():
+        world()
+        from newtori.linear.petsc import PetscKrylov
+
+        return PetscKrylov(team)
+    if team.size > 1:
+        raise InputError(f"running on {team.size} ranks needs PETSc: {GET_MPI}")
+    from newtori.linear.scipy import ScipyKrylov
+
+    _announce_scipy()
+    return ScipyKrylov()
+
+
+@cache
+def _announce_scipy() -> None:
+    logging.getLogger("newtori").warning("PETSc is not in use: solving on one process with SciPy's GMRES")

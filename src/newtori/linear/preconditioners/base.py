@@ -1,0 +1,67 @@
+"""What every preconditioner offers, and block elimination for those that handle only part of the border."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from newtori.equations.operator import Operator
+from newtori.grid.memory import shortage
+
+
+class Unsuitable(ArithmeticError):
+    """This preconditioner cannot be built for this operator. Raised on every rank."""
+
+
+def require_room(operator: Operator) -> None:
+    """For J as a matrix at each point. Collective."""
+    layout = operator.layout
+    if operator.jacobian.may_fail and (lack := shortage(layout.team, 16.0 * operator.dimension**2 * layout.size)):
+        raise Unsuitable(lack)
+
+
+class Preconditioner:
+    """An approximate inverse, which outlives the operator that it was made from. Both calls are collective."""
+
+    cost: float  # of `factor`, in GMRES iterations; a constant, so that runs repeat exactly
+    reach: float  # how far the torus may move before a new factorization is certain to pay
+    levels, level = 1, 0  # of effort: how many it has, and which to factor with
+    patience = 0  # iterations that it is worth when fresh, if that is more than usual
+    operator: Operator | None = None  # the one being solved, for the time of a solve
+
+    def factor(self, operator: Operator) -> None:
+        raise NotImplementedError
+
+    def apply(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
+        """Solves for this right-hand side. Writes the coefficients to `result`, and returns the extras."""
+        raise NotImplementedError
+
+
+class Eliminating(Preconditioner):
+    """Subclasses invert the operator with its first `inner` borders. The rest go by a Schur complement."""
+
+    def _solve(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _eliminate(self, operator: Operator, inner: int) -> None:
+        border = self._border = operator.border
+        self._inner = inner
+        self._responses = []
+        complement = np.empty((border.count - inner,) * 2)
+        for index in range(inner, border.count):
+            series, extras = operator.layout.zeros(operator.dimension), np.eye(border.count)[index]
+            extras[:inner] = self._solve(-border.column(index), -border.corner[:inner, index], series)
+            complement[:, index - inner] = border.conditions(series, extras)[inner:]
+            self._responses.append((series, extras))
+        if not np.isfinite(complement).all():
+            raise Unsuitable("its border is singular")
+        self._complement = np.linalg.pinv(complement, 1e-15) if self._responses else complement
+
+    def apply(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
+        extras = np.zeros(len(conditions))
+        extras[: self._inner] = self._solve(series, conditions[: self._inner], result)
+        if self._responses:
+            missing = (conditions - self._border.conditions(result, extras))[self._inner :]
+            for amount, (response, its_extras) in zip(self._complement @ missing, self._responses, strict=True):
+                result += amount * response
+                extras += amount * its_extras
+        return extras

@@ -1,0 +1,84 @@
+"""The few directions of a large system in which its small divisors live."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from newtori.equations.state import State
+
+_SWEEPS = 10  # of subspace iteration, when it starts from nothing
+_SHIFT = 1.003 + 1.5j  # in the scale of the frequencies
+_CONVERGED = 0.02  # residual of an eigenvector, relative to its eigenvalue
+_DEPENDENT = 1e-8
+_DENSE = 2048  # states up to which all eigenvalues are affordable
+
+
+def spanning(state: State, x: np.ndarray, accuracy: float, most: int) -> np.ndarray:
+    """The leading singular vectors of the torus about its mean, from its periodic part at some points: (d, r)."""
+    x = state.scaled(x)
+    spread = np.hstack([(x - x.mean(axis=1, keepdims=True)) / np.sqrt(x.shape[1]), state.winding])
+    return leading_vectors(spread, accuracy, most)
+
+
+def leading_vectors(columns: np.ndarray, accuracy: float, most: int) -> np.ndarray:
+    """Left singular vectors, as far as their values exceed this share of the first."""
+    basis, triangle = np.linalg.qr(columns)
+    vectors, values, _ = np.linalg.svd(triangle, full_matrices=False)
+    return basis @ vectors[:, : min(np.count_nonzero(values > accuracy * values[0] + 1e-14), most)]
+
+
+def slowest(mean: Any, is_flow: bool, count: int, memo: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `count` eigenvalues of the sparse mean of J that decay least, and a real basis (d, r) of their vectors.
+
+    Only those that have converged are taken: projecting on any other vector may make a resonance of its own.
+    """
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    d = mean.shape[0]
+    width = min(2 * count + 8, d)
+    vectors, known = np.random.default_rng(0).standard_normal((d, width)), memo.get("slow", np.empty((d, 0)))[:, :width]
+    vectors[:, : known.shape[1]] = known
+    if is_flow:  # this filter passes what is as slow as the torus, however stiff the rest
+        solve = splu(sparse.csc_matrix(_SHIFT * sparse.identity(d) - mean), permc_spec="MMD_AT_PLUS_A").solve
+    for _ in range(_SWEEPS if known.shape[1] < width else 2):
+        vectors = solve(solve(vectors + 0j).conj()).real if is_flow else mean @ (mean @ (mean @ (mean @ vectors)))
+        vectors = np.linalg.qr(vectors)[0]
+    memo["slow"], images = vectors, mean @ vectors
+    values, mixes = np.linalg.eig(vectors.T @ images)
+    rest = images - vectors @ (vectors.T @ images)
+    misses = np.sqrt(abs(np.einsum("ij,ik,kj->j", mixes.conj(), rest.T @ rest, mixes)))
+    usable = np.flatnonzero((misses < _CONVERGED * np.maximum(abs(values), 1)) & (values.imag >= 0))
+    usable = usable[np.argsort(-values.real[usable] if is_flow else -abs(values[usable]), kind="stable")]
+    usable = usable[np.cumsum(1 + (values.imag[usable] > 0)) <= count + 1]
+    chosen = mixes[:, usable]
+    return values[usable], joined(vectors @ chosen.real, vectors @ chosen.imag)
+
+
+def fast(mean: Any, frequency: float, above: float, count: int) -> tuple[float, np.ndarray]:
+    """The greatest rate and a real basis of the `count` leading eigenvectors of a flow's sparse mean of J, among those
+    that oscillate faster than `frequency` and grow faster than `above`.
+
+    Beyond a few thousand states they are sought round a ladder of frequencies, which finds those that stand apart.
+    """
+    d, fastest = mean.shape[0], abs(mean - mean.T).sum(axis=1).max() / 2  # Bendixson's bound
+    values, vectors = np.empty(0, complex), np.empty((d, 0), complex)
+    if fastest > frequency and d <= _DENSE:
+        values, vectors = np.linalg.eig(mean.toarray())
+    elif fastest > frequency:
+        rungs = np.geomspace(frequency, fastest, 2 + int(np.log2(fastest / frequency)))
+        basis = joined(*(slowest(mean / rung, True, count, {})[1] for rung in rungs))
+        values, mixes = np.linalg.eig(basis.T @ (mean @ basis))
+        is_true = np.linalg.norm(mean @ (vectors := basis @ mixes) - vectors * values, axis=0) < 1e-4 * abs(values)
+        values, vectors = values[is_true], vectors[:, is_true]
+    wanted = np.flatnonzero((values.imag > frequency) & (values.real > above))
+    wanted = wanted[np.argsort(-values.real[wanted], kind="stable")][:count]
+    return float(values.real[wanted].max(initial=-np.inf)), joined(vectors[:, wanted].real, vectors[:, wanted].imag)
+
+
+def joined(*parts: np.ndarray) -> np.ndarray:
+    """An orthonormal basis for all of them."""
+    columns = np.hstack(parts)
+    return leading_vectors(columns, _DEPENDENT, columns.shape[1]) if columns.size else columns

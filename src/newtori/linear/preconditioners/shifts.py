@@ -1,0 +1,114 @@
+"""The fine level: the sparse mean of J, inverted mode by mode outside the coarse directions.
+
+A mode needs (z − mean J)⁻¹ at its own symbol z. One LU serves all the z that lie nearer to its own than a share of
+the distance to the spectrum, and their conjugates. That distance is measured, so diffusion gets a dozen shifts in
+geometric progression, and a lightly damped structure one for each mode inside its band.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from newtori.equations.equation import k_dot
+from newtori.equations.operator import Operator
+from newtori.grid.routing import gather
+from newtori.linear.preconditioners.base import Unsuitable
+
+_SWEEPS = 4  # of the power iteration for the distance
+_OFF_AXIS = 1e-9  # keeps a conserved quantity from making an LU singular
+_BATCH = 2**21  # numbers that are solved for at once
+_LEAST_BUDGET = 2**31  # bytes that the factors may always take
+_VECTORS = 4  # or as much as this many vectors
+
+Solve = Callable[[np.ndarray], np.ndarray]
+
+
+class Shifts:
+    """Collective to make, and local to apply."""
+
+    def __init__(self, operator: Operator, mean: Any, basis: np.ndarray, reach: float) -> None:
+        layout, self._equation, self._mean, self._basis = operator.layout, operator.equation, mean.tocsc(), basis
+        self._kept = np.flatnonzero(layout.kept)
+        places = self._equation.folded(k_dot(layout, operator.shift)).ravel()[self._kept]
+        self._is_conjugate = np.zeros(layout.kept.size, bool)
+        self._is_conjugate[self._kept] = places < 0
+        everywhere = np.unique(gather(layout.team, abs(places)))
+        budget = max(_LEAST_BUDGET, _VECTORS * 8 * operator.dimension * layout.size / layout.team.size)
+        with layout.team.agreement():
+            while (groups := self._cover(everywhere, abs(places), reach, budget)) is None:
+                reach *= 3
+        self._groups, self._has_mean = groups, layout.team.leads
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def add_solution(self, series: np.ndarray, result: np.ndarray) -> None:
+        d = len(series)
+        right, total = series.reshape(d, self._is_conjugate.size), result.reshape(d, self._is_conjugate.size)
+        width = max(1, _BATCH // d)
+        for solve, members in self._groups:
+            for start in range(0, len(members), width):
+                at = members[start : start + width]
+                part, flips = right[:, at], np.where(self._is_conjugate[at], -1.0, 1.0)
+                part.imag *= flips
+                part = self._outside(solve(self._outside(part)))
+                part.imag *= flips
+                total[:, at] += part
+        if self._has_mean:  # it shares an LU with its neighbours, whose shift is not real
+            total[:, 0].imag = 0
+
+    def _cover(
+        self, places: np.ndarray, mine: np.ndarray, reach: float, budget: float
+    ) -> list[tuple[Solve, np.ndarray]] | None:
+        """An LU for each stretch of the sorted places, with this rank's modes in it. None if they do not fit."""
+        groups, first, radius, count = [], 0, 0.0, 0
+        while first < len(places):
+            centre = places[np.searchsorted(places, places[first] + radius, "right") - 1]
+            solve, size = self._factored(centre)
+            radius = reach * self._distance(solve)
+            if centre - places[first] > 1.5 * radius:  # the spectrum has come nearer
+                continue
+            last = np.searchsorted(places, centre + radius, "right")
+            if (members := self._kept[(mine >= places[first]) & (mine <= places[last - 1])]).size:
+                groups.append((solve, members))
+            first, count = int(last), count + 1
+            if count > 1 and count * size > budget:
+                return None
+        return groups
+
+    def _factored(self, place: float) -> tuple[Solve, int]:
+        """And its bytes."""
+        from scipy import linalg, sparse
+        from scipy.sparse.linalg import splu
+
+        d = self._mean.shape[0]
+        matrix = (self._equation.symbol_at(np.array(place)) + _OFF_AXIS) * sparse.identity(d, format="csc") - self._mean
+        if matrix.nnz > d * d / 4:
+            factors = linalg.lu_factor(matrix.toarray(), check_finite=False)
+            return (lambda right: linalg.lu_solve(factors, right, check_finite=False)), 16 * d * d
+        try:
+            lu = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+        except RuntimeError:
+            raise Unsuitable("the mean of J is singular") from None
+        return lu.solve, 24 * lu.nnz + 200 * d
+
+    def _distance(self, solve: Solve) -> float:
+        """From the shift to the spectrum outside the coarse directions."""
+        vector = self._outside(np.random.default_rng(0).standard_normal((len(self._basis), 1)) + 0j)
+        growth = []
+        for _ in range(_SWEEPS):
+            vector = self._outside(solve(vector / np.linalg.norm(vector)))
+            growth.append(np.linalg.norm(vector))
+        if not np.isfinite(growth).all():
+            raise Unsuitable("the mean of J is not finite")
+        return 1 / max(np.sqrt(growth[-1] * growth[-2]), 1e-300)
+
+    def _outside(self, columns: np.ndarray) -> np.ndarray:
+        columns = np.ascontiguousarray(columns)
+        if self._basis.size:
+            pairs = columns.view(float)
+            pairs -= self._basis @ (self._basis.T @ pairs)
+        return columns

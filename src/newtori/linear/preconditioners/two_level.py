@@ -1,0 +1,139 @@
+"""The preconditioner of large systems, which only ever applies J.
+
+Small divisors live in a few slow directions, where J varies over the torus. The coarse level projects the whole
+bordered operator on those, and factors it by the orbit LU. The fine level corrects what that leaves with the mean of J.
+Each `level` of effort takes more directions and closer shifts.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from newtori.equations import sampling
+from newtori.equations.border import Border
+from newtori.equations.decay import Decay
+from newtori.equations.operator import Operator
+from newtori.equations.state import State
+from newtori.grid.layout import Layout, ladder
+from newtori.grid.routing import resample
+from newtori.grid.transform import Transform
+from newtori.linear.preconditioners import directions
+from newtori.linear.preconditioners.base import Preconditioner, Unsuitable
+from newtori.linear.preconditioners.line import Line
+from newtori.linear.preconditioners.orbit import Orbit
+from newtori.linear.preconditioners.shifts import Shifts
+from newtori.log import log
+from newtori.systems import sparsity
+from newtori.systems.linearization import Shifted, Stored
+
+SPANNING = (16, 24, 36, 48)  # the most directions of the torus itself, at each level
+SLOWEST = (10, 16, 24, 32)  # directions of the mean of J
+ACCURACY = (1e-3, 1e-4, 1e-5, 1e-6)  # to which the torus's own directions hold it, and its modes give the projected J
+REACH = (0.2, 0.12, 0.07, 0.04)  # of a shift, as a share of its distance to the spectrum
+SAMPLE = 128  # points
+
+
+class TwoLevel(Preconditioner):
+    cost = 6.0
+    levels = len(SPANNING)
+
+    def factor(self, operator: Operator) -> None:
+        if (state := operator.state) is None:
+            raise Unsuitable("it needs the equations")
+        self.reach = 0.02 * max(Decay(state).size, 1.0)
+        rough = coarsened(state, ACCURACY[self.level] / 10)
+        # Without a border there is no neutral direction, and the mean of J may do alone.
+        mean, basis = coarse_space(rough, self.level, bool(operator.border.count or self.level))
+        self._basis = basis
+        if isinstance(twist := operator.jacobian, Shifted):
+            from scipy import sparse
+
+            mean = sparse.kron(mean, twist.factor) + sparse.kron(sparse.identity(len(basis)), twist.offset)
+            self._basis = np.kron(basis, np.eye(twist.parts))
+        d, r = self._basis.shape
+        self._coarse = self._shifts = None
+        self.cost = TwoLevel.cost + r * r / (d + 16)  # the coarse factors take r³ a point, and an iteration d
+        # With every direction in it, what is left are some dozens of outliers at the cut, which a restart would forget.
+        self.patience = 100 * (r == d)
+        if r:
+            self._coarse = Line() if state.system.is_whole else Orbit()
+            self._coarse.level = max(self.level - (d > SPANNING[1]), 0) if r == d else 0
+            self._coarse.factor(self._projected(operator, rough, basis))
+        if r < d:
+            self._shifts = Shifts(operator, mean, self._basis, REACH[self.level])
+        log.debug("two levels: %d directions and %d shifts", r, len(self._shifts or ()))
+
+    def apply(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
+        extras, rest = np.zeros(len(conditions)), series
+        if self._coarse:
+            part = _times(self._basis.T, series)
+            solution = np.empty_like(part)
+            extras = self._coarse.apply(part, conditions, solution)
+            _times(self._basis, solution, result)
+        else:
+            result[...] = 0
+        if self._shifts is not None:
+            if self._coarse:
+                assert self.operator
+                self.operator.apply_to(result, extras, rest := np.empty_like(series))
+                np.subtract(series, rest, out=rest)
+            self._shifts.add_solution(rest, result)
+        return extras
+
+    def _projected(self, operator: Operator, rough: State, basis: np.ndarray) -> Operator:
+        layout, border, r = operator.layout, operator.border, self._basis.shape[1]
+        transform = Transform(layout, r)
+        modes = projected_jacobian(rough, basis)
+        matrices = np.array([transform.to_points(resample(row, rough.layout, layout)) for row in modes])
+        matrices = operator.jacobian.of(matrices) if isinstance(operator.jacobian, Shifted) else matrices
+        if layout.team.any(not np.isfinite(matrices).all()):
+            raise Unsuitable("J is not finite")
+        columns, rows = (
+            [_times(self._basis.T, part(i)) for i in range(border.count)] for part in (border.column, border.row)
+        )
+        small = Border(layout, r, columns, rows, border.corner)
+        return Operator(transform, Stored(r, matrices), operator.equation, operator.shift, small)
+
+
+def coarsened(state: State, accuracy: float) -> State:
+    """On a grid that holds J to about this share of its variation. Collective."""
+    decay = Decay(state)
+    counts = [max(np.count_nonzero(rest > accuracy * rest[min(1, len(rest) - 1)] + 1e-13), 5) for rest in decay.beyond]
+    shape = [min(n, ladder(2.4 * count, fine=True)) for n, count in zip(state.layout.shape, counts, strict=True)]
+    return state.on(Layout(state.layout.team, shape))
+
+
+def coarse_space(state: State, level: int, is_wanted: bool = True) -> tuple[Any, np.ndarray]:
+    """The sparse mean of J, and the orthonormal coarse directions (d, r), the same on every rank. Collective."""
+    x, s = sampling.scattered(state, SAMPLE)
+    system, team, d = state.system, state.layout.team, state.system.dimension
+    with team.agreement():
+        mean = sparsity.mean(system, x + state.slope @ s, s[state.internal_angles :])
+        if not np.isfinite(mean.data).all():
+            raise Unsuitable("J is not finite")
+
+    def basis() -> np.ndarray:
+        own = directions.spanning(state, x, ACCURACY[level], SPANNING[level])
+        found = directions.joined(own, directions.slowest(mean, system.is_whole, SLOWEST[level], system.memo)[1])
+        return np.eye(d) if found.shape[1] > 0.8 * d else found
+
+    return mean, team.lead(basis) if is_wanted else np.empty((d, 0))
+
+
+def projected_jacobian(state: State, basis: np.ndarray) -> np.ndarray:
+    """The coefficients (r, r, ...) of UᵀJU, from r applications of J. Collective."""
+    layout, r = state.layout, basis.shape[1]
+    jacobian, transform = state.linearize(state.points(state.transform())), Transform(layout, r)
+    columns = [basis.T @ jacobian.times(np.broadcast_to(u[:, None], (len(u), layout.points))) for u in basis.T]
+    with layout.team.agreement():
+        jacobian.raise_failure()
+    return np.stack([transform.to_modes(column) for column in columns], axis=1)
+
+
+def _times(matrix: np.ndarray, series: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    out = np.empty((len(matrix), *series.shape[1:]), complex) if out is None else out
+    width = 2 * series[0].size
+    np.matmul(matrix, series.view(float).reshape(len(series), width), out=out.view(float).reshape(len(out), width))
+    return out

@@ -1,0 +1,205 @@
+"""The linear solve of a step: which preconditioner, and when to factor it again."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from newtori import interruption, profiling
+from newtori.equations import footprint
+from newtori.equations.operator import Operator
+from newtori.errors import InputError
+from newtori.grid import memory
+from newtori.grid.team import Team
+from newtori.linear import backend, preconditioners
+from newtori.linear.preconditioners import frame
+from newtori.linear.preconditioners.base import Preconditioner, Unsuitable
+from newtori.log import log
+
+MAX_ITERATIONS = 40  # with a fresh factorization
+BRIEF = 5
+BEFORE_FALLBACK = (12, 20)  # the frame's iterations, where the orbit LU is cheap and where it is not
+ORBIT_IS_CHEAP = 2**14  # points
+ORBIT_IS_DEAR = 2**18  # entries of J
+ORBIT_IS_AFFORDABLE = 2**23  # the same, as a last resort
+STALL = 0.5  # a solve that leaves this share of its residual has stalled
+SMALL = 1500  # unknowns for which dense LU is a last resort
+BEFORE_ENLARGING = 25  # iterations of a preconditioner that has a higher level of effort
+SLOW = 3.0  # iterations a digit, above which its next factorization takes that level
+
+
+class LinearSolver:
+    """Keeps a factorization from one operator to the next while that pays. Every method is collective."""
+
+    def __init__(self, team: Team, choice: str, prefers_mean: bool = False) -> None:
+        self.team, self.choice, self.prefers_mean = team, choice, prefers_mean
+        self.krylov = backend.choose(team)
+        self.iterations = self.factorizations = 0
+        self.kind = ""  # of the current factorization
+        self.drift = 0.0  # how far the torus has moved since
+        self._is_roomy = False
+        self.patience = 0.0  # iterations that old factors may waste, beyond the usual cost of new ones
+        self._factors: Preconditioner | None = None
+        self._fits: tuple = ()
+        self._fresh = self._wasted = 0.0  # iterations a digit when it was new, and those lost since
+
+    def solve(
+        self, operator: Operator, right: np.ndarray, goal: float, brief: bool = False
+    ) -> tuple[np.ndarray, float]:
+        """A solution whose residual is about `goal` if possible, and the share of the residual that it leaves.
+
+        If `brief`, the frame gets a few iterations and no fallback, because a finer grid is the better cure.
+        """
+        found = self._solve(operator, right, goal, brief)
+        if operator.jacobian.may_fail:
+            with self.team.agreement():
+                operator.jacobian.raise_failure()
+        return found
+
+    def _solve(self, operator: Operator, right: np.ndarray, goal: float, brief: bool) -> tuple[np.ndarray, float]:
+        fits = (operator.transform, operator.border.count, operator.dimension)
+        if fits != self._fits:
+            self.close()
+            self._fits = fits
+        start, is_small = self.norm(right), operator.layout.size <= ORBIT_IS_CHEAP
+        if self._factors and self.drift <= self._factors.reach and self._wasted <= self._factors.cost + self.patience:
+            expected = self._fresh * math.log10(start / goal)
+            solution, count, left = self._iterate(
+                operator, right, goal, math.ceil(expected + self._factors.cost + self.patience)
+            )
+            self._wasted += max(0.0, count - expected - 1)
+            if left <= 2 * goal:
+                return solution, left / start
+        best, least = None, start
+        for kind in self._candidates(operator):
+            if not self._factor(kind, operator):
+                continue
+            is_brief = brief and kind == "frame"
+            has_fallback = kind == "frame" and self.choice == "auto"
+            limit = BRIEF if is_brief else BEFORE_FALLBACK[not is_small] if has_fallback else MAX_ITERATIONS
+            solution, count, left = self._enlarging(kind, operator, right, goal, limit, brief)
+            self._fresh = min(count / math.log10(start / np.clip(left, 1e-300, 0.8 * start)), 3.0)
+            if left < least:
+                best, least = solution, left
+            if is_brief or least <= max(2 * goal, (0.1 if is_small else STALL) * start):
+                break
+            if kind == "frame" and operator.layout.size * operator.dimension**2 > ORBIT_IS_DEAR:
+                break
+        return np.zeros_like(right) if best is None else best, least / start
+
+    def _enlarging(
+        self, kind: str, operator: Operator, right: np.ndarray, goal: float, limit: int, brief: bool
+    ) -> tuple[np.ndarray, int, float]:
+        """Iterates with fresh factors, and goes on from there with larger ones for as long as that helps."""
+        factors, levels, start = self._factors, self._levels(operator), self.norm(right)
+        assert factors
+        level, cost, can_grow = factors.level, math.ceil(factors.cost), factors.level + 1 < factors.levels and not brief
+        limit = max(min(limit, max(BEFORE_ENLARGING, cost)) if can_grow else limit, factors.patience * (not brief))
+        del factors
+        solution, count, left = self._iterate(operator, right, goal, limit)
+        pace = count / math.log10(start / np.clip(left, 1e-300, 0.99 * start))
+        is_cheap = count < 2 * SLOW or (left <= 2 * goal and count < cost)
+        if not can_grow or pace <= SLOW or is_cheap or pace > levels.get(f"{kind} pace", math.inf) * 0.9:
+            return solution, count, left
+        levels.update({kind: level + 1, f"{kind} pace": pace})
+        self._wasted = math.inf
+        if left <= 2 * goal:
+            return solution, count, left
+        if not self._factor(kind, operator):
+            levels[kind] = level
+            return solution, count, left
+        if not left < start:
+            solution[:] = 0
+        more, count, left = self._enlarging(kind, operator, self._defect(operator, right, solution), goal, limit, brief)
+        return solution + more, count, left
+
+    def _levels(self, operator: Operator) -> dict[str, float]:
+        """The level of effort that each kind has needed for this system, and how slow the one below it was."""
+        return operator.state.system.memo.setdefault("levels", {}) if operator.state else {}
+
+    def rehearse(self, operator: Operator, right: np.ndarray, iterations: int) -> int:
+        """For benchmarks: runs this many iterations, and returns how many ran. The first call factors."""
+        if not (self._factors or any(self._factor(kind, operator) for kind in self._candidates(operator))):
+            raise InputError(f"no preconditioner can serve on {operator.layout} points")
+        return self._iterate(operator, right, 0.0, iterations, checked=False)[1]
+
+    def norm(self, vector: np.ndarray) -> float:
+        return math.sqrt(self.team.sum(vector @ vector))
+
+    def close(self) -> None:
+        self.krylov.close()
+        self._drop_factors()
+        self._fits = ()
+
+    def _drop_factors(self) -> None:
+        were_sparse, self._factors = self._factors and self.kind == "two-level", None
+        if were_sparse:
+            memory.give_back()
+
+    def _candidates(self, operator: Operator) -> list[str]:
+        if self.choice != "auto":
+            return [self.choice]
+        if operator.jacobian.may_fail:  # the orbit LU is exact, and serves where a few directions do not
+            return ["two-level", *["orbit"] * (operator.dimension**2 * operator.layout.size <= ORBIT_IS_AFFORDABLE)]
+        first = ["frame"] if frame.applies(operator) else []
+        first += ["mean"] if self.prefers_mean or operator.border.count == 0 else []
+        last = ["dense"] if operator.dimension * operator.layout.size <= SMALL else []
+        return [*first, "orbit", *last]
+
+    def _factor(self, kind: str, operator: Operator) -> bool:
+        self._drop_factors()  # before the new ones take their memory
+        factors = preconditioners.make(kind, operator)
+        factors.level = min(int(self._levels(operator).get(kind, 0)), factors.levels - 1)
+        try:
+            with profiling.phase("preconditioner"), np.errstate(all="ignore"):
+                factors.factor(operator)
+        except Unsuitable as reason:
+            message = f"solver.preconditioner = {kind!r} cannot serve here: {reason}"
+            if self.choice == "frame" and not frame.applies(operator):
+                raise InputError(f"{message}. Use 'auto'") from None
+            log.log(10 if self.choice == "auto" else 30, message)
+            return False
+        self._factors, self.kind = factors, kind
+        self.factorizations += 1
+        self.drift = self._wasted = 0.0
+        return True
+
+    def _iterate(
+        self, operator: Operator, right: np.ndarray, goal: float, limit: int, checked: bool = True
+    ) -> tuple[np.ndarray, int, float]:
+        factors = self._factors
+        assert factors
+
+        def precondition(vector: np.ndarray, result: np.ndarray) -> None:
+            check_interruption(self.team)
+            with profiling.phase("preconditioner"):
+                operator.set_extras(result, factors.apply(*operator.split(vector), operator.split(result)[0]))
+
+        factors.operator, basis = (
+            operator,
+            footprint.basis(operator.dimension * operator.layout.size, operator.jacobian.may_fail, self._is_roomy),
+        )
+        with profiling.phase("orthogonalisation"), np.errstate(all="ignore"):
+            solution, count, left = self.krylov.solve(operator.apply, precondition, right, goal, limit, *basis)
+            # GMRES's own estimate drifts from the truth, and a singular preconditioner makes it vanish.
+            if checked and left < math.inf and (count > 4 or left < 1e-6 * goal):
+                left = self.norm(self._defect(operator, right, solution))
+        if checked and not basis[1] and count >= 3 * basis[0] and left > 2 * goal:
+            self.krylov.close()
+            self._is_roomy = not memory.shortage(
+                self.team, 3 * 16.0 * footprint.ROOMY * operator.dimension * operator.layout.size
+            )
+        self.iterations, factors.operator = self.iterations + count, None
+        return solution, count, left if left < math.inf else math.inf
+
+    def _defect(self, operator: Operator, right: np.ndarray, solution: np.ndarray) -> np.ndarray:
+        image = np.empty_like(right)
+        operator.apply(solution, image)
+        return np.subtract(right, image, out=image)
+
+
+def check_interruption(team: Team) -> None:
+    """Collective."""
+    if interruption.is_watched() and team.any(interruption.is_requested()):
+        raise interruption.Interrupted
