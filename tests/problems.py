@@ -7,6 +7,7 @@ from spectral import angles, my_modes, noise
 from support import GOLDEN_SHIFT
 
 from newtori.equations.closure import Closure
+from newtori.equations.forms import map_equation
 from newtori.equations.quantities import AMPLITUDE, ENERGY, Action, Parameter, Shift
 from newtori.equations.residual import Residual
 from newtori.equations.sampling import calibrated
@@ -59,8 +60,8 @@ def wavy(team, system, shape, held=(), seed=0):
     else:
         u[0] += np.cos(angles(shape)[0])
         u[d // 2] -= np.sin(angles(shape)[0])
-    system = system.replaced(has_scale=True)  # of 1, so that the tests can work in the user's units
-    state = State(system, layout, my_modes(layout, u), winding, SHIFTS[:m], dict.fromkeys(held, 0.5))
+    equation = map_equation(system.model).recalibrated(has_scale=True)  # of 1, so that tests can use the user's units
+    state = State(equation, layout, my_modes(layout, u), winding, SHIFTS[:m], dict.fromkeys(held, 0.5))
     return calibrated(state, Tolerance()), u
 
 

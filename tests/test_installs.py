@@ -19,7 +19,7 @@ from newtori.systems import Map
 CURVE = EXAMPLES / "golden_curve.toml"
 FLAME = ROOT / "tests" / "data" / "kuramoto_sivashinsky.h5"
 WITHOUT_NUMBA = "import sys; sys.modules.update(numba=None, llvmlite=None); from newtori.cli.main import run; run()"
-KERNEL = """import numpy; from newtori.systems.kuramoto_terms import Terms
+KERNEL = """import numpy; from newtori.models.kuramoto_terms import Terms
 kernel, _, kappa = Terms(1.0, 1).kernels
 kernel.compiled(numpy.ones(8), kappa, numpy.empty(8)); print(kernel.compiled.stats)"""
 

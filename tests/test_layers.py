@@ -8,21 +8,9 @@ from support import ROOT
 PACKAGE = ROOT / "src" / "newtori"
 # Each may import only those before it.
 SHARED = ["errors", "log", "profiling", "interruption", "checks", "arrays", "expression", "native"]
-LAYERS = [*SHARED, "grid", "integrators", "compiler", "systems", "equations", "linear", "verdict", "descent"]
-LAYERS += [
-    "guesses",
-    "spectrum",
-    "families",
-    "manifolds",
-    "files",
-    "manifold",
-    "views",
-    "torus",
-    "api",
-    "bench",
-    "plots",
-    "cli",
-]
+LAYERS = [*SHARED, "grid", "models", "integrators", "compiler", "equations", "linear", "verdict", "descent", "guesses"]
+LAYERS += ["spectrum", "families", "manifolds", "solving", "files", "systems", "manifold", "views", "torus", "api"]
+LAYERS += ["bench", "plots", "cli"]
 
 
 def imports(path):
@@ -67,6 +55,37 @@ def test_only_the_grid_and_the_report_of_versions_import_mpi():
     assert {path.as_posix() for path in importers("mpi4py") if layer_of(path) != "grid"} <= {"cli/versions.py"}
 
 
-def test_systems_know_nothing_of_the_grid():
-    names = [name for path, names in MODULES.items() if layer_of(path) == "systems" for name in names]
-    assert {name[1] for name in names if name[0] == "newtori"} <= {*SHARED, "integrators", "compiler", "systems"}
+def test_models_and_integrators_know_nothing_of_the_grid():
+    names = [name for path, names in MODULES.items() if layer_of(path) in ("models", "integrators") for name in names]
+    assert "grid" not in {name[1] for name in names if name[0] == "newtori"}
+
+
+def questions_of_kind(source):
+    """The lines that ask whether something is of a map or of a flow: by a flag, or by the class of an equation."""
+    flags = {"is_whole", "is_field", "is_flow", "is_point", "is_integrated"}
+    kinds = {"MapEquation", "FlowEquation", "IntegratedMap", "FlowMap", "SemilinearMap", "Translation", "Derivative"}
+    for node in ast.walk(ast.parse(source)):
+        is_test = isinstance(node, ast.Compare) or (
+            isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("isinstance", "issubclass", "getattr")
+        )
+        names = {getattr(each, key, None) for each in ast.walk(node) for key in ("id", "attr")} if is_test else set()
+        if (
+            getattr(node, "attr", None) in flags
+            or names & kinds
+            or (isinstance(node, ast.Constant) and node.value in flags)
+        ):
+            yield node.lineno
+
+
+@pytest.mark.parametrize(
+    "question",
+    ["state.equation.is_whole", "isinstance(a, FlowEquation)", "type(a) is maps.MapEquation", "getattr(a, 'is_field')"],
+)
+def test_a_question_of_kind_is_recognised(question):
+    assert list(questions_of_kind(question))
+
+
+def test_only_equations_and_files_ask_a_map_from_a_flow():
+    """A model says which it is, and so may read that of itself."""
+    others = [path for path in MODULES if layer_of(path) not in ("models", "equations", "files")]
+    assert not [(path, line) for path in others for line in questions_of_kind((PACKAGE / path).read_text())]

@@ -28,7 +28,7 @@ ADVICE = {
     "unbounded": "The family ends here. Beyond that value there may be another, which needs a guess of its own.",
     "no-manifold": "`newtori stability` shows its directions. A tighter solver.tolerance leaves a manifold more room.",
     "no-connection": "Allow a longer --time or more --orbits, or give a --section that both cross.",
-    "budget": "Raise solver.max_points, continuation.max_seconds or continuation.max_tori, and use --resume.",
+    "budget": "Raise the limit (max_seconds, solver.max_points or continuation.max_tori), and use --resume.",
 }
 
 

@@ -1,21 +1,43 @@
-"""Stopping at a safe point on request, so that the iterate can be saved."""
+"""Stopping at a safe point, on a signal or when the time is up, so that the iterate can be saved."""
 
 from __future__ import annotations
 
+import math
 import signal
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 _ECHO = 1.0  # seconds in which a repeat is the same request: `timeout` signals both the process and its group
 
 _requests: dict[int, float] = {}  # when each signal first came
 _watching = False
 _hurried: list[bool] = []
+_deadline = ContextVar("deadline", default=(math.inf, ""))  # on the monotonic clock, and the key that set it
 
 
 class Interrupted(Exception):
-    """Raised on every rank once any of them has been asked to stop."""
+    """Raised on every rank once any of them must stop. It is no `NoTorus`, so no retry takes it for a failure.
+
+    The API turns it into one. `iterate` is the latest solution of the problem that was asked for, if there is one.
+    """
+
+    def __init__(self, status: str = "interrupted", detail: str = "stopped by a signal") -> None:
+        super().__init__(status, detail)
+        self.status, self.detail = status, detail
+        self.iterate: Any = None
+
+
+@contextmanager
+def until(deadline: float, key: str) -> Iterator[None]:
+    """In the block, the work is interrupted once `time.monotonic` has passed the deadline that this key has set."""
+    token = _deadline.set((deadline, key))
+    try:
+        yield
+    finally:
+        _deadline.reset(token)
 
 
 @contextmanager
@@ -56,15 +78,17 @@ def at_once() -> Iterator[None]:
         _hurried.pop()
 
 
-def is_watched() -> bool:
-    return _watching
-
-
 def check() -> None:
     """On this rank alone, so the caller must be where a failure is shared with the others."""
     if _requests:
         raise Interrupted
+    deadline, key = _deadline.get()
+    if deadline < math.inf and time.monotonic() > deadline:
+        raise Interrupted("budget", f"{key} have passed")
 
 
-def is_requested() -> bool:
-    return bool(_requests)
+def check_together(team: Any) -> None:
+    """The same for all the ranks of a `Team`. Collective."""
+    if _watching or _deadline.get()[0] < math.inf:
+        with team.agreement():
+            check()

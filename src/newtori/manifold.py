@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -11,14 +12,13 @@ import numpy as np
 from newtori.checks import real, whole
 from newtori.errors import InputError
 from newtori.grid.routing import gather
-from newtori.integrators.section import Section
 from newtori.log import activity
 from newtori.manifolds import connections as meeting
 from newtori.manifolds import sheet
 from newtori.manifolds.connections import Connection
 from newtori.manifolds.series import Series
 from newtori.manifolds.sheet import Orbits, Sheet
-from newtori.systems.flows import as_section
+from newtori.models.section import Section, as_section
 
 TOLERANCE = 1e-9
 _MOST_VALUES = 2**28  # numbers in the orbits of a grown manifold
@@ -39,7 +39,7 @@ class Manifold:
         self.multiplier: float | None = None if torus.whole else series.growth
         self.rate: float | None = series.growth if torus.whole else None
         self.radius, self.error, self.note = series.radius, series.error, series.note
-        self.one_sided: tuple[bool, ...] = tuple(series.one_sided[: len(torus.grid)].tolist())
+        self.one_sided: tuple[bool, ...] = tuple(series.one_sided.tolist())
 
     def __repr__(self) -> str:
         return f"<Manifold {self.name}: order {self.order}, radius {self.radius:.3g}, error {self.error:.1e}>"
@@ -53,7 +53,9 @@ class Manifold:
         """W at the angles s, as the torus takes them, and at σ, which broadcasts against them: (d, ...)."""
         angles, sigma = self.torus._angles(s), np.asarray(sigma, float)
         shape = np.broadcast_shapes(angles.shape[1:], sigma.shape)
-        angles = np.array([np.broadcast_to(row, shape).ravel() for row in angles])
+        angles = np.array([np.broadcast_to(row, shape).ravel() for row in angles]).reshape(
+            len(angles), math.prod(shape)
+        )
         return self._sheet(angles, np.broadcast_to(sigma, shape).ravel()).reshape(-1, *shape)
 
     def grow(
@@ -66,7 +68,7 @@ class Manifold:
         """
         found, (time, plane) = self._moving, _limits(self._moving, time, section)
         count, samples = whole("orbits", orbits, 2, 10**7), whole("samples", samples, 2, 10**7)
-        if count * found.system.dimension * (samples if found.is_flow else time + 1) > _MOST_VALUES:
+        if count * found.model.dimension * (samples if found.flow else time + 1) > _MOST_VALUES:
             raise InputError(f"that would be over {_MOST_VALUES:,} numbers; take fewer orbits, or a shorter time")
         with self.torus._working(), activity("growing the manifold"):
             return self.torus._state.layout.team.lead(lambda: sheet.grown(found, time, plane, count, samples))
@@ -82,9 +84,7 @@ class Manifold:
     @cached_property
     def _moving(self) -> Sheet:
         """With equations that can be evaluated."""
-        self._sheet.system = self.torus._ready.system
-        self._sheet.system.given.load()
-        return self._sheet
+        return self._sheet.loaded(self.torus._ready)
 
 
 def connections(
@@ -113,7 +113,7 @@ def connections(
     sheets = unstable._moving, stable._moving
     if (
         parameters[0] != parameters[1]
-        or len({(each.system.dimension, each.is_flow, each.is_clocked) for each in sheets}) > 1
+        or len({(each.model.dimension, bool(each.flow), each.domain.is_clocked) for each in sheets}) > 1
     ):
         raise InputError("the two tori must belong to one system, at the same parameters")
     if (bound := real("tolerance", tolerance)) <= 0:
@@ -126,10 +126,10 @@ def connections(
 
 
 def _limits(found: Sheet, time: Any, section: Any) -> tuple[float, Section | None]:
-    if (length := real("time", time)) <= 0 or length > 1e5 * found.period:
+    if (length := real("time", time)) <= 0 or length > 1e5 * found.domain.period:
         raise InputError(
             "time must be positive, and at most 100,000 turns of the torus; a stable manifold goes back by it"
         )
-    if section is not None and not found.is_flow:
+    if section is not None and not found.flow:
         raise InputError("a map has nothing between its iterates, so it cannot be grown to a section")
-    return length, None if section is None else as_section(section, found.system.dimension)
+    return length, None if section is None else as_section(section, found.model.dimension)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -17,7 +18,8 @@ from newtori import views
 from newtori.checks import real, whole
 from newtori.descent import neutral
 from newtori.descent.run import Step, load_code, quiet_threads
-from newtori.equations import sampling, suspension
+from newtori.equations import sampling, slicing, suspension
+from newtori.equations.forms import single_step
 from newtori.equations.quantities import ENERGY
 from newtori.equations.residual import units
 from newtori.equations.state import State
@@ -27,9 +29,9 @@ from newtori.files import result
 from newtori.files.record import Record
 from newtori.grid import series
 from newtori.grid.routing import gather
-from newtori.guesses import slicing
+from newtori.linear.factory import Solvers
 from newtori.log import activity
-from newtori.systems.base import System
+from newtori.models.system import System
 from newtori.verdict import accuracy
 from newtori.verdict.doubt import Doubt
 from newtori.verdict.judge import Verdict, judge
@@ -91,17 +93,17 @@ class Torus:
         self._record = record
         solution, effort = record.solution, record.solution.effort
         self._state = state = solution.state
-        self.system: System = state.system.given
-        self.whole: bool = state.system.is_whole
-        self.parameters: dict[str, Any] = dict(state.system.parameters)
-        self._axes = axes = slice(0 if state.system.is_point else None)
+        step = single_step(state.equation)
+        self.system: System = System.of(state.model, state.calibration.symplectic, step.image if step else None)
+        self.whole: bool = record.holds_whole_torus
+        self.parameters: dict[str, Any] = dict(state.model.parameters)
         self.shift: np.ndarray = (
-            2 * np.pi * (state.shift[:-1] / state.shift[-1] % 1) if self.whole else state.shift[axes].copy()
+            2 * np.pi * (state.shift[:-1] / state.shift[-1:] % 1) if self.whole else state.shift.copy()
         )
         self.rotation: np.ndarray = self.shift / (2 * np.pi)
         self.power: int = self.system.power
-        self.winding: np.ndarray = state.winding[:, axes].copy()
-        self.grid: tuple[int, ...] = state.layout.shape[axes]
+        self.winding: np.ndarray = state.winding.copy()
+        self.grid: tuple[int, ...] = state.layout.shape
         self.events: tuple[Event, ...] = tuple(
             Event(facts.kind, facts.value, facts.interval, facts.detail, facts.angle, torus)
             for facts, torus in itertools.zip_longest(record.events, critical)
@@ -130,7 +132,7 @@ class Torus:
     def __call__(self, s: Any) -> np.ndarray:
         """x at the angles s (m, ...), the same on every rank: (d, ...). A circle takes s of any shape. Collective."""
         s = self._angles(s)
-        flat = s.reshape(len(s), -1)
+        flat = s.reshape(len(s), math.prod(s.shape[1:]))
         x = series.evaluate(self._state.layout, self._state.coefficients, flat) + self._state.slope @ flat
         return x.reshape(len(x), *s.shape[1:])
 
@@ -149,16 +151,14 @@ class Torus:
     def frequencies(self) -> np.ndarray:
         """In radians a unit of time: those of s, then for a map that of the iterates themselves. Collective."""
         if self.whole:
-            return self._state.shift[self._axes].copy()
+            return self._state.shift.copy()
         return np.append(self.shift, 2 * np.pi) / suspension.mean_time(self._state, self._record.solution.times)
 
     def coefficient(self, k: int | Sequence[int]) -> np.ndarray:
         """û_k (d,), where u(s) = Σ û_k exp(i k·s). Collective."""
         if np.size(k) != len(self.grid):
             raise InputError(f"k must have {len(self.grid)} entries")
-        return series.coefficient(
-            self._state.layout, self._state.coefficients, np.ravel(k) if self.grid else np.zeros(1, int)
-        )
+        return series.coefficient(self._state.layout, self._state.coefficients, np.ravel(k))
 
     def flow(self, samples: int = 32) -> np.ndarray:
         """The (m + 1)-torus of a flow, (d, *grid, samples), whose angles advance at `frequencies`. Collective."""
@@ -187,7 +187,7 @@ class Torus:
             raise NoTorus(self.status, "this iterate is no torus, so it has no multipliers", self)
         state = self._solved._ready
         with self._working(), activity("finding the exponents"):
-            found = stability.analyse(state, whole("count", count), self.error / units(state).max())
+            found = stability.analyse(state, whole("count", count), self.error / units(state).max(), self._solvers)
         self._record = self._record.with_spectrum(found := replace(found, cocycle=None))
         self._solved._record = self._record.whole or self._record
         self.multipliers, self.exponents = found.multipliers, self._record.spectrum.exponents  # type: ignore[union-attr]
@@ -217,7 +217,9 @@ class Torus:
             bounds = Tolerance(tolerance).bounds(state) * units(state) * (10 if tolerance is None else 1)
             state = sampling.calibrated(state, Tolerance(min(bounds.min() / 10, solved.tolerance)))
             with self._working():
-                solved._record = replace(solved._record, manifolds=both.found(state, self.error, order, bounds))
+                solved._record = replace(
+                    solved._record, manifolds=both.found(state, self.error, order, bounds, self._solvers)
+                )
             self._record = solved._record if solved is self else self._record.with_whole(solved._record)
         return {
             name: Manifold(solved, name, solved._record.manifolds[name])
@@ -243,29 +245,33 @@ class Torus:
         return Torus(self._record.whole) if self._record.whole else None
 
     @cached_property
+    def _solvers(self) -> Solvers:
+        return Solvers(self._state.layout.team, self._record.settings.preconditioner)
+
+    @cached_property
     def _ready(self) -> State:
-        """The state, with a system that can be evaluated to its tolerance."""
-        load_code(self._state.layout.team, self._state.system)
+        """The state, with an equation that can be evaluated to its tolerance."""
+        load_code(self._state.layout.team, self._state.equation)
         state = self._state
-        if not state.system.has_scale:
-            state = sampling.rescaled(state, np.full(state.system.dimension, min(self.error, self.tolerance)))
+        if not state.calibration.has_scale:
+            state = sampling.rescaled(state, np.full(state.model.dimension, min(self.error, self.tolerance)))
         state = sampling.calibrated(state, self._record.tolerance)
         with self._working():
-            return neutral.restored(state)
+            return neutral.restored(state, self._solvers)
 
     def _verdict(self, tolerance: Tolerance) -> Verdict:
         try:
             state = self._ready if tolerance == self._record.tolerance else sampling.calibrated(self._ready, tolerance)
             with self._working():
-                return judge(state, self._record.solution.closure, tolerance, state.transform())
+                return judge(state, self._record.solution.closure, tolerance, state.transform(), self._solvers)
         except Undefined as reason:
             return Verdict(self._state, np.inf, False, Doubt("undefined", str(reason)))
 
     def _angles(self, s: Any) -> np.ndarray:
-        """(m, ...). A fixed point takes any, and has its idle one."""
+        """(m, ...). A fixed point takes any, and has none."""
         s, axes = np.asarray(s, float), len(self.grid)
         if not axes:
-            return np.zeros((1, *s.shape[1:]))
+            return np.zeros((0, *s.shape[1:]))
         if axes == 1 and not (s.ndim > 1 and len(s) == 1):
             s = s[None]
         if s.ndim == 0 or len(s) != axes:
@@ -277,4 +283,4 @@ class Torus:
 
     def _gathered(self, values: np.ndarray) -> np.ndarray:
         values = gather(self._state.layout.team, values)
-        return values.reshape(*values.shape[:-1], *self.grid) if self.grid else values.mean(axis=-1)
+        return values.reshape((*values.shape[:-1], *self.grid))[()]

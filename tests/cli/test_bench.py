@@ -12,6 +12,7 @@ from newtori import load, profiling
 from newtori.bench import model
 from newtori.bench.baselines import by_solve_ivp
 from newtori.bench.studies import ITERATIONS
+from newtori.equations.forms import map_equation
 from newtori.systems import KuramotoSivashinsky
 
 SIZES = (16, 24)
@@ -128,7 +129,7 @@ def test_solve_ivp_gives_our_return_map_and_jacobian():
     saved = load(ROOT / "tests" / "data" / "kuramoto_sivashinsky.h5")
     x, theta = saved(np.array([0.4, 3.0]))[:16], np.empty((0, 2))
     x[0] = 0.06
-    system = KuramotoSivashinsky(40.95, 16).calibrated(x, theta, 1e-10)
+    system = map_equation(KuramotoSivashinsky(40.95, 16).model).calibrated(x, theta, 1e-10)
     images, jacobians = system.image(x, theta)[0], system.tightened().linearize(x, theta).assembled()
     for j, start in enumerate(x.T):
         image, jacobian = by_solve_ivp(system, start, 1e-12)

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from in_process import run
 
-from newtori.systems.catalogue import BUILT_IN
+from newtori.models.catalogue import BUILT_IN
 
 
 @pytest.fixture(autouse=True)

@@ -130,11 +130,12 @@ def test_ctrl_c_stops_at_once_only_when_it_is_pressed_again_later(monkeypatch):
         monkeypatch.setattr(time, "monotonic", lambda: 0.0)
         signal.raise_signal(signal.SIGINT)
         signal.raise_signal(signal.SIGINT)
-        assert interruption.is_requested()
+        with pytest.raises(interruption.Interrupted):
+            interruption.check()
         monkeypatch.setattr(time, "monotonic", lambda: 2.0)
         with pytest.raises(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
-    assert not interruption.is_requested()
+    interruption.check()  # the request has ended with its block
 
 
 def test_a_signal_ends_a_family_after_its_last_whole_torus(cli, faulty, monkeypatch):

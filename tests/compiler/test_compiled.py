@@ -1,5 +1,6 @@
 """The machine code of a field against NumPy, and the steps against SciPy's."""
 
+import logging
 import math
 
 import numpy as np
@@ -85,7 +86,7 @@ def two_faced(t, x):
 @pytest.mark.parametrize("field", [branching, stored, two_faced])
 def test_a_field_that_cannot_be_traced_truly_is_left_to_numpy(field):
     torus = newtori.solve(Flow(field, 2, period=2 * np.pi), dimension=0, periodic=[0, 2])
-    assert torus._state.system.given.compiled is None
+    assert torus._state.equation.field.compiled is None
     assert torus.points == pytest.approx([0, 2.5], abs=1e-9)
 
 
@@ -99,5 +100,18 @@ def test_compiling_changes_no_torus(monkeypatch):
     fast = solved()
     monkeypatch.setenv("NEWTORI_COMPILE", "0")
     slow = solved()
-    assert fast.system.compiled and not slow.system.compiled
+    assert fast._state.equation.field.compiled and not slow._state.equation.field.compiled
     assert abs(fast.points - slow.points).max() < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("field", "words"), [(branching, "cannot be compiled"), (two_faced, "other values once compiled")]
+)
+def test_a_failed_compilation_is_logged_once_and_stays_away_when_a_parameter_changes(field, words, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("newtori"), "propagate", True)
+    caplog.set_level(logging.INFO, "newtori")
+    system = Flow(lambda t, x, a: [a * row for row in field(t, x)], 2, period=2 * np.pi, parameters={"a": 1.0})
+    torus = newtori.solve(system, dimension=0, periodic=[0, 2])
+    assert torus._state.equation.with_parameters({"a": 1.01}).field.compiled is None
+    assert list(newtori.continuation(torus, "a", 1.01, step=0.005))[-1].verify() < 1e-10
+    assert sum(words in line for line in caplog.messages) == 1

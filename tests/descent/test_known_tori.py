@@ -114,7 +114,7 @@ def million_unknowns():
     by_orbit = replace(record.settings, preconditioner="orbit"), replace(record.tolerance, absolute=1e-10)
     for settings, tolerance in (record.settings, record.tolerance), by_orbit:
         with closing(Run(state.layout.team, settings)) as run, run.working():
-            attempt = Attempt(run, Grids(run.team, state.system, 2, settings), record.solution.closure, tolerance)
+            attempt = Attempt(run, Grids(run.team, state.equation, 2, settings), record.solution.closure, tolerance)
             again, effort = attempt.solve(replace(state, coefficients=state.coefficients + dent)), run.effort()
         assert {row.points for row in effort.history} == {512**2}
         rows.append([effort.newton_steps, effort.gmres_iterations, effort.factorizations, again.error])

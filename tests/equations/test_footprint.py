@@ -11,7 +11,7 @@ from support import RANKS
 from newtori import profiling
 from newtori.equations.closure import Closure
 from newtori.grid.team import Team
-from newtori.linear.preconditioners import Frame
+from newtori.linear.preconditioners.frame import Frame
 
 LARGE = (640, 640)  # far more than a block of points, even on three ranks
 # 101 rows and 53 columns of modes are prime, so only a whole array has a multiple of their product as its size.

@@ -27,7 +27,7 @@ def defect(state, u):
     s = spectral.angles(state.layout.shape).reshape(state.layout.axes, -1)
     x = u.reshape(len(u), -1) + state.winding @ s
     ahead = spectral.shifted(u, state.shift).reshape(len(u), -1) + state.winding @ (s + state.shift[:, None])
-    return (ahead - state.system.image(x, s[state.internal_angles :])[0]).reshape(u.shape)
+    return (ahead - state.equation.image(x, s[state.internal_angles :])[0]).reshape(u.shape)
 
 
 def differenced(state, u, closure, xi, extras):

@@ -208,3 +208,9 @@ def test_each_torus_of_a_family_in_the_energy_lies_on_its_level():
 def test_a_whole_list_is_no_parameter_to_follow():
     with pytest.raises(newtori.InputError, match=r"eps\[0\]"):
         newtori.continuation(newtori.solve(coupled(2), shift=SHIFTS[:2], tolerance=1e-4), "eps", 0.2)
+
+
+def test_two_tori_at_the_same_parameter_are_refused_by_name():
+    torus = newtori.solve(newtori.systems.StandardMap(0.5), rotation=newtori.GOLDEN)
+    with pytest.raises(newtori.InputError, match="the same K"):
+        newtori.continuation([torus, torus], "K", 0.6)

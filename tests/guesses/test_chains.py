@@ -12,6 +12,7 @@ from support import GOLDEN_SHIFT, RANKS, everyday, on_ranks
 
 import newtori
 from newtori import NoTorus, solve
+from newtori.equations.forms import map_equation
 from newtori.guesses.chains import length
 from newtori.systems import Flow, ForcedMap, Map, StandardMap
 
@@ -43,7 +44,7 @@ def test_the_log_and_the_file_say_that_it_is_a_chain(caplog, tmp_path):
 
 def test_a_chain_of_four_comes_from_a_table_too():
     gentle = ForcedMap(lambda x, theta: 3.5 * x * (1 - x) + 0.002 * np.cos(theta[0]), 1, frequencies=GOLDEN_SHIFT)
-    orbit = gentle.orbit(np.array([0.5]), 3000)
+    orbit = map_equation(gentle.model).orbit(np.array([0.5]), 3000)
     torus = solve(gentle, orbit=np.column_stack([[0.5], orbit]), transient=201)
     assert torus.power == 4
     assert torus(GOLDEN_SHIFT * 2000)[0] == pytest.approx(orbit[0, 1999], abs=1e-9)
@@ -63,14 +64,22 @@ def test_a_curve_near_a_resonance_is_no_chain():
 @given(st.integers(0, 2**32), st.sampled_from([200, 300, 1000]))
 def test_no_rotation_of_one_curve_looks_like_a_chain(seed, count):
     s = np.random.default_rng(seed).uniform(0.1, 3) * np.arange(count)
-    assert length(Map(lambda x: x, 2), np.array([np.cos(s) + np.sin(2 * s) / 3, np.exp(np.sin(s))])) == 1
+    assert (
+        length(map_equation(Map(lambda x: x, 2).model), np.array([np.cos(s) + np.sin(2 * s) / 3, np.exp(np.sin(s))]))
+        == 1
+    )
 
 
 @pytest.mark.parametrize(("p", "q"), [(1, 4), (2, 5), (3, 8), (5, 12), (7, 16)])
 def test_a_nearly_periodic_orbit_on_one_curve_is_no_chain(p, q):
     for count, slide in itertools.product([200, 1000], np.geomspace(1e-5, 3, 12)):
         s = (2 * np.pi * p / q + slide / count) * np.arange(count)
-        assert length(Map(lambda x: x, 2), np.array([np.cos(s) + np.sin(2 * s) / 3, np.exp(np.sin(s))])) == 1
+        assert (
+            length(
+                map_equation(Map(lambda x: x, 2).model), np.array([np.cos(s) + np.sin(2 * s) / 3, np.exp(np.sin(s))])
+            )
+            == 1
+        )
 
 
 def test_a_periodic_point_gives_its_chain():

@@ -5,6 +5,7 @@ import pytest
 from support import on_ranks
 
 from newtori import NoTorus, solve
+from newtori.equations.forms import map_equation
 from newtori.grid.team import Team
 from newtori.guesses.following import search
 from newtori.systems import KuramotoSivashinsky
@@ -16,7 +17,7 @@ def coarse():
 
 
 def found():
-    fit = search(Team.of(), *KuramotoSivashinsky(40.95, 16).random_starts(16), None, None)
+    fit = search(Team.of(), map_equation(KuramotoSivashinsky(40.95, 16).model).for_search(), None, None)
     return [*fit.shift, *fit.terms.real.ravel()]
 
 
@@ -26,7 +27,7 @@ def test_the_search_finds_the_same_circle_on_any_number_of_ranks():
 
 def test_the_torus_is_its_own_twin_under_a_translation_by_half_the_length(coarse):
     twin = coarse(1.0) * (-1.0) ** np.arange(1, 17)
-    arrival = coarse.system.orbit(twin, 1)
+    arrival = coarse._state.equation.orbit(twin, 1)
     assert abs(coarse(np.linspace(0, 2 * np.pi, 2000)) - arrival).max(axis=0).min() < 2e-4
 
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from support import GOLDEN_SHIFT
 
 from newtori import NoTorus, solve
+from newtori.equations.forms import map_equation
 from newtori.guesses.orbit import analyse
 from newtori.systems import CoupledStandardMaps, ForcedMap, Map, StandardMap
 
@@ -49,14 +50,19 @@ def test_any_closed_curve_gives_its_shift_between_0_and_pi(shift, seed):
     random = np.random.default_rng(seed)
     terms = random.standard_normal((3, 4)) + 1j * random.standard_normal((3, 4))  # no harmonic need dominate
     points = (terms @ np.exp(1j * np.outer([1, 2, 3, 4], shift * COUNTS[:400]))).real
-    assert analyse(Map(lambda x: x, 3), points).shift == pytest.approx([min(shift, TURN - shift)], abs=1e-9)
+    assert analyse(map_equation(Map(lambda x: x, 3).model), points).shift == pytest.approx(
+        [min(shift, TURN - shift)], abs=1e-9
+    )
 
 
 @given(st.sampled_from(IRRATIONAL), st.sampled_from([-1, 1]), st.floats(0, 0.9), st.booleans())
 def test_a_wound_curve_is_traced_so_that_its_angle_grows(shift, sign, wobble, is_wrapped):
     s = sign * shift * COUNTS[:400]
     angle = s + wobble * np.sin(s)
-    fit = analyse(Map(lambda x: x, 2, angles=[0]), np.array([angle % TURN if is_wrapped else angle, np.cos(s)]))
+    fit = analyse(
+        map_equation(Map(lambda x: x, 2, angles=[0]).model),
+        np.array([angle % TURN if is_wrapped else angle, np.cos(s)]),
+    )
     assert fit.winding.tolist() == [[1], [0]]
     assert fit.shift == pytest.approx([sign * shift % TURN], abs=1e-9)
 
@@ -170,7 +176,7 @@ def halving(x, theta):
 @given(st.integers(0, 300))
 def test_a_forced_orbit_keeps_its_phase_whatever_is_dropped(transient):
     table = (np.exp(1j * COUNTS[:400]) / (np.exp(1j) - 0.5)).real[None]
-    fit = analyse(ForcedMap(halving, 1, frequencies=1), table[:, transient:], first=transient)
+    fit = analyse(map_equation(ForcedMap(halving, 1, frequencies=1).model), table[:, transient:], first=transient)
     assert fit.terms[0, 1] == pytest.approx(1 / (np.exp(1j) - 0.5), abs=1e-9)
 
 

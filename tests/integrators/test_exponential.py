@@ -8,7 +8,7 @@ from scipy.integrate import quad, solve_ivp
 
 from newtori.integrators import exponential
 from newtori.integrators.exponential import Exponential
-from newtori.integrators.section import Section
+from newtori.models.section import Section
 from newtori.native import LANES, Kernel
 
 RATES, TURNING = np.array([0.5, 0.0, -3.0, -400.0]), np.array([-2.0, 2.0, 1.0, 5.0])

@@ -9,7 +9,9 @@ from support import GOLDEN_SHIFT, RANKS, on_ranks
 
 import newtori
 from newtori import InputError
-from newtori.systems import ForcedMap, Map, sparsity
+from newtori.equations import sparsity
+from newtori.equations.forms import map_equation
+from newtori.systems import ForcedMap, Map
 
 D = 60
 NEIGHBOURS = sparse.diags([0.2, 0.3, 0.2], [-1, 0, 1], (D, D), format="csr")
@@ -70,14 +72,16 @@ def test_probing_finds_any_sparse_pattern_and_its_mean(d, count, has_full_column
         (random.uniform(0.1, 1, d * count), (np.arange(d).repeat(count), columns.ravel())), (d, d)
     )
     x, theta = random.uniform(-1, 1, (d, 3)), np.empty((0, 3))
-    mean = sparsity.mean(Map(lambda x: matrix @ np.sin(x), d), x, theta)
+    mean = sparsity.mean(map_equation(Map(lambda x: matrix @ np.sin(x), d).model), x, theta)
     assert abs(mean - matrix @ sparse.diags(np.cos(x).mean(axis=1))).max() < 1e-13
 
 
 def test_a_weak_coupling_of_all_to_all_leaves_the_strong_entries_to_be_found():
     d = 5000
     x = np.random.default_rng(0).uniform(-1, 1, (d, 2))
-    mean = sparsity.mean(Map(lambda x: np.roll(x, 7, axis=0) + 0.1 * x.mean(axis=0), d), x, np.empty((0, 2)))
+    mean = sparsity.mean(
+        map_equation(Map(lambda x: np.roll(x, 7, axis=0) + 0.1 * x.mean(axis=0), d).model), x, np.empty((0, 2))
+    )
     assert abs(mean - sparse.eye(d, k=-7) - sparse.eye(d, k=d - 7)).max() < 0.01
 
 

@@ -10,9 +10,9 @@ from spectral import my_modes, noise
 import newtori
 from newtori.equations.residual import Residual
 from newtori.grid.team import Team
-from newtori.linear.preconditioners import KINDS
+from newtori.linear.factory import Solvers
 from newtori.linear.preconditioners.base import Preconditioner, Unsuitable
-from newtori.linear.solver import LinearSolver
+from newtori.linear.preconditioners.kinds import KINDS
 from newtori.systems import StandardMap
 
 
@@ -47,7 +47,7 @@ def solves(linear, operator):
 
 @pytest.fixture
 def linear():
-    with closing(LinearSolver(Team.of(), "auto")) as solver:
+    with closing(Solvers(Team.of(), "auto").for_newton()) as solver:
         yield solver
 
 
@@ -74,7 +74,7 @@ def test_auto_falls_back_when_its_choice_refuses_or_stalls(linear, monkeypatch, 
 def test_a_named_kind_has_no_fallback(monkeypatch):
     operator, right = linearised(*golden(0.5))
     monkeypatch.setitem(KINDS, "orbit", Refusing)
-    with closing(LinearSolver(Team.of(), "orbit")) as linear:
+    with closing(Solvers(Team.of(), "orbit").for_newton()) as linear:
         solution, left = linear.solve(operator, right + 1, 1e-6)
     assert (left, solution.any()) == (1, False)
 

@@ -13,9 +13,9 @@ import newtori
 from newtori.grid.hartley import Hartley
 from newtori.grid.layout import Layout
 from newtori.grid.team import Team
-from newtori.linear.preconditioners import KINDS
+from newtori.linear.factory import Solvers
 from newtori.linear.preconditioners.dense import assemble
-from newtori.linear.solver import LinearSolver
+from newtori.linear.preconditioners.kinds import KINDS
 from newtori.systems import CoupledStandardMaps, StandardMap
 
 # The system, how to find its torus, the grid of the linear system, and the kinds that suit it.
@@ -48,7 +48,7 @@ def measure():
 
         expected = np.linalg.solve(team.broadcast(assemble(operator, basis)), flat(right))
         for kind in kinds:
-            with closing(LinearSolver(team, kind)) as linear:
+            with closing(Solvers(team, kind).for_newton()) as linear:
                 found, _ = linear.solve(operator, right, 1e-11)
                 miss = gap(team, flat(found), expected) / abs(expected).max()
                 facts[f"{name}, {kind}"] = miss, linear.iterations, linear.kind
@@ -92,7 +92,7 @@ def test_iterations_stay_few_as_the_grid_grows(kind, points):
     solution = newtori.solve(StandardMap(0.5), shift=SHIFTS[0], grid=points, tolerance=1e-13)._record.solution
     operator, _ = linearised(solution.state, solution.closure)
     right = right_side(operator, [points // 4])
-    with closing(LinearSolver(operator.layout.team, kind)) as linear:
+    with closing(Solvers(operator.layout.team, kind).for_newton()) as linear:
         assert linear.solve(operator, right, 1e-6 * linear.norm(right))[1] <= 1e-6
         assert linear.iterations <= 6
 

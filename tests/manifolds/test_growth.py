@@ -9,7 +9,8 @@ from support import EXAMPLES, GOLDEN_SHIFT, RANKS, on_ranks
 
 import newtori
 from newtori import InputError, solve
-from newtori.systems import Flow, ForcedMap, StandardMap, three_body
+from newtori.models import three_body
+from newtori.systems import Flow, ForcedMap, StandardMap
 
 
 def pendulum(t, x):

@@ -12,7 +12,8 @@ from support import EXAMPLES, GOLDEN_SHIFT, RANKS, ROOT, everyday
 
 import newtori
 from newtori import NoTorus, solve
-from newtori.systems import CoupledStandardMaps, Flow, ForcedFlow, ForcedMap, StandardMap, three_body
+from newtori.models import three_body
+from newtori.systems import CoupledStandardMaps, Flow, ForcedFlow, ForcedMap, StandardMap
 
 MODELS = everyday()
 

@@ -125,7 +125,7 @@ def test_the_field_solves_kuramoto_sivashinsky_across_a_return():
     u, end, k = ax.images[0].get_array(), ax.get_xlim()[1], np.arange(1, 17)
     assert end == pytest.approx(2 * torus.return_time.mean(), rel=0.05)
     t = np.linspace(0, end, u.shape[1])
-    rate = lambda t, a: torus.system.field(t, a[:, None], None)[:, 0]  # noqa: E731
+    rate = lambda t, a: torus._state.equation.field(t, a[:, None], None)[:, 0]  # noqa: E731
     a = solve_ivp(rate, (0, end), torus(0.0), t_eval=t, rtol=1e-8, atol=1e-10).y
     assert abs(u + 2 * np.sin(2 * np.pi * np.outer(np.linspace(0, 1, len(u)), k)) @ a).max() < 1e-3
 

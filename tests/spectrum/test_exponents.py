@@ -41,12 +41,12 @@ def test_along_a_family_an_exponent_that_the_bundles_pass_over_is_found(missed, 
     def field(t, x):
         return [GOLDEN_SHIFT + 0 * x[0], *((rates[:, None] + 0.3 * np.cos(x[0])) * x[1:] + np.sin(x[0]))]
 
-    def all_but_one(dynamics, count, floquet=multipliers.floquet):
-        return [each for index, each in enumerate(floquet(dynamics, count + 1)) if index != missed]
+    def all_but_one(dynamics, count, solvers, floquet=multipliers.floquet):
+        return [each for index, each in enumerate(floquet(dynamics, count + 1, solvers)) if index != missed]
 
     torus = newtori.solve(Flow(field, 10, period=1, angles=[0]), shift=GOLDEN_SHIFT, free="shift", mean=[0] * 10)
     monkeypatch.setattr(multipliers, "floquet", all_but_one)
-    found = analyse(torus._ready, 3, torus.error, is_rough=True)
+    found = analyse(torus._ready, 3, torus.error, torus._solvers, is_rough=True)
     assert found.type == "hyperbolic"
     assert found.exponents == pytest.approx(rates[:3], rel=1e-3)
     assert (found.cocycle is None) == (missed == 3)  # only then did the rough Jacobian serve

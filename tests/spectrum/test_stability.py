@@ -14,7 +14,7 @@ from newtori.files.model import build_system
 
 def facts_of(torus, count):
     """The multipliers, the type, and for each bundle the largest |Jψ − μψ(s + ω)| over max(1, |μ|) |ψ|."""
-    found, system = torus.stability(count), torus.system.tightened()
+    found, system = torus.stability(count), torus._ready.equation.tightened()
     x = torus.points.reshape(system.dimension, -1)
     theta = spectral.angles(torus.grid).reshape(len(torus.grid), -1)[len(torus.grid) - len(system.forcing) :]
     chosen = slice(None, None, -(-x.shape[1] // 17))

@@ -7,6 +7,7 @@ from problems import SHIFTS, coupled
 from spectral import angles, my_modes
 from support import RANKS
 
+from newtori.equations.forms import map_equation
 from newtori.equations.state import State
 from newtori.families import breakup
 from newtori.grid.layout import Layout
@@ -21,7 +22,9 @@ def product(k, radii=(1, 0.5), winding=0, shift=SHIFTS[:2]):
     layout = Layout(Team.of(), (16, 15))
     phases, radii = np.tensordot(k, angles(layout.shape), 1), np.reshape(radii, (2, 1, 1))
     u = np.concatenate([radii * np.cos(phases), radii * np.sin(phases)])
-    return State(coupled(2), layout, my_modes(layout, u), winding * np.eye(4, 2, dtype=int), np.array(shift))
+    return State(
+        map_equation(coupled(2).model), layout, my_modes(layout, u), winding * np.eye(4, 2, dtype=int), np.array(shift)
+    )
 
 
 def said(doubt):

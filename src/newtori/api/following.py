@@ -11,18 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from newtori import checks
+from newtori import checks, interruption
 from newtori.api.listener import Listener
 from newtori.api.records import of_map, recorded
 from newtori.checks import real
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run, Solution, Step
+from newtori.equations import varied
 from newtori.equations.closure import Closure
 from newtori.equations.names import Name
 from newtori.equations.quantities import Quantity
 from newtori.equations.state import State
 from newtori.errors import FOUND, InputError, NoTorus, Undefined
-from newtori.families import branching, varied
+from newtori.families import branching
 from newtori.families.events import Found, Watch
 from newtori.families.family import Family
 from newtori.families.route import Route
@@ -59,7 +60,7 @@ def continuation(
     last = known[-1]._solved
     if last.status not in FOUND:
         raise NoTorus(last.status, "a family cannot start from an iterate that is no torus", known[-1])
-    record, name = last._record, Name.read(parameter, last._state.system)
+    record, name = last._record, Name.read(parameter, last._state.model)
     if name.is_shift and last is not known[-1]:
         raise InputError("this torus was cut from a whole one. Set torus.whole = true, and vary its frequencies")
     states = [each._solved._state for each in known[:-1]] + [last._ready]
@@ -67,6 +68,8 @@ def continuation(
     (_, closure, quantity), states = prepared[-1], [each[0] for each in prepared]
     end = name.unit * real("continuation.to", to)
     values = [quantity.value(each) for each in states]
+    if len(states) > 1 and values[-1] == values[-2]:
+        raise InputError(f"the last two tori have the same {name}, so they show no direction. Pass only one of them")
     strides = np.diff(values) * (end - values[-1])
     if (strides < 0).all() and not record.solution.is_past_fold:  # the user, and not the family, has turned round
         states, known = states[-1:], known[-1:]
@@ -78,7 +81,7 @@ def continuation(
         for facts in each._record.events
         if facts.kind == "fold"
     ]
-    grids = Grids(last._state.layout.team, states[-1].system, len(states[-1].shift), follower.settings)
+    grids = Grids(last._state.layout.team, states[-1].equation, len(states[-1].shift), follower.settings)
     return follower.tori(lambda run: (grids, closure, states, []), min(folds, default=3))
 
 
@@ -108,7 +111,7 @@ def branch(
         )
     if side not in (1, -1):
         raise InputError("side must be 1 or -1")
-    record, name = torus._solved._record, Name.read(birth.parameter, torus._solved._state.system)
+    record, name = torus._solved._record, Name.read(birth.parameter, torus._solved._state.model)
     state, closure, quantity = varied.prepared(torus._solved._ready, record.solution.closure, name)
     branching.require_branch(birth.facts.kind, state, quantity)
     end = name.unit * (birth.to if to is None else real("continuation.to", to))
@@ -120,7 +123,9 @@ def branch(
 
     def start(run: Run) -> tuple[Grids, Closure, list[State], list[Solution]]:
         with activity("starting the new family"):
-            onset = branching.Onset(birth.facts.kind, state, birth.neighbour.solution.state, closure, quantity)
+            onset = branching.Onset(
+                birth.facts.kind, state, birth.neighbour.solution.state, closure, quantity, run.solvers
+            )
             grids, first = onset.first_tori(run, record.tolerance, end, side)
         return grids, onset.closure, [each.state for each in first], first
 
@@ -164,16 +169,17 @@ class _Follower:
         self.name, self.quantity, self.route, self.limits = name, quantity, route, limits
         record, self.team = torus._solved._record, torus._solved._state.layout.team
         self.settings = replace(record.settings, max_points=limits.points or record.settings.max_points, step=None)
+        self._family: Family | None = None
         self.source, self.is_cut = torus._record.source, torus._solved is not torus
 
     def tori(self, start: Callable[[Run], tuple], since_fold: int) -> Iterator[Torus]:
         """`start` gives the grids, the closure, the states so far, and those of them that have yet to be yielded."""
         listener, limits = Listener(self.team, self.limits.progress), self.limits
         with closing(Run(self.team, self.settings, listener)) as run:
-            run.deadline = time.monotonic() + limits.seconds
+            self._deadline = time.monotonic() + limits.seconds
             with self._working(run, listener):
                 grids, closure, states, pending = start(run)
-                family = Family(run, grids, closure, self.route, states)
+                self._family = family = Family(run, grids, closure, self.route, states)
                 watch = Watch(run, grids, family.track, limits.stability, since_fold)
                 watch.start(
                     [] if pending else states[-4:], self.latest._solved._record.spectrum if self.latest else None
@@ -199,12 +205,13 @@ class _Follower:
     @contextmanager
     def _working(self, run: Run, listener: Listener) -> Iterator[None]:
         try:
-            with run.working(), listener.heard():
+            with run.working(), listener.heard(), interruption.until(self._deadline, "continuation.max_seconds"):
                 yield
         except NoTorus as ending:
             raise NoTorus(ending.status, ending.detail, self.latest, ending.breakup) from None
-        except Interrupted:
-            raise NoTorus("interrupted", "stopped by a signal", self.latest) from None
+        except Interrupted as stop:
+            critical = self._family.track.trend.critical() if self._family and stop.status == "budget" else None
+            raise NoTorus(stop.status, stop.detail, self.latest, critical) from None
         except Undefined as reason:
             raise NoTorus("undefined", str(reason), self.latest) from None
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from newtori.descent.run import Step
 from newtori.errors import NoTorus
 from newtori.grid.team import Team
+from newtori.interruption import Interrupted
 
 
 class Listener:
@@ -30,7 +31,7 @@ class Listener:
     def heard(self) -> Iterator[None]:
         try:
             yield
-        except NoTorus:
+        except (NoTorus, Interrupted):
             self._share()
             raise
         self._share()

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from newtori.descent.run import Run, Solution
+from newtori.equations.forms import with_functions
 from newtori.equations.quantities import Parameter, Shift
+from newtori.equations.slicing import sliced
 from newtori.errors import InputError
 from newtori.files import result
+from newtori.files.outline import outline
 from newtori.files.record import Record, Source
 from newtori.grid.team import Team
-from newtori.guesses.slicing import sliced
-from newtori.systems.base import System
-from newtori.systems.catalogue import outline
-from newtori.systems.iterate import solver_form
+from newtori.models.system import System
 from newtori.torus import Torus
 
 PathLike = str | os.PathLike
@@ -35,22 +35,17 @@ def load(path: PathLike, *, system: System | None = None, comm: Any = None) -> T
 
 
 def with_system(record: Record, system: System) -> Record:
-    state, given = record.solution.state, system
-    system = system.given.with_parameters(state.system.parameters).replaced(power=state.system.given.power)
-    system = solver_form(system, state.system.is_whole, state.system.covering, state.system.is_point).replaced(
-        rate=state.system.rate
-    )
-    old, new = outline(state.system), outline(system)
+    """The record, with the functions of this system. Raises InputError if it is not the system of that torus."""
+    state = record.solution.state
+    equation = with_functions(state.equation, system.model)
+    old, new = outline(state.equation), outline(equation)
     for key in ("dimension", "angle_periods", "section", "period", "forcing"):
         if old[key] != new[key]:
             raise InputError(f"the system's {key} is {new[key]}, but that of the result is {old[key]}")
-    if not system.name:
-        system = system.replaced(
-            symplectic=state.system.symplectic, scale=state.system.scale, has_scale=state.system.has_scale
-        )
-    birth = record.birth and replace(record.birth, neighbour=with_system(record.birth.neighbour, given))
-    solution = replace(record.solution, state=replace(state, system=system))
-    return replace(record, solution=solution, whole=record.whole and with_system(record.whole, given), birth=birth)
+
+    birth = record.birth and replace(record.birth, neighbour=with_system(record.birth.neighbour, system))
+    solution = replace(record.solution, state=replace(state, equation=equation))
+    return replace(record, solution=solution, whole=record.whole and with_system(record.whole, system), birth=birth)
 
 
 def recorded(solution: Solution, run: Run, source: Source) -> Record:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
+import time
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
@@ -10,23 +12,24 @@ from typing import Any
 
 import numpy as np
 
+from newtori import interruption
 from newtori.api.listener import Listener
 from newtori.api.records import PathLike, of_map, recorded
+from newtori.checks import real
 from newtori.descent.run import Run, Solution, Step, load_code
 from newtori.descent.settings import Settings
+from newtori.equations.forms import asked_for
+from newtori.equations.points import transferred
 from newtori.equations.problem import Problem
 from newtori.errors import InputError, NoTorus
-from newtori.families import forms
-from newtori.families.finding import find
 from newtori.files import arrays, result
 from newtori.files.record import Source
 from newtori.grid.team import Team
 from newtori.guesses.guess import Guess
-from newtori.guesses.points import transferred
 from newtori.interruption import Interrupted
-from newtori.systems.base import System
-from newtori.systems.covering import ONCE
-from newtori.systems.iterate import solver_form
+from newtori.models.system import System
+from newtori.solving.formulations import formulations
+from newtori.solving.strategies import find
 from newtori.torus import Torus
 
 
@@ -59,6 +62,7 @@ def solve(
     preconditioner: str = Settings.preconditioner,
     max_points: int | None = None,
     max_steps: int = Settings.max_steps,
+    max_seconds: float | None = None,
     step: float | None = None,
     stopping: str = Settings.stopping,
     comm: Any = None,
@@ -68,14 +72,16 @@ def solve(
 
     The keywords are the keys of a case file's [torus], [guess] and [solver]; `guess_frequencies` is
     guess.frequencies. `orbit` and `points` may also be arrays, and `torus` a Torus. `transfer` takes
-    states (d, n) of that torus to those of this system, as from a coarser mesh in space. `comm` is an mpi4py
-    communicator, by default the world's. The leading rank calls `progress` with each row of the history.
+    states (d, n) of that torus to those of this system, as from a coarser mesh in space. `max_seconds` limits all
+    the tries together, and ends them with the status "budget". `comm` is an mpi4py communicator, by default the
+    world's. The leading rank calls `progress` with each row of the history.
     """
+    deadline = math.inf if max_seconds is None else time.monotonic() + _seconds(max_seconds)
     if not isinstance(system, System):
         raise InputError("solve needs a system; wrap a function as in newtori.systems.Map(function, dimension)")
     if whole is not None and not isinstance(whole, bool | np.bool_):
         raise InputError("torus.whole must be true or false")
-    if whole is False and not system.has_map:
+    if whole is False and not system.model.has_map:
         raise InputError("a field needs system.period or system.section to have a map; or else leave out torus.whole")
     team = torus._state.layout.team if isinstance(torus, Torus) and comm is None else Team.of(comm)
     settings = Settings(tolerance, preconditioner, grid, modes, max_points, max_steps, step, stopping)  # type: ignore[arg-type]
@@ -83,20 +89,23 @@ def solve(
     earlier = (given_torus._solved if whole is not False else given_torus)._state if given_torus else None
     if earlier and earlier.layout.team.size != team.size:
         raise InputError("the torus lives on another communicator; save it, and pass its path")
-    system = _form(system, bool(whole or not system.has_map), dimension, earlier.system if earlier else None)
-    team, d = team.spreading(system.is_large), system.dimension
+    whole = None if whole is None and system.model.has_map else bool(whole is None or whole)
+    equation = asked_for(system.model, bool(whole), earlier.equation if earlier else None)
+    if earlier and not (earlier.layout.axes or len(equation.forcing)) and dimension not in (None, 0):
+        raise InputError("guess.torus is a fixed point; give it as guess.periodic, or use `branch`")
+    team, d = team.spreading(equation.is_large), system.dimension
     if transfer is not None:
         if earlier is None or not callable(transfer):
             raise InputError("transfer must be a function, and needs a torus to carry over")
-        earlier = transferred(earlier, system, transfer, team)
-    problem = Problem.checked(system, rotation, shift, free, energy, winding, frequencies, dimension)
+        earlier = transferred(earlier, equation, transfer, team)
+    problem = Problem.checked(equation, rotation, shift, free, energy, winding, frequencies, dimension)
     given = {"mean": mean, "start": start, "periodic": periodic}
     with team.agreement():
         given = {key: arrays.point(key, value, d) for key, value in given.items()}
         given["points"] = None if points is None else arrays.grid(points, d)
     given["orbit"] = None if orbit is None else team.lead(lambda: arrays.table("orbit", orbit, d))
     counts = {"transient": transient, "iterates": iterates, "amplitude": amplitude, "period": period}
-    guess = Guess(**given, **counts, torus=earlier, frequencies=guess_frequencies).checked(system)  # type: ignore[arg-type]
+    guess = Guess(**given, **counts, torus=earlier, frequencies=guess_frequencies).checked(system.model)  # type: ignore[arg-type]
     listener = Listener(team, progress)
     with closing(Run(team, settings, listener)) as run:
         wanted = (
@@ -105,31 +114,31 @@ def solve(
 
         def result_of(solution: Solution) -> Torus:
             record = recorded(solution, run, Source())
-            return Torus(of_map(record, wanted) if solution.state.system.is_whole > system.is_whole else record)
+            return Torus(of_map(record, wanted) if record.holds_whole_torus and not whole else record)
 
         try:
-            load_code(team, system)
-            with run.working(), listener.heard():
-                found = forms.found_whole(run, system, problem, guess) if whole is None else None
-                return result_of(found or find(run, system, problem, guess))
-        except Interrupted:
-            raise NoTorus("interrupted", "stopped by a signal before the first iterate") from None
+            load_code(team, equation)
+            with run.working(), listener.heard(), interruption.until(deadline, "solver.max_seconds"):
+                solution = find(run, formulations(run, equation, problem, guess, whole))
+            return result_of(solution)
+        except Interrupted as stop:
+            status, detail, best = (
+                stop.status,
+                stop.detail + ("" if stop.iterate else " before the first iterate"),
+                stop.iterate,
+            )
         except NoTorus as failure:
-            best = None
-            with suppress(NoTorus):
-                best = failure.torus and result_of(failure.torus)
-            raise NoTorus(failure.status, failure.detail, best) from None
+            status, detail, best = failure.status, failure.detail, failure.torus
+        iterate = None
+        with suppress(NoTorus):  # the section may not cut it
+            iterate = best and result_of(best)
+        raise NoTorus(status, detail, iterate)
 
 
-def _form(system: System, is_whole: bool, dimension: Any, earlier: System | None) -> System:
-    """The torus of a chain, or a doubled one, passes its form on as a guess."""
-    is_alike = earlier is not None and earlier.is_whole == is_whole
-    if earlier is not None and system.power == 1:
-        system = system.replaced(power=earlier.given.power)
-    covering = earlier.covering if earlier is not None and is_alike and earlier.given.power == system.power else ONCE
-    return solver_form(system, is_whole, covering, forms.is_point(system, is_whole, dimension, earlier)).replaced(
-        memo={}
-    )
+def _seconds(value: Any) -> float:
+    if (seconds := real("solver.max_seconds", value)) <= 0:
+        raise InputError("solver.max_seconds must be positive")
+    return seconds
 
 
 def _guess_torus(path: Any, team: Team) -> Torus:

@@ -7,23 +7,24 @@ from threadpoolctl import threadpool_limits
 
 from newtori.bench import meter
 from newtori.bench.meter import Row
+from newtori.equations.forms import in_time
+from newtori.equations.integrated import IntegratedMap
 from newtori.equations.sampling import sample
 from newtori.grid.team import Team
-from newtori.systems.integrated import Integrated
 from newtori.torus import Torus
 
 TANGENT_TOLERANCE = 1e-4  # as loose as our own Jacobian's
 
 
-def by_solve_ivp(system: Integrated, start: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+def by_solve_ivp(equation: IntegratedMap, start: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """The image of one point, and the Jacobian there."""
     from scipy.integrate import solve_ivp
 
-    d, section = system.dimension, system.section
+    d, section = equation.dimension, equation.section
     assert section
 
     def field(t: float, y: np.ndarray) -> np.ndarray:
-        return system.variational(t, y.reshape(d, d + 1, 1), np.empty((0, 1))).ravel()
+        return equation.field.variational(t, y.reshape(d, d + 1, 1), np.empty((0, 1))).ravel()
 
     def height(t: float, y: np.ndarray) -> float:
         return y[section.coordinate * (d + 1)] - section.value if t else section.sign
@@ -40,21 +41,22 @@ def by_solve_ivp(system: Integrated, start: np.ndarray, tolerance: float) -> tup
 
 def return_map(torus: Torus, repeat: int) -> list[Row]:
     """Rows for our integrator and for `solve_ivp` on the same points, with the error of each. On one rank."""
-    system, team, (x, theta) = torus.system, Team(None), sample(torus._state)
-    assert isinstance(system, Integrated) and system.section
-    x[system.section.coordinate], tolerance = system.section.value, torus.tolerance
+    team, (x, theta) = Team(None), sample(torus._state)
+    equation = in_time(torus._state.equation, x)
+    assert equation and equation.section
+    x[equation.section.coordinate], tolerance = equation.section.value, torus.tolerance
     images = {}
 
     def ours() -> None:
-        images["newtori"] = system.image(x, theta)[0]
-        system.linearize(x, theta)
+        images["newtori"] = equation.image(x, theta)[0]
+        equation.linearize(x, theta)
 
     def theirs() -> None:  # its tolerance bounds a mean over all components and one step, hence the margin
-        images["solve_ivp"] = np.transpose([by_solve_ivp(system, point, tolerance / 1000)[0] for point in x.T])
+        images["solve_ivp"] = np.transpose([by_solve_ivp(equation, point, tolerance / 1000)[0] for point in x.T])
 
     with threadpool_limits(1):
         seconds = [meter.fastest(team, work, count)["seconds"] for work, count in ((ours, repeat), (theirs, 1))]
-    exact = system.tightened().tightened().image(x, theta)[0]
+    exact = equation.tightened().tightened().image(x, theta)[0]
     return [
         {"kind": name, "ranks": 1, "points": x.shape[1], "seconds": time, "error": abs(image - exact).max()}
         for (name, image), time in zip(images.items(), seconds, strict=True)

@@ -47,7 +47,7 @@ def one_step(torus: Torus, shape: Sequence[int], scratch: Path, repeat: int) -> 
     torus = torus._solved
     record, team = torus._record, torus._state.layout.team
     settings = replace(record.settings, grid=tuple(shape), modes=None)
-    grids = Grids(team, torus._state.system, len(shape), settings)
+    grids = Grids(team, torus._state.equation, len(shape), settings)
     state = torus._state.on(grids.layout(shape))
     with closing(Run(team, settings)) as run, run.working():
 

@@ -23,8 +23,8 @@ from newtori.files.record import Source
 from newtori.grid.layout import ladder
 from newtori.grid.team import Team
 from newtori.log import log, muted
+from newtori.models.system import System
 from newtori.plots.scaling import draw_benchmark
-from newtori.systems.base import System
 from newtori.torus import Torus
 
 _SIZES = ((2**12, 2**14, 2**16), (128, 256, 512), (16, 32, 64), (8, 12, 16))  # by default, for m = 1, 2, 3 and more
@@ -66,8 +66,10 @@ class _Bench:
         self.folder = arguments.output or Path(f"{arguments.case.stem}-bench")
         self.scratch = self.folder / ".scratch.h5"
         team.lead(self._prepare)
-        state = self._solve(team)._solved._state  # which also plans, compiles, and fails early if it must
-        self.axes, self._is_dear = state.layout.axes, state.system.is_large or state.system.is_whole
+        torus = self._solve(team)._solved  # which also plans, compiles, and fails early if it must
+        state = torus._state
+        self.axes, self._is_dear = state.layout.axes, state.equation.is_large or torus.whole
+        self._equation = state.equation
         self._own, self._dimensions = (
             max(state.layout.shape),
             [whole("--dimensions", d) for d in arguments.dimensions or ()],
@@ -106,7 +108,7 @@ class _Bench:
             )
 
     def baseline(self) -> Iterator[Row]:
-        if self.system.is_stiff and not self.source.tables["torus"].get("whole"):
+        if self.system.model.semilinear and self._equation.section:
             rows = self._on(1, lambda team: baselines.return_map(self._solve(team), self.repeat))
         else:
             rows = [self._on(1, lambda team, kind=kind: self._compared(team, kind)) for kind in ("auto", "dense")]
@@ -116,7 +118,7 @@ class _Bench:
     def sizes(self) -> list[int]:
         if self._is_dear:
             return self._sizes or [ladder(self._own * share, fine=True) for share in (0.5, 0.7, 1)]
-        if self.system.is_integrated:
+        if self._equation.is_expensive:
             return self._sizes or list(_SIZES[min(self.axes + 1, len(_SIZES) - 1)])
         return self._sizes or list(_SIZES[min(self.axes, len(_SIZES)) - 1])
 

@@ -44,7 +44,7 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
     settings = {key: value for key, value in source.tables["solver"].items() if key in _SETTABLE["solver"]}
     solved = replace(record.whole or record, settings=replace((record.whole or record).settings, **settings))
     torus = Torus((replace(record, whole=solved) if record.whole else solved).with_source(source))
-    name = Name.read(birth.parameter, torus._state.system)
+    name = Name.read(birth.parameter, torus._state.model)
     require_branch(birth.facts.kind, torus._solved._state, name.quantities(torus._solved._state)[0])
 
     def begin(keeper: Keeper, progress: Progress, options: dict[str, Any]) -> Iterator[Torus]:

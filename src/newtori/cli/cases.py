@@ -16,13 +16,12 @@ from newtori.files.model import Blueprint, build_system
 from newtori.files.record import Source
 from newtori.grid.team import Team
 from newtori.log import log, muted
-from newtori.systems.base import System
-from newtori.systems.catalogue import Absent
+from newtori.models.system import System
 from newtori.torus import Torus
 
 # A resumed run may differ in these keys, which say only how far to go.
 _BUDGETS = {
-    "solver": ("max_points", "max_steps"),
+    "solver": ("max_points", "max_steps", "max_seconds"),
     "continuation": ("to", "step", "max_step", "max_seconds", "max_tori"),
 }
 
@@ -82,7 +81,7 @@ def _essentials(source: Source, section: str) -> dict[str, Any]:
 def open_result(path: Path, team: Team, model: Path | None = None, needs_model: bool = False) -> Torus:
     """With `needs_model`, or a `model` to use instead, this runs the model file that the result names."""
     record = result.read(path, team)
-    if isinstance(record.solution.state.system, Absent) and (needs_model or model):
+    if record.solution.state.model.function is None and (needs_model or model):
         table = dict(record.source.tables.get("system", {}))
         if "file" not in table:
             raise InputError(
@@ -95,6 +94,6 @@ def open_result(path: Path, team: Team, model: Path | None = None, needs_model: 
         with team.agreement():
             if not _is_same_model(record.source, *fingerprint.hashes(Path(table["file"]))):
                 log.warning("%s has changed since %s was solved, or a file that it imports has", table["file"], path)
-            system = build_system(table, record.solution.state.system.parameters)
+            system = build_system(table, record.solution.state.model.parameters)
         record = with_system(record, system)
     return Torus(record)

@@ -68,7 +68,7 @@ def _export_manifold(arguments: argparse.Namespace, torus: Torus, output: Path, 
     if form == "npz":
         return export.write_npz(output, values | {"coefficients": found.coefficients} | report.of_manifold(found))
     mesh, words = (
-        mesh_of(sketch(found.torus, [16] * max(len(found.torus.grid), 1))),
+        mesh_of(sketch(found.torus, [16] * len(found.torus.grid))),
         coordinates.listed(arguments.coordinates),
     )
     names = (

@@ -20,7 +20,7 @@ from newtori.equations.names import Name
 from newtori.errors import InputError, NoTorus
 from newtori.files.record import Source
 from newtori.grid.team import Team
-from newtori.systems.base import System
+from newtori.models.system import System
 from newtori.torus import Torus
 
 
@@ -90,7 +90,7 @@ def follow(
 def _name(text: str, system: System) -> Name:
     """Refuses an unknown name now rather than after the first solve."""
     try:
-        return Name.read(text, system)
+        return Name.read(text, system.model)
     except InputError as error:
         raise InputError(f"continuation.parameter: {error}") from None
 

@@ -26,7 +26,7 @@ from newtori.grid.routing import resample
 from newtori.grid.team import Team
 from newtori.grid.transform import Transform
 from newtori.log import log
-from newtori.systems.base import System
+from newtori.models.system import System
 from newtori.torus import Torus
 
 _FINE = 256  # points along an axis, at least, on which extremes are sought
@@ -77,7 +77,7 @@ class Keeper:
         try:
             return cases.solve_case(source, system, self.team, progress, earlier)
         except NoTorus as failure:
-            if failure.status == "interrupted" and failure.torus:
+            if failure.status in ("interrupted", "budget") and failure.torus:
                 failure.torus.save(path)
             raise
 

@@ -14,7 +14,7 @@ from newtori.errors import InputError, unknown_name
 from newtori.files import atomic
 from newtori.grid.team import Team
 from newtori.log import log
-from newtori.systems.catalogue import BUILT_IN
+from newtori.models.catalogue import BUILT_IN
 
 _OWN = {"map": "a map of your own", "flow": "a vector field of your own"}
 

@@ -11,7 +11,7 @@ import numpy as np
 from newtori.descent.grids import Grids
 from newtori.descent.newton import StepControl, Stuck, descend
 from newtori.descent.refinement import Refinement
-from newtori.descent.run import OutOfTime, Run, Solution
+from newtori.descent.run import Run, Solution
 from newtori.equations import sampling
 from newtori.equations.closure import Closure
 from newtori.equations.residual import units
@@ -26,7 +26,7 @@ from newtori.verdict.judge import Verdict, judge
 PATIENT, HASTY = 2**-8, 2**-1  # the shortest δτ from a rough guess, and from a prediction
 PROGRESS = 10  # by which the error must fall before a doubt is put to the verdict again
 OUT_OF_REACH = 1.5  # times the root-mean-square rounding error, which the largest on any grid exceeds
-SHRUNK = 30  # times thinner than when its error was first small. Thin enough, any focus passes for a centre
+
 ROUNDS = 20  # of that; enough to go from any tolerance to the rounding errors
 
 
@@ -62,15 +62,14 @@ class Attempt:
                 return self._judged(refinement)
         except Stuck as stuck:
             (status, detail), state = stuck.args, refinement.state
-            is_at_floor = self.tolerance.strictest(state) < 30 * state.system.floor
+            is_at_floor = self.tolerance.strictest(state) < 30 * state.calibration.floor
             detail += floor_note(state) if status == "stalled" and "floor" not in detail and is_at_floor else ""
         except Undefined as reason:
             status, detail = "undefined", str(reason)
-        except Interrupted:
-            status, detail = "interrupted", "stopped by a signal"
-        except OutOfTime:
-            status, detail = "budget", "continuation.max_seconds have passed"
-        if status not in ("interrupted", "undefined"):
+        except Interrupted as stop:
+            stop.iterate = self._solution(refinement, stop.status)
+            raise
+        if status != "undefined":
             with contextlib.suppress(Undefined):
                 self._measure(refinement)
         raise NoTorus(status, detail, self._solution(refinement, status))
@@ -81,11 +80,9 @@ class Attempt:
         self._reach(refinement, refinement.state, aim)
         if not self.is_judged:
             return self._solution(refinement, "unverified")
-        first, stuck = refinement.state, None
+        stuck = None
         self._rescale(refinement)
         for _ in range(ROUNDS):
-            if shape.thickness(replace(refinement.state, system=first.system)) < shape.thickness(first) / SHRUNK:
-                raise Stuck("unverified", "it shrinks as the error falls, as an orbit that spirals into a point would")
             verdict = self._judge(refinement)
             if not (doubt := verdict.doubt):
                 return replace(self._solution(refinement, verdict.status), state=verdict.state, error=verdict.error)
@@ -113,7 +110,7 @@ class Attempt:
     def _require_above_floor(self, refinement: Refinement) -> None:
         """Below the rounding errors of a stiff field, goes as far as they allow, and says so."""
         state = refinement.state
-        if self.tolerance.strictest(state) < OUT_OF_REACH * state.system.floor:
+        if self.tolerance.strictest(state) < OUT_OF_REACH * state.calibration.floor:
             refinement.reach(state, Tolerance())
             raise Stuck("stalled", f"the tolerance {self.tolerance.in_use(state):g} is out of reach{floor_note(state)}")
 
@@ -139,18 +136,17 @@ class Attempt:
     def _rescale(self, refinement: Refinement) -> None:
         """The scales came from a guess. Those of the torus may ask for more."""
         state = refinement.state
-        if state.system.has_scale and not state.system.is_point:  # which has no size but its guess's
+        if state.calibration.has_scale and state.layout.axes:  # which has no size but its guess's
             rescaled = sampling.rescaled(state, self._measure(refinement).largest * units(state))
-            if not np.array_equal(rescaled.system.scale, state.system.scale):
+            if not np.array_equal(rescaled.equation.scale, state.equation.scale):
                 self._reach(refinement, sampling.calibrated(rescaled, self.tolerance), self.tolerance)
 
     def _judge(self, refinement: Refinement) -> Verdict:
         state = refinement.state
         self.run.make_room(state)
         with activity("checking the torus"):
-            return judge(
-                state, self.judged_under or self.closure, self.tolerance, self.run.transform(state), refinement.accuracy
-            )
+            closure, run = self.judged_under or self.closure, self.run
+            return judge(state, closure, self.tolerance, run.transform(state), run.solvers, refinement.accuracy)
 
     def _measure(self, refinement: Refinement) -> accuracy.Accuracy:
         state = refinement.state

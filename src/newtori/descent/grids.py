@@ -10,10 +10,10 @@ import numpy as np
 from newtori.descent.settings import Settings
 from newtori.equations import footprint
 from newtori.equations.decay import Decay
+from newtori.equations.equation import Equation
 from newtori.errors import InputError
 from newtori.grid.layout import Layout, ladder
 from newtori.grid.team import Team
-from newtori.systems.base import System
 
 FIRST_SIZES = (32, 32, 16, 8)  # along each axis, for m = 1, 2, 3 and more
 FEWER_SIZES = (16, 16, 8, 6)  # the same for a large system
@@ -24,11 +24,12 @@ MAX_AXES = 6
 class Grids:
     """The grids that the settings allow for a torus with `axes` angles. Collective."""
 
-    def __init__(self, team: Team, system: System, axes: int, settings: Settings) -> None:
-        self.team, self.system, self.axes = team, system, axes
-        self._is_cheap = axes == 1 and system.dimension == 2 and not system.is_whole
-        self._is_cheap &= not system.is_integrated or system.integrable_limit
-        if not 1 <= axes <= MAX_AXES:
+    def __init__(self, team: Team, equation: Equation, axes: int, settings: Settings) -> None:
+        self.team, self.equation, self.axes = team, equation, axes
+        self._is_cheap = (
+            axes == 1 and equation.has_frame(1) and bool(equation.model.couplings or not equation.is_expensive)
+        )
+        if axes > MAX_AXES:
             raise InputError(f"a torus must have 1 to {MAX_AXES} angles, not {axes}")
         self.modes = self._each_axis("torus.modes", settings.modes)
         self.fixed = self._each_axis("torus.grid", settings.grid) or (self.modes and tuple(2 * m for m in self.modes))
@@ -45,9 +46,9 @@ class Grids:
         return Layout(self.team, shape, modes or None)
 
     def first(self) -> Layout:
-        sizes = FEWER_SIZES if self.system.is_large else FIRST_SIZES
+        sizes = FEWER_SIZES if self.equation.is_large else FIRST_SIZES
         size = CHEAP_SIZE if self._is_cheap else sizes[min(self.axes, len(sizes)) - 1]
-        size = 8 if self.system.is_point else size
+
         while size**self.axes > self.max_points and size > 4:
             size //= 2
         return self.layout([size] * self.axes)
@@ -95,7 +96,7 @@ class Grids:
         return self.layout([max(low, min(size, n)) for low, size, n in zip(least, wanted, shape, strict=True)])
 
     def _ladder(self, points: float) -> int:
-        return ladder(points, fine=self.system.is_large)
+        return ladder(points, fine=self.equation.is_large)
 
     def _each_axis(self, key: str, sizes: tuple[int, ...] | None) -> tuple[int, ...] | None:
         if sizes is not None and len(sizes) not in (1, self.axes):
@@ -105,9 +106,9 @@ class Grids:
     def _default_limit(self) -> int:
         if self.axes > 1:
             return 2**20 if self.axes == 2 else 2**21
-        if not self.system.is_integrated:
-            return 2**20 if self.system.symplectic and self.system.dimension == 2 else 2**16
-        return 2**17 if self.system.dimension == 2 else 2**11
+        if not self.equation.is_expensive:
+            return 2**20 if self.equation.calibration.symplectic and self.equation.dimension == 2 else 2**16
+        return 2**17 if self.equation.dimension == 2 else 2**11
 
     def _shortage(self, shape: Sequence[int]) -> str:
-        return footprint.shortage(self.system, self.team, shape)
+        return footprint.shortage(self.equation, self.team, shape)

@@ -7,21 +7,18 @@ its rank, and the amounts of them that a solution needs tell how many such direc
 
 from __future__ import annotations
 
-from contextlib import closing
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from newtori.equations.closure import Closure
-from newtori.equations.quantities import KernelCoordinate, Shift
+from newtori.equations.neutral import holding, named
+from newtori.equations.quantities import Shift
 from newtori.equations.residual import Residual
 from newtori.equations.resonance import lattice
 from newtori.equations.state import State
 from newtori.grid import series
-from newtori.linear.solver import LinearSolver
-
-MOST = 8  # directions that are looked for
+from newtori.linear.factory import Solvers
 
 
 class Directions(NamedTuple):
@@ -32,21 +29,14 @@ class Directions(NamedTuple):
     twist: np.ndarray  # the change of the shifts along each: (internal angles, count)
 
 
-def room(state: State) -> int:
-    """How many there could be."""
-    return min(state.system.dimension - bool(state.system.section) - state.internal_angles - len(_named(state)), MOST)
-
-
-def directions(state: State, count: int, accuracy: float) -> Directions:
+def directions(state: State, count: int, accuracy: float, solvers: Solvers) -> Directions:
     """The `count` in which the torus comes nearest to having neighbours, if it has no more than that."""
     n, layout = state.internal_angles, state.layout
-    # Its right-hand sides are rough, which says nothing of the effort that Newton's steps need.
-    apart = state.system.replaced(memo={name: kept for name, kept in state.system.memo.items() if name != "levels"})
-    trial = holding(replace(state, system=apart), _generic(state, count))
+    trial = holding(state, _generic(state, count))
     transform = trial.transform()
     operator = Closure(tuple(Shift(axis) for axis in range(n))).linearize(Residual(trial, transform), transform)[0]
-    first, found, extras = len(_named(state)), [], []
-    with closing(LinearSolver(layout.team, "auto", prefers_mean=n == 0)) as linear:
+    first, found, extras = len(named(state)), [], []
+    with solvers.for_analysis(None if n else "mean") as linear:
         for condition in np.eye(operator.border.count)[n + first :]:
             solution, left = linear.solve(
                 operator, operator.join(layout.zeros(operator.dimension), condition), accuracy
@@ -59,33 +49,19 @@ def directions(state: State, count: int, accuracy: float) -> Directions:
     orthonormal = vectors / np.sqrt(np.maximum(values, 1e-14 * values.max() + 1e-300))
     _, rates, turn = np.linalg.svd(misses @ orthonormal)
     mixes = layout.team.broadcast(orthonormal @ turn[::-1].T)
-    twist = amounts[first + count : -1] @ mixes / state.system.rate
+    twist = amounts[first + count : -1] @ mixes / state.calibration.frequency_scale
     return Directions([np.tensordot(mix, found, 1) for mix in mixes.T], layout.team.broadcast(rates[::-1]), twist)
 
 
-def holding(state: State, along: list[np.ndarray]) -> State:
-    """The state, held where it is in these directions."""
-    state = replace(state, constraints=_named(state), neutral=(state.layout, tuple(map(state.scaled, along))))
-    return replace(
-        state,
-        constraints=state.constraints
-        | {KernelCoordinate(i): KernelCoordinate(i).measure(state) for i in range(len(along))},
-    )
-
-
-def restored(state: State) -> State:
+def restored(state: State, solvers: Solvers) -> State:
     """With its directions found afresh, and accurately. A result holds only how many there are."""
-    count = len(state.constraints) - len(_named(state))
-    return holding(state, directions(state, count, 1e-10).series) if count else state
-
-
-def _named(state: State) -> dict:
-    return {held: value for held, value in state.constraints.items() if not isinstance(held, KernelCoordinate)}
+    count = len(state.constraints) - len(named(state))
+    return holding(state, directions(state, count, 1e-10, solvers).series) if count else state
 
 
 def _generic(state: State, count: int) -> list[np.ndarray]:
     """Smooth series that are unlikely to be orthogonal to anything that matters."""
-    layout, d, random = state.layout, state.system.dimension, np.random.default_rng(0)
+    layout, d, random = state.layout, state.model.dimension, np.random.default_rng(0)
     k = np.vstack([np.zeros((1, layout.axes), int), lattice(layout.axes, 1)[: layout.axes]])
     shape = state.scaled(state.oscillation())
     shape = shape / max(layout.norm(shape), 1e-300)
@@ -93,7 +69,7 @@ def _generic(state: State, count: int) -> list[np.ndarray]:
     for _ in range(count):
         terms = random.standard_normal((d, len(k), 2)) @ [1, 1j] / np.sqrt(2 * d * len(k))
         mixed = series.from_terms(layout, k, terms) + random.uniform(0, 2, (d, 1, 1)) * shape
-        if state.system.section:
-            mixed[state.system.section.coordinate] = 0
+        if state.equation.section:
+            mixed[state.equation.section.coordinate] = 0
         result.append(mixed / layout.norm(mixed))
     return result

@@ -11,17 +11,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from newtori import interruption
 from newtori.descent.run import Run
 from newtori.equations.closure import Closure
+from newtori.equations.linearization import Linearization
 from newtori.equations.residual import Residual
 from newtori.equations.state import State
 from newtori.errors import Undefined
-from newtori.systems.linearization import Linearization
 
 KEEPS = 0.02  # a step that leaves less of the residual passes its derivatives on, if they had to be integrated for
 WATCHDOG = 3  # steps in which a residual that was let rise must fall again
-MAP_RISE = 1e-4  # residual up to which it may rise
-FLOW_RISE = 100  # times itself, for a field, whose residual weighs a smooth error by its fastest rates
+
 ROUNDING = 1e-12  # below this residual, a failure to descend is no divergence
 NO_PROGRESS = 0.5  # share of its residual that GMRES leaves when it, and not the step, is to blame
 UNFOLDS = 0.5, 2.0  # an unfolding term within these factors of the residual is what remains of it
@@ -49,7 +49,7 @@ def descend(state: State, closure: Closure, run: Run, control: StepControl) -> I
     kept = None
     for _ in range(run.settings.max_steps):
         yield residual
-        run.check()
+        interruption.check_together(run.team)
         direction = _Direction(residual, closure, run, accuracy, control, kept)
         while True:
             trial = direction.attempt(step)
@@ -90,7 +90,7 @@ class _Direction:
         self._run, self._transform, linear = run, run.transform(residual.state), run.linear
         jacobian, columns = kept or (None, {})
         operator, right = closure.linearize(residual, self._transform, jacobian, columns)
-        self.kept = (operator.jacobian, columns) if self._state.system.is_integrated else None
+        self.kept = (operator.jacobian, columns) if self._state.equation.is_expensive else None
         size, before = linear.norm(right), linear.iterations
         if size == 0:
             raise Stuck("stalled", "the residual on the grid is zero")
@@ -102,8 +102,8 @@ class _Direction:
         self._extras = run.team.broadcast(extras)  # the ranks' copies may differ in the last bit
         terms = abs(self._extras * operator.border.sizes())[: closure.unfoldings(self._state)]
         self._unfolding = terms.max(initial=0.0)
-        self._highest = FLOW_RISE * self._norm if self._state.system.is_whole else MAP_RISE
-        self._undefined, self._rounding = "", max(ROUNDING, 10 * self._state.system.noise)
+        self._highest = self._state.left_side.highest_residual(self._norm)
+        self._undefined, self._rounding = "", max(ROUNDING, 10 * self._state.equation.noise)
         self.is_hopeless = self._left > 0.75 or self._unfolding > 0.9 * self._norm or self._norm < self._rounding
 
     def attempt(self, step: float) -> Residual | None:

@@ -48,7 +48,9 @@ class Refinement:
     def reach(self, state: State, aim: Tolerance) -> None:
         """Raises Stuck unless the error comes within the aim."""
         self.state, self.accuracy, self._aim = state, None, aim
-        self._size = Decay(state).size if state.system.is_whole else np.inf  # at which the rounding floor was measured
+        self._size = (
+            Decay(state).size if state.left_side.magnifies_noise else np.inf
+        )  # at which the rounding floor was measured
         errors: list[float] = []
         while not self._descend():
             if self.accuracy is None:  # it has new scales
@@ -114,17 +116,17 @@ class Refinement:
         """False if the descent must start again, in new scales or above a new floor."""
         self.state = state = residual.state
         self.times, self.accuracy, self._decay = residual.times, None, Decay(state)
-        if state.system.has_scale and self._decay.size > OUTGROWN:
+        if state.calibration.has_scale and self._decay.size > OUTGROWN:
             sizes = state.layout.team.max(arrays.largest(state.scaled(residual.points)))
-            sizes[list(state.system.angles)] = 0
+            sizes[list(state.model.angles)] = 0
             if sizes.max() > OUTGROWN:
                 self.state = sampling.rescaled(state, residual.largest * units(state) / 1e3)
-                if not np.array_equal(self.state.system.scale, state.system.scale):
+                if not np.array_equal(self.state.equation.scale, state.equation.scale):
                     self.state = sampling.calibrated(self.state, self._aim)
                     return False
         if self._decay.size > 3 * self._size:
             self._size, checked = self._decay.size, sampling.checked(state)
-            if checked.system.floor > max(2 * state.system.floor, self._aim.strictest(state) / 1000):
+            if checked.calibration.floor > max(2 * state.calibration.floor, self._aim.strictest(state) / 1000):
                 self.state = checked
                 return False
         thickness = shape.thickness(state)
@@ -142,17 +144,17 @@ class Refinement:
         """How many times its own size a mode at the cut may put into the residual."""
         state = self.state
         return (
-            max(1.0, state.system.noise / self._decay.rounding, max(state.layout.modes))
-            if state.system.is_whole
+            max(1.0, state.equation.noise / self._decay.rounding, *state.layout.modes)
+            if state.left_side.magnifies_noise and state.layout.axes
             else 1.0
         )
 
     def _rounding(self) -> float:
-        return max(self._decay.rounding, self.state.system.noise)
+        return max(self._decay.rounding, self.state.equation.noise)
 
     def _better_integrated(self, error: float) -> State | None:
         """The state with a more accurate integration, if the present one is what limits it."""
-        if (system := self.state.system.refined()) is None or error < _SMALLEST_INTEGRATION_ERROR:
+        if (equation := self.state.equation.refined()) is None or error < _SMALLEST_INTEGRATION_ERROR:
             return None
-        refined = replace(self.state, system=system)
+        refined = replace(self.state, equation=equation)
         return refined if Residual(refined, self.run.transform(refined)).largest.max() > error / 3 else None

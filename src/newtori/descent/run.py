@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import math
 import os
 import sys
 import time
@@ -19,13 +18,13 @@ from threadpoolctl import ThreadpoolController
 from newtori import interruption
 from newtori.descent.settings import Settings
 from newtori.equations.closure import Closure
+from newtori.equations.equation import Equation
 from newtori.equations.footprint import LARGE
 from newtori.equations.state import State
 from newtori.grid.team import Team
 from newtori.grid.transform import Transform
-from newtori.linear.solver import LinearSolver, check_interruption
+from newtori.linear.factory import Solvers
 from newtori.log import activity, muted
-from newtori.systems.base import System
 
 
 class Step(NamedTuple):
@@ -64,24 +63,21 @@ class Solution:
     is_past_fold: bool = False  # whether its family has turned away from its end, and is followed in arclength
 
 
-class OutOfTime(Exception):
-    """Raised on every rank once the deadline has passed."""
-
-
 class Run:
     """Every method is collective."""
 
     def __init__(self, team: Team, settings: Settings, progress: Callable[[Step], None] | None = None) -> None:
         self.team, self.settings = team, settings
-        self.linear = LinearSolver(team, settings.preconditioner)
+        self.solvers = Solvers(team, settings.preconditioner)
+        self.linear = self.solvers.for_newton()
         self.history: list[Step] = []
-        self.deadline = math.inf
+
         self._progress = progress
         self._transform: Transform | None = None
         self._started = time.perf_counter()
 
     def transform(self, state: State) -> Transform:
-        layout, capacity, old = state.layout, state.system.dimension, self._transform
+        layout, capacity, old = state.layout, state.model.dimension, self._transform
         if old is None or (old.layout.shape, old.layout.modes, old.capacity) != (layout.shape, layout.modes, capacity):
             self.linear.close()
             self._transform = old = None
@@ -99,7 +95,7 @@ class Run:
 
     def make_room(self, state: State) -> None:
         """Frees the factors and the Krylov basis of a large problem, for the verdict to have their memory."""
-        if state.system.dimension * state.layout.size >= LARGE or state.system.is_large:
+        if state.model.dimension * state.layout.size >= LARGE or state.equation.is_large:
             self.linear.close()
 
     def record(self, step: float, residual: float, iterations: int, points: int) -> None:
@@ -107,11 +103,6 @@ class Run:
         self.history.append(Step(tau, step, residual, iterations, points))
         if self._progress and self.team.leads:
             self._progress(self.history[-1])
-
-    def check(self) -> None:
-        check_interruption(self.team)
-        if self.deadline < math.inf and self.team.any(time.monotonic() > self.deadline):
-            raise OutOfTime
 
     def effort(self) -> Effort:
         """The work since the last call."""
@@ -148,15 +139,15 @@ def quiet_threads(team: Team, is_dense: bool = False) -> Iterator[None]:
         yield
 
 
-def load_code(team: Team, system: System) -> None:
+def load_code(team: Team, equation: Equation) -> None:
     """Collective. One rank of each kind compiles first, since two that fill numba's cache at once can corrupt it."""
     with activity("compiling"):
-        caches = team.allgather(system.uncompiled() if team.size > 1 else "")
+        caches = team.allgather(equation.uncompiled() if team.size > 1 else "")
         is_first = not caches[team.rank] or caches.index(caches[team.rank]) == team.rank
         for is_turn in (is_first, not is_first):
             with team.agreement(), interruption.at_once():
                 if is_turn:
-                    system.load()
+                    equation.load()
 
 
 @cache

@@ -9,7 +9,7 @@ import numpy as np
 
 from newtori.checks import real, whole
 from newtori.errors import InputError, unknown_name
-from newtori.linear.preconditioners import KINDS
+from newtori.linear.preconditioners.kinds import KINDS
 
 MIN_TOLERANCE = 1e-16
 MAX_AXIS = 2**28  # points along one axis

@@ -1,1 +1,1 @@
-"""The invariance equation: its unknowns, its residual and its linearisation."""
+"""The invariance equations, their unknowns and their linearization. Only this package knows a map from a flow."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from newtori.arrays import wrap
 from newtori.equations.closure import Closure
 from newtori.equations.problem import Problem
 from newtori.equations.quantities import (
@@ -26,14 +27,18 @@ from newtori.grid.transform import Transform
 
 def close(state: State, problem: Problem, transform: Transform, symplectic: bool) -> tuple[State, Closure]:
     """The closure, and the state with all that it must hold. It may lack unknowns: see `require_enough`."""
-    system, n, x = state.system, state.internal_angles, state.points(transform)
+    equation, n, x = state.equation, state.internal_angles, state.points(transform)
     inherited, state = state.constraints, replace(state, constraints={})
-    if problem.energy is not None and not system.has_energy:
+    if problem.energy is not None and not equation.calibration.energy:
         raise InputError("torus.energy needs a system.energy that is conserved")
-    if system.is_whole and symplectic and not len(system.forcing):
+    if equation.is_whole and symplectic and not len(equation.forcing):
         return _hamiltonian(replace(state, constraints=inherited), problem, x)
-    has_room = not symplectic or system.dimension - bool(system.section) > 2 * n
-    if system.has_energy and not (symplectic and system.is_whole) and (has_room or problem.energy is not None):
+    has_room = not symplectic or equation.dimension - bool(equation.section) > 2 * n
+    if (
+        equation.calibration.energy
+        and not (symplectic and equation.is_whole)
+        and (has_room or problem.energy is not None)
+    ):
         if not has_room:
             raise InputError("the shift already fixes this torus, so leave out torus.energy or the shift")
         level = inherited.get(ENERGY) if problem.energy is None else problem.energy
@@ -43,7 +48,7 @@ def close(state: State, problem: Problem, transform: Transform, symplectic: bool
     if problem.free is not None:
         free = tuple(dict.fromkeys(quantity for name in problem.free for quantity in name.quantities(state)))
     elif (problem.shift is None and AMPLITUDE in inherited) or (
-        (problem.shift is None or system.is_whole) and not symplectic
+        (problem.shift is None or equation.is_whole) and not symplectic
     ):
         free = tuple(Shift(axis) for axis in range(n))
     if AMPLITUDE in free:
@@ -61,7 +66,7 @@ def _hamiltonian(state: State, problem: Problem, x: np.ndarray) -> tuple[State, 
     """
     n, inherited = state.internal_angles, state.constraints
     held: dict[Constraint, float] = {}
-    if state.system.has_energy and (problem.energy is not None or problem.shift is None):
+    if state.calibration.energy and (problem.energy is not None or problem.shift is None):
         held[ENERGY] = inherited.get(ENERGY, ENERGY.measure(state, x)) if problem.energy is None else problem.energy
     free: tuple[Quantity, ...] = (FREQUENCY_SCALE,) * len(held)
     if problem.free:
@@ -86,7 +91,7 @@ def require_enough(state: State, closure: Closure) -> None:
         return
     if not n:
         raise InputError("the forcing fixes every shift of this torus, so leave out torus.free")
-    options = " or ".join(f'["{name}"]' for name in ["shift", *state.system.parameters][:4])
+    options = " or ".join(f'["{name}"]' for name in ["shift", *state.model.parameters][:4])
     raise InputError(
         f"a dissipative system picks its own shift, so this torus needs {n} free unknown(s), and torus.free "
         f"names {len(closure.free)}. Free the shift or as many parameters, as in torus.free = {options}"
@@ -103,9 +108,24 @@ def _picks(free: tuple[Quantity, ...], n: int, by_amplitude: bool) -> list[Const
     return picks
 
 
+def aimed(origin: State, closure: Closure, problem: Problem, is_measured: bool) -> tuple[State, State]:
+    """The guess, with its shift modulo 2π as near as can be to the problem's; and the guess with that shift itself.
+
+    Frequencies that are solved for keep the values of the guess, if those were measured on an orbit.
+    """
+    if problem.shift is None:
+        return origin, origin
+    wanted = replace(origin, shift=np.concatenate([problem.shift, origin.equation.forcing]))
+    if not origin.equation.is_whole:
+        return replace(origin, shift=wanted.shift + wrap(origin.shift - wanted.shift)), wanted
+    for quantity in closure.free if is_measured else ():
+        wanted = quantity.changed(wanted, quantity.value(origin))
+    return origin, wanted
+
+
 def describe(state: State, closure: Closure) -> str:
-    parts = [] if closure.frees_shift else [f"the {'frequencies' if state.system.is_whole else 'shift'} fixed"]
-    parts = ["a fixed point"] if state.system.is_point else parts
+    parts = [] if closure.frees_shift else [f"the {state.left_side.shift_name} fixed"]
+    parts = ["a fixed point"] if not state.layout.axes else parts
     if FREQUENCY_SCALE in closure.free:
         parts = ["the ratios of the frequencies fixed"]
     parts += [

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from newtori.equations.border import Border
+from newtori.equations.linearization import Linearization
 from newtori.equations.operator import Operator
 from newtori.equations.quantities import Constraint, Parameter, Quantity, Shift
 from newtori.equations.residual import Residual
 from newtori.equations.state import State
 from newtori.grid.routing import resample
 from newtori.grid.transform import Transform
-from newtori.systems.linearization import Linearization
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,13 @@ class Closure:
         The sensitivities to parameters are put into `kept`, or taken from it if they are there.
         """
         state, x = residual.state, residual.points
-        system, transport = state.system, state.equation.transport(transform, state.shift)
+        equation, transport = state.equation, state.left_side.transport(transform, state.shift)
         rows = [state.tangent(axis) for axis in range(state.internal_angles)]
         gradients = {held: held.gradient(state, x, transform) for held in state.constraints}
         columns = [state.times_omega(tangent) * transport for tangent in rows] if self.symplectic else []
         columns += [gradients[held] * transport for held in self._conserved(state)]
-        for column in columns if system.section else ():
-            column[system.section.coordinate] = 0  # type: ignore[union-attr]
+        for column in columns if equation.section else ():
+            column[equation.section.coordinate] = 0  # type: ignore[union-attr]
         rows += gradients.values()
         first = len(columns)
         corner = np.zeros((first + len(self.free),) * 2)
@@ -67,17 +67,19 @@ class Closure:
         if self.chord:
             normal, corner[-1, first:] = self.along_chord(state)
             rows.append(normal)
-        border = Border(state.layout, system.dimension, columns, rows, corner)
+        border = Border(state.layout, equation.dimension, columns, rows, corner)
         del columns, rows, gradients
         roughness = residual.roughness() if self.symplectic else None
         operator = Operator(
-            transform, jacobian or state.linearize(x), state.equation, state.shift, border, state, roughness
+            transform, jacobian or state.linearize(x), state.left_side, state.shift, border, state, roughness
         )
         return operator, self.right_side(operator, residual)
 
     def _conserved(self, state: State) -> list[Constraint]:
         """On the whole torus of a Hamiltonian flow, the energy's unfolding term is a sum of the others."""
-        return [] if self.symplectic and state.system.is_whole else [held for held in state.constraints if held.unfolds]
+        return (
+            [] if self.symplectic and state.equation.is_whole else [held for held in state.constraints if held.unfolds]
+        )
 
     def right_side(self, operator: Operator, residual: Residual) -> np.ndarray:
         misses = [*[0.0] * residual.state.internal_angles, *residual.violations, *[0.0] * bool(self.chord)]

@@ -19,8 +19,9 @@ class Decay:
         # beyond[i][k] is the root mean square of all modes with |k_i| ≥ k.
         self.beyond = [np.sqrt(np.cumsum(part[::-1])[::-1]) for part in series.profiles(state.layout, self.power)]
         self.tails = np.array([rest[max(1, len(rest) - max(2, len(rest) // 8))] for rest in self.beyond])
-        self.tail = float(self.tails.max())
-        self.size = float(self.beyond[0][0]) + 2 * bool(state.winding.any())
+        self.tail = float(self.tails.max(initial=0))
+        self.size = float(self.beyond[0][0] if self.beyond else np.sqrt(self.layout.team.sum(self.power.sum())))
+        self.size += 2 * bool(state.winding.any())
         self.rounding = 1e-15 * self.size  # the root-mean-square rounding error that x alone puts into F
 
     def needs(self, axis: int, goal: float) -> float:

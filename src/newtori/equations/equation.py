@@ -1,136 +1,251 @@
-"""The two invariance equations, left(x) = f(x), which differ only in their left side."""
+"""What every invariance equation offers: left_side(x) = f(x), for a model with its calibration."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from newtori.arrays import wrap
-from newtori.equations.resonance import Resonance, strongest
-from newtori.grid.layout import Layout
-from newtori.grid.transform import Transform
-from newtori.systems.linearization import Linearization, Shifted
+from newtori.arrays import in_blocks
+from newtori.equations import sparsity, trials
+from newtori.equations.calibration import Calibration
+from newtori.equations.covering import ONCE, Covering
+from newtori.equations.left_side import LeftSide
+from newtori.equations.linearization import STORED_UP_TO, Applied, Linearization, Spread, Stored, locally
+from newtori.errors import InputError, Undefined
+from newtori.models.derivatives import Differentiable
+from newtori.models.function import Arguments
+from newtori.models.model import Model
+from newtori.models.section import Section
 
-if TYPE_CHECKING:
-    from newtori.equations.state import State
+_BLOCK, _BLOCK_VALUES = 2**13, 2**18  # points, and numbers, in one call: its temporaries should stay in the cache
+_FEWEST_POINTS = 16  # in one call, which NumPy's inner loops need
 
 
+@dataclass(frozen=True, eq=False)
 class Equation:
-    """`shift` is ω for a map, and the frequencies ν for a flow."""
+    """Points x have shape (d, n), and their forced angles θ have shape (len(forcing), n). Nothing here is collective.
 
-    is_flow = False
-    rate = 1.0  # the unit of F is that of x times this
+    This class evaluates the model's function as f. A subclass gives the left side, and the function's arguments.
+    """
 
-    def symbol(self, transform: Transform, shift: np.ndarray) -> np.ndarray:
-        """By which the left side multiplies each mode, without units."""
+    model: Model
+    calibration: Calibration
+    covering: Covering = ONCE
+
+    is_whole: ClassVar[bool]  # whether it is that of a flow's whole torus, and not that of a map's
+    is_expensive: ClassVar[bool] = False  # whether one f costs hundreds of evaluations of the model's function
+
+    @property
+    def left_side(self) -> LeftSide:
         raise NotImplementedError
 
-    def symbol_at(self, places: np.ndarray) -> np.ndarray:
-        """The same for these values of k·shift / rate."""
+    @property
+    def forcing(self) -> np.ndarray:
+        """The shifts, or the frequencies, of the torus's forced angles."""
         raise NotImplementedError
 
-    def folded(self, beats: np.ndarray) -> np.ndarray:
-        """The places nearest zero that have the symbols of these values of k·shift."""
+    def arguments(self, x: np.ndarray, theta: np.ndarray) -> Arguments:
+        """Those of the model's function, for these points and the model's own forced angles."""
         raise NotImplementedError
 
-    def transport(self, transform: Transform, shift: np.ndarray) -> np.ndarray | float:
-        """By which the modes of a vector field on the torus are multiplied to meet the residual at its own point."""
+    def sized(self, x: np.ndarray, theta: np.ndarray) -> tuple[Self, np.ndarray]:
+        """How large each coordinate gets near these points; and the equation, with any time scale found on the way."""
         raise NotImplementedError
 
-    def shifted_jacobian(self, jacobian: Linearization, exponent: complex, is_complex: bool) -> Shifted:
-        """In place of J, for vectors that grow as exp(exponent · t), with t in iterates or in units of time."""
-        raise NotImplementedError
-
-    def defect(self, state: State, transform: Transform, offset: np.ndarray | None, image: np.ndarray) -> np.ndarray:
-        """F at s + offset, from f there. Collective."""
-        raise NotImplementedError
-
-    def divisors(self, beats: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        """The small divisors for these values of k·shift. They have no units."""
-        raise NotImplementedError
-
-    def resonance(self, shift: np.ndarray, limit: int | None = None) -> Resonance:
-        """The strongest, with `limit` as the largest order if there is just one rotation."""
-        raise NotImplementedError
-
-
-class MapEquation(Equation):
-    """x(s + ω) = f(x(s))."""
-
-    def symbol(self, transform: Transform, shift: np.ndarray) -> np.ndarray:
-        return transform.phases(shift)
-
-    def transport(self, transform: Transform, shift: np.ndarray) -> np.ndarray:
-        return transform.phases(shift)
-
-    def shifted_jacobian(self, jacobian: Linearization, exponent: complex, is_complex: bool) -> Shifted:
-        return Shifted(jacobian, np.exp(-exponent), 0.0, is_complex)
-
-    def defect(self, state: State, transform: Transform, offset: np.ndarray | None, image: np.ndarray) -> np.ndarray:
-        ahead = state.points(transform, state.shift if offset is None else state.shift + offset)
-        return state.system.difference(ahead, image)
-
-    def divisors(self, beats: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        return abs(2 * np.sin(beats / 2))
-
-    def symbol_at(self, places: np.ndarray) -> np.ndarray:
-        return np.exp(1j * places)
-
-    def folded(self, beats: np.ndarray) -> np.ndarray:
-        return wrap(beats)
-
-    def resonance(self, shift: np.ndarray, limit: int | None = None) -> Resonance:
-        return strongest(shift, limit if len(shift) == 1 else None)
-
-
-class FlowEquation(Equation):
-    """ν·∂X/∂θ = f(X). See Schilder, Osinga and Vogt, "Continuation of quasi-periodic invariant tori", SIAM J. Appl.
-    Dyn. Syst. 4 (2005)."""
-
-    is_flow = True
-
-    def __init__(self, rate: float) -> None:
-        self.rate = rate
-
-    def symbol(self, transform: Transform, shift: np.ndarray) -> np.ndarray:
-        return self.symbol_at(self.folded(k_dot(transform.layout, shift)))
-
-    def symbol_at(self, places: np.ndarray) -> np.ndarray:
-        return 1j * places
-
-    def folded(self, beats: np.ndarray) -> np.ndarray:
-        return beats / self.rate
-
-    def transport(self, transform: Transform, shift: np.ndarray) -> float:
+    @property
+    def duration(self) -> float:
+        """By which the function's values are multiplied to give changes of x."""
         return 1.0
 
-    def shifted_jacobian(self, jacobian: Linearization, exponent: complex, is_complex: bool) -> Shifted:
-        return Shifted(jacobian, 1.0, -exponent / self.rate, is_complex)
+    # Facts
 
-    def defect(self, state: State, transform: Transform, offset: np.ndarray | None, image: np.ndarray) -> np.ndarray:
-        factor = 1j * k_dot(state.layout, state.shift) * (1.0 if offset is None else transform.phases(offset))
-        np.multiply(state.coefficients, factor, out=transform.spectrum[: len(image)])
-        np.subtract(transform.inverse(len(image)), image, out=image)
-        if state.winding.any():
-            image += (state.slope @ state.shift)[:, None]
-        return image
+    @property
+    def dimension(self) -> int:
+        return self.model.dimension
 
-    def divisors(self, beats: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        return abs(beats) / abs(shift).max()
+    @property
+    def scale(self) -> np.ndarray:
+        return self.calibration.scale
 
-    def resonance(self, shift: np.ndarray, limit: int | None = None) -> Resonance:
-        """That of the map over one turn of the fastest angle."""
-        base = int(abs(shift).argmax())
-        if len(shift) == 1:
-            return Resonance((1,), 0, 1.0, True)
-        found = MAP.resonance(2 * np.pi * np.delete(shift, base) / shift[base], limit)
-        return Resonance((*found.k[:base], -found.whole, *found.k[base:]), 0, found.miss, True)
+    @property
+    def noise(self) -> float:
+        """The root-mean-square rounding error of f, in the scales."""
+        return self.calibration.noise
 
+    @property
+    def section(self) -> Section | None:
+        """The plane in which the torus lies, if f is a return map."""
+        return None
 
-def k_dot(layout: Layout, shift: np.ndarray) -> np.ndarray:
-    """k·shift for this rank's modes."""
-    return sum((k * part for k, part in zip(layout.wavenumbers, shift, strict=True)), np.zeros(layout.spectral_shape))
+    @property
+    def function(self) -> Differentiable:
+        if self.calibration.function is None:
+            raise InputError(
+                "this needs the equations, which a result does not hold: use newtori.load(path, system=...)"
+            )
+        return self.calibration.function
 
+    @property
+    def is_trusted(self) -> bool:
+        """Whether it is known to need neither checks nor scales."""
+        return False
 
-MAP = MapEquation()
+    @property
+    def is_large(self) -> bool:
+        """Whether J is applied and never stored."""
+        return self.dimension > STORED_UP_TO
+
+    @property
+    def is_stiff(self) -> bool:
+        """Whether f is integrated by an implicit or an exponential method."""
+        return self.calibration.steps.is_stiff
+
+    @property
+    def follows_torus(self) -> bool:
+        """Whether its calibration suits only the points at which it was made, and their neighbours."""
+        return self.calibration.steps.grading is not None
+
+    @property
+    def jacobian_rank(self) -> int:
+        """The order of the block that `Linearization.assembled` gives."""
+        return self.dimension
+
+    @property
+    def block(self) -> int:
+        """How many points are evaluated together."""
+        return min(max(_BLOCK_VALUES // self.dimension, _FEWEST_POINTS), _BLOCK)
+
+    def has_frame(self, angles: int) -> bool:
+        """Whether, if it is symplectic, the tangents v along so many angles and Ωv make a frame that reduces J."""
+        return False
+
+    def is_like(self, other: Equation) -> bool:
+        """Whether the two have the same left side, so that a torus of one may be a guess for the other."""
+        return self.is_whole == other.is_whole
+
+    @cached_property
+    def scaled_form(self) -> tuple[Any, float]:
+        """Ω for scaled vectors, over its largest unit of action, and that unit."""
+        form = self.model.symplectic_form()
+        rows, columns = form.nonzero()
+        units = self.scale[rows] * self.scale[columns]
+        if (units != units.max()).any():
+            form[rows, columns] = np.ravel(form[rows, columns]) * units / units.max()
+        return form, float(units.max())
+
+    # The right side
+
+    def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """f(x) in the user's units, and the return times if it is a return map."""
+        return self._image(x, self.covering.angles(theta))
+
+    def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """a − b for two values of f."""
+        return a - b
+
+    def analytic_extension(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
+        """f at complex points, or None if it does not take them."""
+        try:
+            with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
+                return None if self.is_stiff else self.image(x, theta)[0]
+        except (InputError, TypeError, np.exceptions.ComplexWarning):
+            return None
+
+    def linearize(self, x: np.ndarray, theta: np.ndarray, spread: Spread = locally) -> Linearization:
+        """J at these points. Any call of the model, now or later, goes through `spread`."""
+        return self._linearized(x, self.covering.angles(theta), spread)
+
+    def increment(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
+        """The model's function as a change of x, to be scanned for narrow features. None if that would not tell."""
+        return self.duration * self.image(x, theta)[0]
+
+    def energy(self, x: np.ndarray) -> np.ndarray:
+        assert self.calibration.energy
+        return self.calibration.energy.function({"x": x}, self.model.keywords)
+
+    def energy_gradient(self, x: np.ndarray) -> np.ndarray:
+        assert self.calibration.energy
+        return self.calibration.energy.matrices({"x": x}, self.model.keywords, self.scale)
+
+    def _image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        return self._evaluate(self.function.function, x, theta), None
+
+    def _jacobian(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """In the user's units: (d, d, n), or its leading block (r, r, n) if the rest hardly matters."""
+        return self._evaluate(partial(self.function.matrices, scale=self.scale), x, theta)
+
+    def _linearized(self, x: np.ndarray, theta: np.ndarray, spread: Spread) -> Linearization:
+        def along(x: np.ndarray, theta: np.ndarray, v: np.ndarray) -> np.ndarray:
+            return self.function.along(self.arguments(x, theta), self.model.keywords, v)
+
+        rate = self.calibration.frequency_scale
+        if self.is_large and not self.is_trusted:
+            return Applied(along, x, theta, self.scale, rate, self.block)
+        matrices = spread(lambda *at: (self._jacobian(*at),), x, theta)[0]
+        if not self.calibration.has_unit_scale or rate != 1:
+            units = self.scale[: len(matrices)]
+            matrices *= (units / units[:, None] / rate)[..., None]
+        return Stored(self.dimension, matrices)
+
+    def _evaluate(self, function: Callable, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        def work(x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+            values = function(self.arguments(x, theta), self.model.keywords)
+            if not (self.is_trusted or np.isfinite(values).all()):
+                raise Undefined(f"{self.model.label} returns NaN or infinity")
+            return values
+
+        with np.errstate(all="ignore"):
+            return in_blocks(work, self.block, x, theta)
+
+    # Calibration, on sample points that are the same on every rank
+
+    def rescaled(self, x: np.ndarray, theta: np.ndarray, doubt: np.ndarray | None = None) -> Self:
+        """With the scales of these points. A coordinate that may be all error, by its `doubt`, keeps its scale."""
+        return self if self.is_trusted else trials.rescaled(*self._visited(x, theta), doubt)
+
+    def checked(self, x: np.ndarray, theta: np.ndarray) -> Self:
+        """With the model's functions tried out here, and all that is assumed of them. Else raises InputError."""
+        if self.is_trusted:
+            return self
+        equation = trials.checked(*self._visited(x, theta))
+        return equation.recalibrated(pattern=sparsity.pattern_near(equation, x, theta))
+
+    def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
+        """Checked, and accurate near these points to well within `tolerance`, in the coordinates' scales."""
+        return self.checked(x, theta)
+
+    def tightened(self) -> Self:
+        """The same f evaluated more accurately, by other steps; itself if it is exact."""
+        return self
+
+    def refined(self) -> Self | None:
+        """With a tenth of the integration error, for the solver to go on with; None if that cannot be had."""
+        return None
+
+    def uncompiled(self) -> str:
+        """The name of the cache that `load` would fill, if any."""
+        return ""
+
+    def load(self) -> None:
+        """Imports or compiles whatever is slow to, so that the solver's time does not include it."""
+
+    def recalibrated(self, **changes: Any) -> Self:
+        """With these fields of its `Calibration` changed."""
+        return replace(self, calibration=replace(self.calibration, **changes))
+
+    def with_model(self, model: Model) -> Self:
+        """For the same functions, with other parameters."""
+        code = self.calibration.compilation
+        return replace(self.recalibrated(compilation=code.renewed(model)) if code else self, model=model)
+
+    def with_parameters(self, changes: Mapping[str, Any]) -> Self:
+        return self.with_model(self.model.with_parameters(changes))
+
+    def _visited(self, x: np.ndarray, theta: np.ndarray) -> tuple[Self, np.ndarray, np.ndarray]:
+        """The points and the model's forced angles at which f calls the function, with an equation that can."""
+        return self, x, self.covering.angles(theta)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from newtori.equations.equation import Equation
 from newtori.grid import memory
 from newtori.grid.team import Team
-from newtori.systems.base import System
 
 LARGE, HUGE = 2**21, 2**25  # unknowns from which the Krylov basis is kept short, and very short
 ROOMY = 20  # iterations before a restart, once a short basis has stalled and there is memory to spare
@@ -27,20 +27,20 @@ def basis(unknowns: float, is_applied: bool, is_roomy: bool = False) -> tuple[in
     return (8 if unknowns < HUGE else 5) if is_applied else 4, False
 
 
-def bytes_needed(system: System, points: float, axes: int) -> float:
+def bytes_needed(equation: Equation, points: float, axes: int) -> float:
     """The peak memory of a solve that takes Newton steps on so many points."""
-    d, r = system.dimension, system.jacobian_rank
-    restart, is_flexible = basis(d * points, system.is_large)
+    d, r = equation.dimension, equation.jacobian_rank
+    restart, is_flexible = basis(d * points, equation.is_large)
     vectors = 8 * d * points * (_VECTORS + (1 + is_flexible) * min(restart + 4, _USUAL_BASIS))
-    if system.is_large:
+    if equation.is_large:
         vectors *= 1.25 if d * points < HUGE else 1  # the verdict's grid is then much finer
         return _LIBRARIES + vectors + _SHIFTS * d + points * 130 * min(d, _COARSE) ** 2
-    integration = 8 * 20 * r * r * min(points, system.block) * system.is_integrated * (not system.is_stiff)
-    has_frame = system.symplectic and d <= 2 * axes and not system.is_whole
+    integration = 8 * 20 * r * r * min(points, equation.block) * equation.is_expensive * (not equation.is_stiff)
+    has_frame = equation.calibration.symplectic and d <= 2 * axes and not equation.is_whole
     return _LIBRARIES + vectors + integration + points * r * r * ((36 if is_flexible else 20) if has_frame else 160)
 
 
-def shortage(system: System, team: Team, shape: Sequence[int], share: float = 1.0) -> str:
+def shortage(equation: Equation, team: Team, shape: Sequence[int], share: float = 1.0) -> str:
     """Empty if this share of a solve on such a grid fits; else what to say. Collective."""
-    needed = share * bytes_needed(system, math.prod(map(float, shape)), len(shape))
-    return memory.shortage(team, needed, len(shape) == 1 and not system.is_large)
+    needed = share * bytes_needed(equation, math.prod(map(float, shape)), len(shape))
+    return memory.shortage(team, needed, len(shape) <= 1 and not equation.is_large)

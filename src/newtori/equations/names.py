@@ -11,7 +11,7 @@ from newtori.checks import spelt
 from newtori.equations.quantities import AMPLITUDE, ENERGY, Parameter, Quantity, Shift
 from newtori.equations.state import State
 from newtori.errors import InputError, unknown_name
-from newtori.systems.base import System
+from newtori.models.model import Model
 
 _NAME = re.compile(r"(.+?)(?:\[(\d{1,9})\]|\.(\d{1,9}))?", re.S)
 _SHIFTS = {"shift": 1.0, "rotation": 2 * np.pi, "frequencies": 1.0}  # each with its unit, in radians
@@ -27,16 +27,16 @@ class Name:
     is_parameter: bool
 
     @classmethod
-    def read(cls, text: str, system: System) -> Name:
+    def read(cls, text: str, model: Model) -> Name:
         found = _NAME.fullmatch(text or " ")
         assert found
-        stem, index = spelt(found[1], system.parameters), found[2] or found[3]
+        stem, index = spelt(found[1], model.parameters), found[2] or found[3]
         index = int(index) if index else None
-        name = cls(stem if stem in system.parameters else stem.lower(), index, stem in system.parameters)
+        name = cls(stem if stem in model.parameters else stem.lower(), index, stem in model.parameters)
         if not (name.is_parameter or name.is_shift or (name.stem in _HELD and index is None)):
-            raise unknown_name("parameter", stem, [*system.parameters, *_SHIFTS, *_HELD])
+            raise unknown_name("parameter", stem, [*model.parameters, *_SHIFTS, *_HELD])
         if name.is_parameter:
-            name._entries(system)
+            name._entries(model)
         return name
 
     def __str__(self) -> str:
@@ -54,10 +54,10 @@ class Name:
     def quantities(self, state: State) -> list[Quantity]:
         """One, or without an index all the entries."""
         if self.is_parameter:
-            return list(self._entries(state.system))
+            return list(self._entries(state.model))
         if self.is_shift:
             n = state.internal_angles
-            if self.stem == "frequencies" and not state.system.is_whole:
+            if self.stem == "frequencies" and not state.equation.is_whole:
                 raise InputError("only a whole torus has frequencies; that of a map has a shift")
             if (self.index or 0) >= n:
                 raise InputError(f"there is no {self}: the torus has {n} angle(s) that are not forced")
@@ -66,8 +66,8 @@ class Name:
             raise InputError("the energy is not held here: that needs system.energy and torus.energy")
         return [_HELD[self.stem]]
 
-    def _entries(self, system: System) -> list[Parameter]:
-        entries = [entry for entry in parameters_of(system) if entry.name == self.stem]
+    def _entries(self, model: Model) -> list[Parameter]:
+        entries = [entry for entry in parameters_of(model) if entry.name == self.stem]
         if not entries:
             raise InputError(f"the parameter {self.stem} cannot vary continuously")
         if (self.index or 0) >= len(entries):
@@ -75,12 +75,12 @@ class Name:
         return entries if self.index is None else [entries[self.index]]
 
 
-def parameters_of(system: System) -> list[Parameter]:
+def parameters_of(model: Model) -> list[Parameter]:
     """All the numbers among the parameters that can vary continuously."""
     entries: list[Parameter] = []
-    for name, value in system.parameters.items():
+    for name, value in model.parameters.items():
         if np.ndim(value) == 1:
             entries += [Parameter(name, i) for i in range(len(value))]
-        elif np.ndim(value) == 0 and not isinstance(value, int if system.name else bool):
+        elif np.ndim(value) == 0 and not isinstance(value, int if model.name else bool):
             entries.append(Parameter(name))
     return entries

@@ -8,10 +8,10 @@ import numpy as np
 
 from newtori import profiling
 from newtori.equations.border import Border
-from newtori.equations.equation import Equation
+from newtori.equations.left_side import LeftSide
+from newtori.equations.linearization import Linearization
 from newtori.equations.state import State
 from newtori.grid.transform import Transform
-from newtori.systems.linearization import Linearization
 
 
 class Operator:
@@ -26,7 +26,7 @@ class Operator:
         self,
         transform: Transform,
         jacobian: Linearization,
-        equation: Equation,
+        left_side: LeftSide,
         shift: np.ndarray,
         border: Border,
         state: State | None = None,
@@ -36,9 +36,9 @@ class Operator:
         self.layout = transform.layout
         self.dimension = dimension = jacobian.dimension
         self.jacobian = jacobian
-        self.equation = equation
+        self.left_side = left_side
         self.shift = shift
-        self.symbol = equation.symbol(transform, shift)
+        self.symbol = left_side.symbol(transform, shift)
         self.border = border
         self.state = state
         self.roughness = roughness

@@ -10,9 +10,9 @@ import numpy as np
 
 from newtori.arrays import wrap
 from newtori.checks import real, reals, whole
+from newtori.equations.equation import Equation
 from newtori.equations.names import Name
 from newtori.errors import InputError
-from newtori.systems.base import System
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Problem:
     @classmethod
     def checked(
         cls,
-        system: System,
+        equation: Equation,
         rotation: Any,
         shift: Any,
         free: Any,
@@ -47,10 +47,10 @@ class Problem:
             shift = 2 * np.pi * reals("torus.rotation", rotation)
         elif shift is not None:
             shift = reals("torus.shift", shift)
-        if shift is not None and (len(shift) > system.dimension or abs(shift).max() > 1e6):
-            raise InputError(f"torus.rotation must hold at most {system.dimension} number(s), each below 1e5")
+        if shift is not None and (len(shift) > equation.dimension or abs(shift).max() > 1e6):
+            raise InputError(f"torus.rotation must hold at most {equation.dimension} number(s), each below 1e5")
         if frequencies is not None:
-            if not system.is_whole or shift is not None:
+            if not equation.is_whole or shift is not None:
                 raise InputError("torus.frequencies needs torus.whole = true, and takes the place of torus.rotation")
             frequencies = reals("torus.frequencies", frequencies)
             if not frequencies.all():
@@ -59,7 +59,7 @@ class Problem:
             dimension = whole("torus.dimension", dimension, 0, 6)
             for key, given, more in (
                 ("frequencies", frequencies, 0),
-                ("rotation", shift, bool(system.is_whole and system.given.section)),
+                ("rotation", shift, bool(equation.is_whole and equation.model.section)),
             ):
                 if given is not None and len(given) + more != dimension:
                     raise InputError(f"torus.dimension is {dimension}, but torus.{key} has {len(given)} entries")
@@ -68,13 +68,13 @@ class Problem:
             if not isinstance(free, Sequence) or not all(isinstance(name, str) for name in free):
                 raise InputError('torus.free must list names, as in ["shift"]')
             try:
-                free = tuple(Name.read(name, system) for name in free)
+                free = tuple(Name.read(name, equation.model) for name in free)
             except InputError as error:
                 raise InputError(f"torus.free: {error}") from None
-        if energy is not None and not system.has_energy:
+        if energy is not None and not equation.calibration.energy:
             raise InputError("torus.energy needs the function system.energy")
         if winding is not None:
-            winding = _winding(system, winding, None if shift is None else len(shift))
+            winding = _winding(equation, winding, None if shift is None else len(shift))
         energy = None if energy is None else real("torus.energy", energy)
         return cls(shift, free, energy, winding, rotation is not None, frequencies, dimension)
 
@@ -83,6 +83,10 @@ class Problem:
         """How many internal angles the torus must have, if that is said."""
         given = next((each for each in (self.shift, self.frequencies, self.map_shift) if each is not None), None)
         return self.winding.shape[1] if self.winding is not None else self.dimension if given is None else len(given)
+
+    def seeks_point(self, equation: Equation) -> bool:
+        """Whether a fixed point or an equilibrium is asked for."""
+        return self.dimension == 0 and not len(equation.forcing)
 
     def near(self, frequencies: np.ndarray) -> Problem:
         """With the frequencies that give the `map_shift` and lie nearest to these, the forced ones included."""
@@ -107,13 +111,15 @@ class Problem:
         return self.shift is not None and not any(name.is_shift for name in self.free or ())
 
 
-def _winding(system: System, given: Any, axes: int | None) -> np.ndarray:
+def _winding(equation: Equation, given: Any, axes: int | None) -> np.ndarray:
     entries = np.atleast_1d(np.array(given, object))
     winding = np.array([whole("torus.winding", entry, -1000, 1000) for entry in entries.ravel()], int)
-    if len(entries) != system.dimension or entries.ndim > 2 or (axes and winding.size != system.dimension * axes):
-        raise InputError(f"torus.winding must have {system.dimension} rows, with one entry for each angle of the torus")
-    winding = winding.reshape(system.dimension, -1)
+    if len(entries) != equation.dimension or entries.ndim > 2 or (axes and winding.size != equation.dimension * axes):
+        raise InputError(
+            f"torus.winding must have {equation.dimension} rows, with one entry for each angle of the torus"
+        )
+    winding = winding.reshape(equation.dimension, -1)
     for row in np.flatnonzero(winding.any(axis=1)):
-        if row not in system.angles:
+        if row not in equation.model.angles:
             raise InputError(f"torus.winding winds coordinate {row}, which is not in system.angles")
     return winding

@@ -13,7 +13,6 @@ from newtori.equations.residual import defect
 from newtori.equations.state import State
 from newtori.grid.routing import resample, share_out
 from newtori.grid.transform import Transform
-from newtori.systems.base import System
 
 _STEP = 1e-6  # of the central difference in a parameter, relative to its value
 _SMALL = 1e-2  # a value below this may be small by chance, so that a step relative to it changes nothing
@@ -40,10 +39,10 @@ class Quantity:
 
     def sensitivity(self, state: State, x: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives, with respect to it, of the residual's modes and of its constraints."""
-        value, unit = self.value(state), state.system.rate
+        value, unit = self.value(state), state.calibration.frequency_scale
         for step in dict.fromkeys(_STEP * size for size in (abs(value), max(abs(value), _SMALL)) if size):
             low, high = self.changed(state, value - step), self.changed(state, value + step)
-            change = state.scaled(state.system.difference(*(defect(at, transform)[1] for at in (high, low)))) / unit
+            change = state.scaled(state.equation.difference(*(defect(at, transform)[1] for at in (high, low)))) / unit
             if state.layout.team.max(abs(change).max(initial=0)) > _FELT:
                 break
         misses = [(held.measure(high, x) - held.measure(low, x)) / held.unit(state) for held in state.constraints]
@@ -70,18 +69,15 @@ class Parameter(Quantity):
         return str(self)
 
     def value(self, state: State) -> float:
-        return self.value_in(state.system)
-
-    def value_in(self, system: System) -> float:
-        value = system.parameters[self.name]
+        value = state.model.parameters[self.name]
         return float(value if self.index is None else value[self.index])
 
     def changed(self, state: State, value: float) -> State:
         new: float | np.ndarray = float(value)
         if self.index is not None:
-            new = np.array(state.system.parameters[self.name], float)
+            new = np.array(state.model.parameters[self.name], float)
             new[self.index] = value
-        return state.under(state.system.with_parameters({self.name: new}))
+        return state.under(state.equation.with_parameters({self.name: new}))
 
 
 @dataclass(frozen=True)
@@ -92,10 +88,10 @@ class Homotopy(Quantity):
         return "the coupling"
 
     def value(self, state: State) -> float:
-        return state.system.homotopy
+        return state.model.homotopy
 
     def changed(self, state: State, value: float) -> State:
-        return replace(state, system=state.system.replaced(homotopy=float(value)))
+        return replace(state, equation=state.equation.with_model(replace(state.model, homotopy=float(value))))
 
 
 @dataclass(frozen=True)
@@ -106,7 +102,7 @@ class Shift(Quantity):
         return f"shift[{self.axis}]"
 
     def label(self, state: State) -> str:
-        return f"frequencies[{self.axis}]" if state.system.is_whole else str(self)
+        return f"{state.left_side.shift_name}[{self.axis}]"
 
     def value(self, state: State) -> float:
         return float(state.shift[self.axis])
@@ -115,7 +111,7 @@ class Shift(Quantity):
         return replace(state, shift=np.where(np.arange(len(state.shift)) == self.axis, value, state.shift))
 
     def sensitivity(self, state: State, x: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
-        factor = state.equation.transport(transform, state.shift) / state.system.rate
+        factor = state.left_side.transport(transform, state.shift) / state.calibration.frequency_scale
         return state.tangent(self.axis) * factor, np.zeros(len(state.constraints))
 
 
@@ -134,7 +130,8 @@ class FrequencyScale(Quantity):
 
     def sensitivity(self, state: State, x: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
         parts = (
-            state.tangent(axis) * rate for axis, rate in enumerate(state.shift / state.shift[-1] / state.system.rate)
+            state.tangent(axis) * rate
+            for axis, rate in enumerate(state.shift / state.shift[-1] / state.calibration.frequency_scale)
         )
         return reduce(np.add, parts), np.zeros(len(state.constraints))
 
@@ -181,13 +178,13 @@ class Energy(Constraint):
         return "energy"
 
     def measure(self, state: State, x: np.ndarray) -> float:
-        return float(state.layout.average(share_out(state.layout, lambda x: (state.system.energy(x),), x)[0]))
+        return float(state.layout.average(share_out(state.layout, lambda x: (state.equation.energy(x),), x)[0]))
 
     def unit(self, state: State) -> float:
-        return state.system.energy_scale
+        return state.calibration.energy_scale
 
     def gradient(self, state: State, x: np.ndarray, transform: Transform) -> np.ndarray:
-        values = share_out(state.layout, lambda x: (state.system.energy_gradient(x),), x)[0]
+        values = share_out(state.layout, lambda x: (state.equation.energy_gradient(x),), x)[0]
         return transform.to_modes(state.scaled(values, 1) / self.unit(state))
 
 
@@ -203,13 +200,15 @@ class Amplitude(Constraint):
         return state.layout.norm(self._swing(state))
 
     def unit(self, state: State) -> float:
-        return float(state.system.scale.max())
+        return float(state.equation.scale.max())
 
     def gradient(self, state: State, x: np.ndarray, transform: Transform) -> np.ndarray:
         return state.scaled(self._swing(state), 1) / (self.measure(state) * self.unit(state))
 
     def _swing(self, state: State) -> np.ndarray:
-        return state.coefficients * (state.layout.wavenumbers[0] != 0) if state.system.is_whole else state.oscillation()
+        return (
+            state.coefficients * (state.layout.wavenumbers[0] != 0) if state.equation.is_whole else state.oscillation()
+        )
 
 
 @dataclass(frozen=True)
@@ -226,7 +225,7 @@ class Action(Constraint):
         return self.unit(state) * state.layout.inner(state.scaled(state.coefficients), state.times_omega(wound)) / 2
 
     def unit(self, state: State) -> float:
-        return state.system.scaled_form()[1]
+        return state.equation.scaled_form[1]
 
     def gradient(self, state: State, x: np.ndarray, transform: Transform) -> np.ndarray:
         return state.times_omega(state.tangent(self.axis))
@@ -258,6 +257,11 @@ class KernelCoordinate(Constraint):
 
 
 ENERGY, AMPLITUDE, HOMOTOPY, FREQUENCY_SCALE = Energy(), Amplitude(), Homotopy(), FrequencyScale()
+
+
+def energy_of(state: State) -> dict[Constraint, float]:
+    """Its constraint on the energy, if it has one, without any other."""
+    return {ENERGY: state.constraints[ENERGY]} if ENERGY in state.constraints else {}
 
 
 def from_key(key: str) -> Quantity:

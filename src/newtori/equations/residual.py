@@ -16,19 +16,19 @@ from newtori.grid.transform import Transform
 def defect(state: State, transform: Transform, offset: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
     """x, F in the user's units, and the return times, at s + offset."""
     x = state.points(transform, offset)
-    image, times = share_out(state.layout, state.system.image, x, state.forced_angles(offset))
-    return x, state.equation.defect(state, transform, offset, image), times
+    image, times = share_out(state.layout, state.equation.image, x, state.forced_angles(offset))
+    return x, state.left_side.defect(state, transform, offset, image), times
 
 
 def in_scale(state: State, values: np.ndarray) -> np.ndarray:
     """F without units."""
-    rate = state.system.rate
+    rate = state.calibration.frequency_scale
     return state.scaled(values if rate == 1 else values / rate)
 
 
 def units(state: State) -> np.ndarray:
     """Of each coordinate's F."""
-    return state.system.scale * state.system.rate
+    return state.equation.scale * state.calibration.frequency_scale
 
 
 def violations(state: State, x: np.ndarray) -> np.ndarray:

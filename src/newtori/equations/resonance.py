@@ -7,6 +7,8 @@ from functools import cache
 
 import numpy as np
 
+from newtori.grid.layout import Layout
+
 ORDERS = (256, 32, 8, 4, 2, 2)  # the largest |k_i| searched, for m = 1, 2, …
 EXACT = 1e-12  # turns. A relation that holds this well is no chance: the search would meet one in 10⁷ tries
 
@@ -35,16 +37,23 @@ class Resonance:
         return f"k·rotation = {self.whole} with k = {self.k}"
 
 
+def k_dot(layout: Layout, shift: np.ndarray) -> np.ndarray:
+    """k·shift for this rank's modes."""
+    return sum((k * part for k, part in zip(layout.wavenumbers, shift, strict=True)), np.zeros(layout.spectral_shape))
+
+
 @cache
 def lattice(axes: int, limit: int) -> np.ndarray:
     """One of each pair ±k ≠ 0 with |k_i| ≤ limit, in order of size: (count, axes)."""
-    k = np.indices((2 * limit + 1,) * axes).reshape(axes, -1).T - limit
+    k = np.indices((2 * limit + 1,) * axes).reshape(axes, (2 * limit + 1) ** axes).T - limit
     k = k[len(k) // 2 + 1 :]
     return k[np.argsort(abs(k).sum(axis=1), kind="stable")]
 
 
 def strongest(shift: np.ndarray, limit: int | None = None) -> Resonance:
     """The relation that the shift comes nearest to, for its order."""
+    if not len(shift):
+        return Resonance((), 0, 1.0)
     k = lattice(len(shift), limit or ORDERS[len(shift) - 1])
     turns = k @ (shift / (2 * np.pi))
     miss = abs(turns - np.rint(turns))

@@ -1,4 +1,4 @@
-"""Trying a state's system out on a sample of that state. Everything here is collective."""
+"""Trying a state's equation out on a sample of that state. Everything here is collective."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from newtori import profiling
+from newtori.equations.equation import Equation
 from newtori.equations.state import State
 from newtori.equations.tolerance import Tolerance
 from newtori.grid import series
 from newtori.grid.layout import Layout
 from newtori.grid.routing import resample
-from newtori.systems.base import System
 
 SAMPLE = 8  # points
 FLOW_SAMPLE = 48  # the same for a small flow, where they cost no more, and a fast passage may affect only some
@@ -22,12 +22,11 @@ FLOW_SAMPLE = 48  # the same for a small flow, where they cost no more, and a fa
 def sample(state: State) -> tuple[np.ndarray, np.ndarray]:
     """A few points of the torus and their forced angles, the same on every rank."""
     axes = state.layout.axes
-    system = state.system
-    count = FLOW_SAMPLE if system.is_integrated and system.jacobian_rank <= 8 else SAMPLE
+    equation = state.equation
+    count = FLOW_SAMPLE if equation.is_expensive and equation.jacobian_rank <= 8 else SAMPLE
     s = 2 * np.pi * ((np.arange(count) + 0.3) * np.sqrt([1 / count**2, 2, 3, 5, 7, 11])[:axes, None] % 1)
-    small = Layout(
-        state.layout.team, np.minimum(state.layout.shape, 2 ** ((12 - 2 * state.system.is_large) // axes)).tolist()
-    )
+    side = 2 ** ((10 if equation.is_large else 12) // max(axes, 1))
+    small = Layout(state.layout.team, np.minimum(state.layout.shape, side).tolist())
     x = series.evaluate(small, resample(state.coefficients, state.layout, small), s)
     return x + state.slope @ s, s[state.internal_angles :]
 
@@ -43,22 +42,22 @@ def scattered(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def rescaled(state: State, doubt: np.ndarray | None = None) -> State:
     """With the scales of its own points. `doubt` is the error of each coordinate, if this is more than a guess."""
-    return _tried(state, lambda x, theta: state.system.rescaled(x, theta, doubt))
+    return _tried(state, lambda x, theta: state.equation.rescaled(x, theta, doubt))
 
 
 def checked(state: State) -> State:
-    return _tried(state, state.system.checked)
+    return _tried(state, state.equation.checked)
 
 
 def calibrated(state: State, tolerance: Tolerance) -> State:
-    state = state if state.system.has_scale else rescaled(state)
-    return _tried(state, lambda x, theta: state.system.calibrated(x, theta, tolerance.strictest(state)))
+    state = state if state.calibration.has_scale else rescaled(state)
+    return _tried(state, lambda x, theta: state.equation.calibrated(x, theta, tolerance.strictest(state)))
 
 
-def _tried(state: State, trial: Callable[[np.ndarray, np.ndarray], System]) -> State:
-    if state.system.name and not state.system.is_integrated:
+def _tried(state: State, trial: Callable[[np.ndarray, np.ndarray], Equation]) -> State:
+    if state.equation.is_trusted and not state.equation.is_expensive:
         return state
     x, theta = sample(state)
     with profiling.phase("map"), state.layout.team.agreement():
-        system = trial(x, theta)
-    return replace(state, system=system)
+        equation = trial(x, theta)
+    return replace(state, equation=equation)

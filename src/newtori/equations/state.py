@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from newtori.equations.equation import MAP, Equation, FlowEquation
+from newtori.equations.calibration import Calibration
+from newtori.equations.equation import Equation
+from newtori.equations.left_side import LeftSide
+from newtori.equations.linearization import Linearization
 from newtori.grid.layout import Layout
 from newtori.grid.routing import resample, share_out
 from newtori.grid.transform import Transform
-from newtori.systems.base import System
-from newtori.systems.linearization import Linearization
+from newtori.models.model import Model
 
 if TYPE_CHECKING:
     from newtori.equations.quantities import Constraint
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 class State:
     """The coefficients are in the user's units. Residuals, tangents and steps are in each coordinate's scale."""
 
-    system: System
+    equation: Equation
     layout: Layout
     coefficients: np.ndarray  # of u: (d, rows, columns)
     winding: np.ndarray  # (d, m)
@@ -34,30 +36,40 @@ class State:
     neutral: tuple[Layout, tuple[np.ndarray, ...]] | None = None  # the weights of u in each `KernelCoordinate`
 
     @property
-    def equation(self) -> Equation:
-        return FlowEquation(self.system.rate) if self.system.is_whole else MAP
+    def model(self) -> Model:
+        return self.equation.model
+
+    @property
+    def calibration(self) -> Calibration:
+        return self.equation.calibration
+
+    @property
+    def left_side(self) -> LeftSide:
+        return self.equation.left_side
 
     @property
     def internal_angles(self) -> int:
         """How many angles are not forced."""
-        return len(self.shift) - len(self.system.forcing)
+        return len(self.shift) - len(self.equation.forcing)
 
     @property
     def slope(self) -> np.ndarray:
         """W: the winding in the user's units."""
-        return self.winding * self.system.radians[:, None]
+        return self.winding * self.model.radians[:, None]
 
     def on(self, layout: Layout) -> State:
         """The same torus on another grid. Collective."""
         return replace(self, layout=layout, coefficients=resample(self.coefficients, self.layout, layout))
 
-    def under(self, system: System) -> State:
-        """With another system, and the shifts that it forces."""
-        return replace(self, system=system, shift=np.concatenate([self.shift[: self.internal_angles], system.forcing]))
+    def under(self, equation: Equation) -> State:
+        """With another equation, and the shifts that it forces."""
+        return replace(
+            self, equation=equation, shift=np.concatenate([self.shift[: self.internal_angles], equation.forcing])
+        )
 
     def transform(self) -> Transform:
         """A new one that fits this state."""
-        return Transform(self.layout, self.system.dimension)
+        return Transform(self.layout, self.model.dimension)
 
     def points(self, transform: Transform, offset: np.ndarray | None = None) -> np.ndarray:
         """x(s + offset) at this rank's points: (d, points). Collective."""
@@ -69,12 +81,13 @@ class State:
 
     def linearize(self, x: np.ndarray) -> Linearization:
         """J at this rank's points x, as `points` gives them. Collective."""
-        return self.system.linearize(x, self.forced_angles(), partial(share_out, self.layout))
+        return self.equation.linearize(x, self.forced_angles(), partial(share_out, self.layout))
 
     def scaled(self, array: np.ndarray, power: int = -1) -> np.ndarray:
         """Each row over its coordinate's scale, or with `power` 1 times it. The array itself if all scales are 1."""
-        scale = self.system.scale
-        return array if (scale == 1).all() else array * (scale**power).reshape(-1, *[1] * (array.ndim - 1))
+        if self.calibration.has_unit_scale:
+            return array
+        return array * (self.equation.scale**power).reshape(-1, *[1] * (array.ndim - 1))
 
     def tangent(self, axis: int) -> np.ndarray:
         """The coefficients of ∂x/∂s along one axis."""
@@ -84,7 +97,7 @@ class State:
     def times_omega(self, array: np.ndarray) -> np.ndarray:
         """Ω times scaled vectors, or a series of them: (d, ...)."""
         flat = np.ascontiguousarray(array).view(float).reshape(len(array), array[0].size * array.itemsize // 8)
-        return (self.system.scaled_form()[0] @ flat).view(array.dtype).reshape(array.shape)
+        return (self.equation.scaled_form[0] @ flat).view(array.dtype).reshape(array.shape)
 
     def anchored_to(self, other: State) -> State:
         """With the origin of s moved so that the angles that wind keep their means in `other`. Collective.
@@ -94,7 +107,7 @@ class State:
         winding = self.winding[:, : self.internal_angles]
         if not winding.any():
             return self
-        drift = self.layout.mean(self.coefficients[:, :1, :1] - other.coefficients[:, :1, :1]) / self.system.radians
+        drift = self.layout.mean(self.coefficients[:, :1, :1] - other.coefficients[:, :1, :1]) / self.model.radians
         offset = np.zeros(len(self.shift))
         offset[: self.internal_angles] = -np.linalg.lstsq(winding, drift * winding.any(axis=1), rcond=None)[0]
         moved = self.coefficients * self.layout.phases(offset)

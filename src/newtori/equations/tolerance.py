@@ -41,7 +41,8 @@ class Tolerance:
             return np.minimum(self.absolute / unit, self.ceiling)
         default = DEFAULT / np.where((unit > 1) & (unit <= ORDINARY), unit, 1)
         return np.minimum(
-            np.maximum(default, _rounded_up(ABOVE_FLOOR * state.system.floor * unit.max()) / unit.max()), self.ceiling
+            np.maximum(default, _rounded_up(ABOVE_FLOOR * state.calibration.floor * unit.max()) / unit.max()),
+            self.ceiling,
         )
 
     def strictest(self, state: State) -> float:
@@ -55,5 +56,5 @@ class Tolerance:
 
 
 def floor_note(state: State) -> str:
-    floor = state.system.floor * units(state).max()
+    floor = state.calibration.floor * units(state).max()
     return f": rounding errors in the field put a floor of about {4 * floor:.0e} under the error"

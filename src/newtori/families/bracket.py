@@ -51,15 +51,21 @@ class Bracket:
         self.run.linear.drift += predictor.distance(states[-1], guess)
         tight = Tolerance() if self._tolerance.strictest(guess) > DEFAULT else self._tolerance
         for tolerance in dict.fromkeys((tight, self._tolerance)):
-            attempt = Attempt(self.run, self.grids, self._arc, tolerance, 1 / 8, GROWTH, False, False, self._own)
-            try:
-                with contextlib.suppress(Undefined):
-                    found = self._solutions[place] = attempt.solve(sampling.calibrated(guess, tolerance))
-                    self.states[place], self.errors[place] = found.state, min(found.error, tolerance.strictest(guess))
-                    return found.state
-            except NoTorus as failure:
-                if failure.status in ("interrupted", "budget"):
-                    raise
+            attempt = Attempt(
+                self.run,
+                self.grids,
+                self._arc,
+                tolerance,
+                shortest=1 / 8,
+                growth=GROWTH,
+                settles=False,
+                is_judged=False,
+                judged_under=self._own,
+            )
+            with contextlib.suppress(NoTorus, Undefined):
+                found = self._solutions[place] = attempt.solve(sampling.calibrated(guess, tolerance))
+                self.states[place], self.errors[place] = found.state, min(found.error, tolerance.strictest(guess))
+                return found.state
         return None
 
     def beside(self, place: float, step: float) -> State | None:
@@ -70,7 +76,7 @@ class Bracket:
     def solution(self, place: float) -> Solution:
         """With the verdict. At a singular point that may well be "unverified"."""
         state = self.states[place]
-        verdict = judge(state, self._own, self._tolerance, self.run.transform(state))
+        verdict = judge(state, self._own, self._tolerance, self.run.transform(state), self.run.solvers)
         times = self._solutions[place].times if place in self._solutions else None
         status = "unverified" if verdict.doubt else "converged"
         return Solution(verdict.state, self._own, status, verdict.error, times)

@@ -13,6 +13,7 @@ from newtori.equations import sampling
 from newtori.equations.closure import Closure
 from newtori.equations.covers import covered, relaid
 from newtori.equations.decay import Decay
+from newtori.equations.forms import as_map, with_time_scale
 from newtori.equations.quantities import ENERGY, Parameter, Quantity, Shift
 from newtori.equations.state import State
 from newtori.equations.tolerance import Tolerance
@@ -20,10 +21,9 @@ from newtori.errors import InputError, NoTorus, Undefined
 from newtori.families import locating, predictor
 from newtori.grid.layout import Layout
 from newtori.grid.routing import resample
-from newtori.guesses.first import paced
+from newtori.linear.factory import Solvers
 from newtori.spectrum import directions, stability
 from newtori.spectrum.bundle import Bundle
-from newtori.systems.iterate import raised
 
 DISTANCES = (1e-2, 2e-3, 4e-4, 5e-2)  # of the first torus from the critical one, in the scales, as they are tried
 FURTHER = 1.4  # times that, for the second
@@ -43,11 +43,13 @@ def require_branch(kind: str, state: State, quantity: Quantity) -> None:
 class Onset:
     """The critical torus in the form of the new family, as the `origin`, and the `direction` it leaves in."""
 
-    def __init__(self, kind: str, state: State, neighbour: State, closure: Closure, quantity: Quantity) -> None:
+    def __init__(
+        self, kind: str, state: State, neighbour: State, closure: Closure, quantity: Quantity, solvers: Solvers
+    ) -> None:
         self.closure, self.quantity = closure, quantity
         self._lean: float | None = None  # of the quantity along the direction, if the two sides differ
-        bundle = _critical(state, kind)
-        state = replace(bundle.state, system=state.system)
+        bundle = _critical(state, kind, solvers)
+        state = replace(bundle.state, equation=state.equation)
         if kind == "hopf":
             self._add_angle(state, bundle)
         elif (parity := directions.parity(bundle)) and parity.is_one_sided:
@@ -60,7 +62,9 @@ class Onset:
                 bundle, state.layout, np.eye(len(state.shift), dtype=int), parity.halves // 2, True
             )
             if kind == "doubling":
-                self.origin = replace(state, shift=2 * state.shift % (2 * np.pi)).under(raised(state.system, 2))
+                self.origin = replace(state, shift=2 * state.shift % (2 * np.pi)).under(
+                    as_map(state.equation).raised(2)
+                )
             else:
                 self._cross(neighbour)
         x = self.origin.points(self.origin.transform())
@@ -72,7 +76,7 @@ class Onset:
 
     def first_tori(self, run: Run, tolerance: Tolerance, end: float, side: int) -> tuple[Grids, list[Solution]]:
         """Two, on the side that heads for `end`; or if `side` is −1, on the other."""
-        grids = Grids(run.team, self.origin.system, len(self.origin.shift), run.settings)
+        grids = Grids(run.team, self.origin.equation, len(self.origin.shift), run.settings)
         start, failure = self.quantity.value(self.origin), NoTorus("diverged", "the new family passes its end at once")
         for distance in DISTANCES:
             try:
@@ -87,8 +91,6 @@ class Onset:
                 failure = NoTorus("undefined", str(reason))
                 continue
             except NoTorus as error:
-                if error.status == "interrupted":
-                    raise NoTorus(error.status, error.detail) from None
                 failure = error
                 continue
             values = [self.quantity.value(each.state) for each in (first, second)]
@@ -119,27 +121,23 @@ class Onset:
         self.direction, self._lean = self.direction / size, -share * change / size
 
     def _add_angle(self, state: State, bundle: Bundle) -> None:
-        """It comes first. That of a fixed point takes the place of the idle one."""
-        system, old = state.system, state.layout
-        kept = 0 if system.is_point else old.axes
-        layout, matrix = Layout(old.team, [NEW_POINTS, *old.shape[:kept]]), np.eye(old.axes, kept + 1, 1, dtype=int)
-        angle = bundle.exponent.imag if system.is_whole else float(np.angle(np.exp(1j * bundle.exponent.imag)))
-        if system.is_point:
-            system = system.in_motion()
-        shift = np.append(abs(angle), state.shift[:kept])
-        self.origin = relaid(state, paced(system, shift), layout, matrix, shift)
-        wave = np.eye(kept + 1, dtype=int)[0] * (1 if angle > 0 else -1)
+        """The new angle comes first."""
+        old, angle = state.layout, state.left_side.reduced(bundle.exponent.imag)
+        layout, matrix = Layout(old.team, [NEW_POINTS, *old.shape]), np.eye(old.axes, old.axes + 1, 1, dtype=int)
+        shift = np.append(abs(angle), state.shift)
+        self.origin = relaid(state, with_time_scale(state.equation, shift), layout, matrix, shift)
+        wave = np.eye(old.axes + 1, dtype=int)[0] * (1 if angle > 0 else -1)
         self.direction = directions.real_part(bundle, layout, matrix, wave, False)
         free = (Shift(each.axis + 1) if isinstance(each, Shift) else each for each in self.closure.free)
         self.closure = replace(self.closure, free=(Shift(0), *free))
 
 
-def _critical(state: State, kind: str) -> Bundle:
+def _critical(state: State, kind: str, solvers: Solvers) -> Bundle:
     """The bundle of this kind whose exponent is nearest zero."""
-    spectrum = stability.analyse(state, 8, 0.0)
+    spectrum = stability.analyse(state, 8, 0.0, solvers)
     assert spectrum.levels
     for index in np.argsort(abs(spectrum.levels.values), kind="stable")[:4].tolist():
-        if bundle := directions.bundle_of(state, spectrum, index, True):
+        if bundle := directions.bundle_of(state, spectrum, index, solvers, is_deflated=True):
             parity = directions.parity(bundle)
             if kind == (
                 "hopf" if parity is None else "doubling" if parity.sign < 0 or parity.is_one_sided else "branch"

@@ -42,7 +42,7 @@ def sobolev_norms(layout: Layout, coefficients: np.ndarray, orders: Sequence[flo
 def roughness(state: State) -> np.ndarray:
     """The Sobolev norms over that of the tangent, so that a torus which only grows gets no rougher. Collective."""
     *norms, tangent = sobolev_norms(state.layout, state.scaled(state.coefficients), (*ORDERS, 1.0))
-    if state.system.is_point or (tangent < _FLAT and not state.winding.any()):  # they hold only rounding errors
+    if tangent < _FLAT and not state.winding.any():  # they hold only rounding errors
         return np.zeros(len(norms))
     return np.array(norms) / max(np.sqrt(tangent**2 + (state.winding**2).sum()), _FLAT)
 

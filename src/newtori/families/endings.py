@@ -58,7 +58,7 @@ def explain(track: Track, failure: NoTorus, is_costly: bool) -> NoTorus:
 
 
 def near_resonance(track: Track) -> resonance.Resonance | None:
-    nearest = track.states[-1].equation.resonance(track.states[-1].shift, 32)
+    nearest = track.states[-1].left_side.resonance(track.states[-1].shift, 32)
     return nearest if nearest.nearness < NEAR else None
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,7 +20,6 @@ from newtori.families.bracket import Bracket
 from newtori.families.facts import Facts
 from newtori.families.locating import Crossing, Located
 from newtori.families.route import Track
-from newtori.linear.solver import LinearSolver
 from newtori.log import activity, log
 from newtori.spectrum import directions, stability
 from newtori.spectrum.bundle import Bundle
@@ -38,7 +36,7 @@ _WAITING = 20  # tori in a row with an exponent too near zero to have a sign, af
 
 def watched(state: State) -> int:
     """How many exponents each torus of a family gets."""
-    is_dear = state.system.is_integrated and state.system.jacobian_rank > 16
+    is_dear = state.equation.is_expensive and state.equation.jacobian_rank > 16
     return COUNT if stability.has_multipliers(state) and not is_dear else FEW
 
 
@@ -80,7 +78,11 @@ class Watch:
         """With the last tori that have been passed, if any, and the spectrum that the very last may have."""
         self._states, tolerance = list(known[-3:]), self.track.route.tolerance
         for state in known[::-1] if self.with_stability else ():
-            state = neutral.restored(sampling.calibrated(state, tolerance)) if state is not known[-1] else state
+            state = (
+                neutral.restored(sampling.calibrated(state, tolerance), self.run.solvers)
+                if state is not known[-1]
+                else state
+            )
             levels = spectrum.levels if spectrum and not self._seen else None
             self._seen.insert(0, _Seen(state, levels or self._levels(state, tolerance.strictest(state))))
             if not self._seen[0].zeros or locating.has_hamiltonian_spectrum(state):
@@ -93,7 +95,9 @@ class Watch:
         if self.with_stability:
             with activity("finding the exponents"):
                 count = watched(state)
-                spectrum = stability.analyse(state, count, solution.error / units(state).max(), True, self._cocycle)
+                spectrum = stability.analyse(
+                    state, count, solution.error / units(state).max(), self.run.solvers, True, self._cocycle
+                )
                 self._cocycle = None if stability.has_multipliers(state) else spectrum.cocycle
         strides = np.diff([self.track.route.quantity.value(each) for each in self._states])
         has_turned, is_fold = len(strides) == 2 and strides[0] * strides[1] < 0 and self._since_fold > 2, False
@@ -112,7 +116,7 @@ class Watch:
         return spectrum and replace(spectrum, cocycle=None), found
 
     def _levels(self, state: State, error: float, count: int = FEW) -> Estimate:
-        levels = stability.analyse(state, count, error, True).levels
+        levels = stability.analyse(state, count, error, self.run.solvers, is_rough=True).levels
         assert levels
         return levels
 
@@ -169,13 +173,16 @@ class Watch:
         if bundle:
             parity, angle = directions.parity(bundle), abs(bundle.exponent.imag)
         else:
-            state, spectrum = crossing.seen or (beyond.state, stability.analyse(beyond.state, COUNT, 0.0))
+            state, spectrum = crossing.seen or (
+                beyond.state,
+                stability.analyse(beyond.state, COUNT, 0.0, self.run.solvers),
+            )
             assert spectrum.levels
             parity, angle = directions.likely_parity(
                 state, spectrum, locating.level(spectrum.levels, crossing.index, crossing.resting)[0]
             )
         if parity is None:
-            return "hopf", angle if beyond.state.system.is_whole else abs(float(np.angle(np.exp(1j * angle))))
+            return "hopf", abs(float(beyond.state.left_side.reduced(angle)))
         if parity.sign < 0 or parity.is_one_sided:
             return "doubling", None
         return "fold" if self._is_fold(crossing.bracket, located.place, bundle) else "branch", None
@@ -198,8 +205,8 @@ class Watch:
         # With another parameter free, a family passes a saddle-node without turning, and stays regular there.
         state, transform = bracket.states[place], self.run.transform(bracket.states[place])
         operator = self.track.closure.linearize(Residual(state, transform), transform)[0]
-        column = bundle.on(state).flat * state.equation.transport(transform, state.shift)
-        with closing(LinearSolver(self.run.team, "auto")) as linear:
+        column = bundle.on(state).flat * state.left_side.transport(transform, state.shift)
+        with self.run.solvers.for_analysis() as linear:
             response, left = linear.solve(operator, operator.join(column, np.zeros(operator.border.count)), 1e-4)
             return left < 1e-2 and linear.norm(response) < SINGULAR
 

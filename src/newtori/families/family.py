@@ -24,7 +24,6 @@ COSTLY = 3  # failures on the finest grids, less half the tori found since, befo
 DEAR, HOPELESS = 2**13, 8  # points, from which a hurried family gives up if it would take over so many steps
 LEAPS = 2  # over resonances, without a whole step between them
 SHORTEST = 2**-20, 2**-7  # steps, as shares of the longest, for a fixed shift and for one that drifts
-_STOPS = ("interrupted", "budget")
 
 
 class Family:
@@ -73,8 +72,7 @@ class Family:
                 solution, before, has_strayed = self._on_track(failures)
             except NoTorus as error:
                 failure = error
-                if failure.status in _STOPS:
-                    raise
+
                 endings.check_collapse(track, has_failed=True)
                 costly = self._costly + self._weight(failure)
                 is_last = costly >= COSTLY or self._is_crawling()
@@ -143,9 +141,7 @@ class Family:
                 continue
             try:
                 solution = self.stepper.leap(length)
-            except NoTorus as failure:
-                if failure.status in _STOPS:
-                    raise
+            except NoTorus:
                 if length >= abs(self.track.remaining):
                     break
                 continue

@@ -1,11 +1,14 @@
-"""Growing a circle out of a fixed point of the map. Everything here is collective."""
+"""Branching off a fixed point or a periodic orbit along its centre direction. Everything here is collective.
+
+A symplectic system has a family of tori there. This takes the one with the amplitude that is given, or else with the
+problem's shift, or in the plane with its energy. A dissipative system has one torus, which has to be sought.
+"""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Self
 
 import numpy as np
 
@@ -13,20 +16,27 @@ from newtori.arrays import wrap
 from newtori.descent.attempt import Attempt
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run
+from newtori.equations import forms, scales
 from newtori.equations.closure import Closure
+from newtori.equations.dilation import DILATION, Dilated
+from newtori.equations.maps import MapEquation
 from newtori.equations.problem import Problem
-from newtori.equations.quantities import AMPLITUDE, ENERGY, HOMOTOPY, Shift
+from newtori.equations.quantities import AMPLITUDE, ENERGY, Shift, energy_of
 from newtori.equations.state import State
 from newtori.equations.tolerance import Tolerance
-from newtori.errors import NoTorus
+from newtori.errors import InputError, NoTorus, Undefined
 from newtori.families.family import Family
 from newtori.families.predictor import extrapolate
 from newtori.families.route import Route
-from newtori.guesses.periodic import SEED, centre_pair
+from newtori.grid import series
+from newtori.guesses.first import from_fit
+from newtori.guesses.frequencies import Fit
 from newtori.log import log
-from newtori.systems.base import System
-from newtori.systems.linearization import Linearization, Spread, Stored, locally
+from newtori.spectrum.centre import centre
 
+DEFAULT_AMPLITUDE = 1e-3  # times the size of the orbit, or 1 if that is ordinary
+SEED = 0.1  # share of that at which the linearization serves as a guess for a circle
+AMPLITUDES = (0.1, 0.3, 0.03, 1.0, 0.01)  # from which a flow's dissipative torus is sought, as shares of its size
 TOLERANCE = 1e-9  # on the way
 FARTHEST = 1e6  # amplitude, in the scale of the fixed point, up to which a dissipative circle is sought
 OBLIQUE = 0.4  # share of the fixed point's speed across the section, at which circles that must still grow will miss it
@@ -34,76 +44,124 @@ FIND_BIRTH = "try across its bifurcation, which `continue` finds with torus.dime
 _FREE_SHIFT = Closure((Shift(0),), True)
 
 
-def grown(run: Run, grids: Grids, seed: State, amplitude: float | None, problem: Problem) -> State:
-    """An invariant circle, from the tiny one of the linearization.
+def circle_round(run: Run, grids: Grids, point: State, amplitude: float | None, problem: Problem) -> State:
+    """An invariant circle of a map, round this fixed point."""
+    equation, x = forms.as_map(point.equation), point.layout.mean(point.coefficients)
+    unit, exponent = centre(point)
+    vector = unit.terms[:, 1] / np.sqrt(2)
+    reach = run.team.lead(lambda: _linear_range(equation, x, vector))
+    if not (abs(x) > TOLERANCE * equation.scale).any():  # it has shown no scales
+        ring = np.outer(reach * vector, np.exp(1j * np.arange(8.0))).real / 4
+        with run.team.agreement():
+            equation = equation.rescaled(ring, np.empty((0, 8)))
+    size, layout = min(amplitude or np.inf, SEED * DEFAULT_AMPLITUDE * reach), grids.first()
+    coefficients = series.from_terms(layout, unit.k, _with_amplitude(unit, size).terms)
+    seed = State(equation, layout, coefficients, unit.winding, unit.shift, point.constraints | {AMPLITUDE: size})
+    if not equation.calibration.symplectic:
+        if amplitude:
+            log.warning("a dissipative system picks its own amplitude, so guess.amplitude is ignored")
+        return _undilated(run, grids, replace(seed, equation=Dilated.of(equation, x, np.exp(-exponent.real))), equation)
+    *_, state = _grow(run, grids, seed, _FREE_SHIFT, amplitude or size / SEED)
+    if problem.shift is not None and not amplitude:
+        return _reach(run, grids, state, "shift", _shift, seed.shift[0], abs(wrap(problem.shift))[0])
+    if problem.energy is not None and equation.calibration.energy and ENERGY not in seed.constraints and not amplitude:
+        return _reach(run, grids, state, "energy", _energy, equation.energy(x[:, None])[0], problem.energy)
+    return state
 
-    A symplectic system has a family of them: this takes the one with the amplitude, or else with the problem's shift,
-    or in the plane with its energy.
-    """
-    system, centre = seed.system, seed.layout.mean(seed.coefficients)
-    if system.symplectic:
-        *_, state = _grow(run, grids, seed, _FREE_SHIFT, amplitude or seed.constraints[AMPLITUDE] / SEED)
-        if problem.shift is not None and not amplitude:
-            return _reach(run, grids, state, "shift", _shift, seed.shift[0], abs(wrap(problem.shift))[0])
-        if problem.energy is not None and system.has_energy and ENERGY not in seed.constraints and not amplitude:
-            return _reach(run, grids, state, "energy", _energy, system.energy(centre[:, None])[0], problem.energy)
-        return state
-    if amplitude:
-        log.warning("a dissipative system picks its own amplitude, so guess.amplitude is ignored")
 
-    # Dilated about its fixed point, the map has circles of every small amplitude. Ours has no dilation.
-    multiplier = run.team.lead(lambda: centre_pair(system, centre)[0])
-    state = replace(seed, system=_Dilated(system, centre, 1 / abs(multiplier)))
-    miss = state.system.homotopy - 1
-    upright = _steepness(system, seed)
-    circles, after = _grow(run, grids, state, Closure((Shift(0), HOMOTOPY)), FARTHEST * system.scale.max()), None
+def torus_round(run: Run, orbit: State, amplitude: float | None, problem: Problem) -> tuple[State, Grids]:
+    """A whole torus of a flow, round this periodic orbit."""
+    unit, exponent = centre(orbit, None if problem.frequencies is None else problem.frequencies[0])
+    frequencies, found = problem.near(unit.shift).frequencies, orbit.calibration
+    size = max(orbit.layout.norm(orbit.oscillation()), 1e-2 * float(found.scale.max()))
+    energy = energy_of(orbit)
+
+    def seed(amplitude: float) -> tuple[State, Grids]:
+        state, grids = from_fit(run, orbit.equation, _with_amplitude(unit, amplitude))
+        return replace(state, constraints=energy | {AMPLITUDE: AMPLITUDE.measure(state)}), grids
+
+    default = DEFAULT_AMPLITUDE * float(scales.grouped(np.array([min(4 * size, found.scale.max())]))[0])
+    if found.symplectic:
+        thin, grids = seed(min(amplitude or default, default))
+        closure = Closure((Shift(0), Shift(1)) if energy else (Shift(0),), True)
+        *_, state = _grow(run, grids, thin, closure, amplitude or thin.constraints[AMPLITUDE])
+        if frequencies is None or amplitude:
+            return state, grids
+        if len(frequencies) == 1:
+            return _reach(run, grids, state, "frequency", _shift, thin.shift[0], abs(frequencies[0]), closure), grids
+        ratios = _ratio(thin), abs(frequencies[0] / frequencies[1])
+        return _reach(run, grids, state, "ratio of frequencies", _ratio, *ratios, closure), grids
+    if abs(exponent.real) < 1e-7 * found.frequency_scale:
+        return seed(amplitude or default)
+    for share in AMPLITUDES:  # Newton's method closes in on the torus from outside, and on the orbit from inside
+        state, grids = seed(share * size)
+        closure = Closure(tuple(Shift(axis) for axis in range(state.internal_angles)))
+        attempt = Attempt(run, grids, closure, Tolerance.relative(1e-5), settles=False)
+        try:
+            return attempt.solve(replace(state, constraints=energy)).state, grids
+        except NoTorus as failure:
+            log.debug("from the amplitude %.2g, %s", share * size, failure.detail)
+    raise NoTorus("degenerate", f"no torus was found round this periodic orbit; {FIND_BIRTH}")
+
+
+def _with_amplitude(unit: Fit, amplitude: float) -> Fit:
+    return replace(unit, terms=unit.terms * np.where(unit.k[:, 0], amplitude, 1))
+
+
+def _linear_range(equation: MapEquation, x: np.ndarray, vector: np.ndarray) -> float:
+    """The size of a flow's periodic orbit. For a fixed point x, how far along the vector the map stays about linear."""
+    scale, extent = equation.scale, equation.extent(x)
+    if extent is not None and (extent > 1e-6 * scale).any():
+        return float(
+            scales.grouped(np.minimum(np.median(extent[extent > 1e-6 * scale], keepdims=True), scale.max()))[0]
+        )
+    if (abs(x) > TOLERANCE * scale).any() or equation.is_expensive:
+        return float(scale.max())
+    ring, nothing, sizes = np.outer(vector, np.exp(1j * np.arange(6.0))).real, np.empty((0, 6)), abs(vector) + 1e-300
+    linear = equation.linearize(0 * ring, nothing).times(ring / scale[:, None]) * scale[:, None]
+    for size in 10.0 ** np.arange(-20, 20):
+        try:
+            bend = equation.image(size * ring, nothing)[0] / size - linear
+        except (InputError, Undefined):
+            return size / 10
+        if (share := abs(bend / sizes[:, None])[sizes > 1e-12 * sizes.max()].max()) > 0.1 and size > 1e-20:
+            return float(scales.grouped(np.array([size / np.sqrt(share)]))[0])
+    return 1.0
+
+
+def _undilated(run: Run, grids: Grids, seed: State, equation: MapEquation) -> State:
+    """Grows the circle of a dilated map, until it needs no dilation."""
+    miss, upright, after = DILATION.value(seed) - 1, _speed_across(equation, seed), None
+    circles = _grow(run, grids, seed, Closure((Shift(0), DILATION)), FARTHEST * equation.scale.max())
     try:
         for before, after in itertools.pairwise(circles):
-            low, high = before.system.homotopy - 1, after.system.homotopy - 1
+            low, high = DILATION.value(before) - 1, DILATION.value(after) - 1
             if high * miss <= 0:
                 guess = extrapolate([before, after], [low, high], 0.0, [Shift(0)], after.layout)
-                return replace(guess, system=system, constraints={})
+                return replace(guess, equation=equation, constraints={})
             if high / miss > 3:
                 break
-            if (share := _steepness(system, after) / upright) < OBLIQUE and high / miss > 0.1:
+            if (share := _speed_across(equation, after) / upright) < OBLIQUE and high / miss > 0.1:
                 raise NoTorus("undefined", f"its orbits already cross the section {1 / share:.0f} times more obliquely")
     except NoTorus as failure:
-        if after is None or failure.status == "interrupted":
+        if after is None:
             raise
         detail = (
             f"any circle born here has an amplitude above {after.constraints[AMPLITUDE]:.3g}, where {failure.detail}"
         )
-        raise NoTorus(
-            failure.status,
-            detail + "; try guess.start" + ", with a section that the whole torus crosses" * bool(system.section),
-        ) from None
+        advice = ", with a section that the whole torus crosses" if equation.section else ""
+        raise NoTorus(failure.status, f"{detail}; try guess.start{advice}") from None
     raise NoTorus("degenerate", f"no circle grows out of this fixed point here; {FIND_BIRTH}")
 
 
-def _steepness(system: System, state: State) -> float:
-    """The least speed across the section, if there is one."""
-    if not system.section:
+def _speed_across(equation: MapEquation, state: State) -> float:
+    """The least speed of the flow across the section, on this circle; 1 if there is no section."""
+    x = state.points(state.transform())
+    if not (equation.section and (flow := forms.in_time(equation, x))):
         return 1.0
-    field, x = system.given.crossing.field, state.points(state.transform())  # type: ignore[attr-defined]
     with state.layout.team.agreement():
-        speeds = system.section.sign * field(x)[system.section.coordinate] if x.size else np.empty(0)
+        speeds = equation.section.sign * flow.crossing.field(x)[equation.section.coordinate] if x.size else np.empty(0)
     return max(-float(state.layout.team.max(-speeds.min(initial=np.inf))), 1e-300)
-
-
-def thickened(run: Run, grids: Grids, seed: State, amplitude: float | None, frequencies: np.ndarray | None) -> State:
-    """The whole torus of a Hamiltonian flow with this amplitude, or else with these frequencies, from a thin one."""
-    closure = Closure((Shift(0), *[Shift(1)] * (ENERGY in seed.constraints)), True)
-    *_, state = _grow(run, grids, seed, closure, amplitude or seed.constraints[AMPLITUDE])
-    if frequencies is None or amplitude:
-        return state
-    if len(frequencies) == 1:
-        return _reach(run, grids, state, "frequency", _shift, seed.shift[0], abs(frequencies[0]), closure)
-    ratios = _ratio(seed), abs(frequencies[0] / frequencies[1])
-    return _reach(run, grids, state, "ratio of frequencies", _ratio, *ratios, closure)
-
-
-def _ratio(state: State) -> float:
-    return float(state.shift[0] / state.shift[1])
 
 
 def _reach(
@@ -112,21 +170,24 @@ def _reach(
     state: State,
     name: str,
     quantity: Callable[[State], float],
-    centre: float,
+    central: float,
     goal: float,
     closure: Closure = _FREE_SHIFT,
 ) -> State:
-    """The circle on which a quantity is nearly `goal`. It leaves its value at the centre as the amplitude squared."""
+    """The torus on which a quantity is nearly `goal`. It leaves its `central` value as the amplitude squared."""
     for _ in range(20):
-        moved = quantity(state) - centre
-        noise = 10 * TOLERANCE * state.system.scale.max() / state.constraints[AMPLITUDE]
-        ratio = (goal - centre) / moved if abs(moved) > noise else np.inf
+        moved, amplitude = quantity(state) - central, state.constraints[AMPLITUDE]
+        ratio = (
+            (goal - central) / moved if abs(moved) > 10 * TOLERANCE * state.equation.scale.max() / amplitude else np.inf
+        )
         if ratio <= 0:
             side = "above" if moved > 0 else "below"
-            raise NoTorus("degenerate", f"the circles round this periodic orbit have their {name} {side} {centre:.10g}")
+            raise NoTorus(
+                "degenerate", f"the circles round this periodic orbit have their {name} {side} {central:.10g}"
+            )
         if abs(ratio - 1) < 1e-3:
             return state
-        *_, state = _grow(run, grids, state, closure, state.constraints[AMPLITUDE] * min(np.sqrt(ratio), 3))
+        *_, state = _grow(run, grids, state, closure, amplitude * min(np.sqrt(ratio), 3))
     raise NoTorus("diverged", f"the circles round this periodic orbit do not reach the {name} {goal:.10g}")
 
 
@@ -134,11 +195,16 @@ def _shift(state: State) -> float:
     return float(state.shift[0])
 
 
+def _ratio(state: State) -> float:
+    return float(state.shift[0] / state.shift[1])
+
+
 def _energy(state: State) -> float:
     return ENERGY.measure(state, state.points(state.transform()))
 
 
 def _grow(run: Run, grids: Grids, state: State, closure: Closure, amplitude: float) -> Iterator[State]:
+    """Yields the tori on the way from this guess, whose amplitude is held, to that amplitude."""
     tolerance = Tolerance.relative(TOLERANCE)
     known = [Attempt(run, grids, closure, tolerance, settles=False, is_judged=False).solve(state).state]
     yield known[0]
@@ -150,26 +216,3 @@ def _grow(run: Run, grids: Grids, state: State, closure: Closure, amplitude: flo
             known = [*known[-3:], solution.state]
             if count > 100:
                 raise NoTorus("budget", "the circles round the periodic orbit grow too slowly")
-
-
-class _Dilated(System):
-    """centre + homotopy · (f(x) − centre)."""
-
-    def __init__(self, system: System, centre: np.ndarray, homotopy: float) -> None:
-        self.dimension, self.angles, self.parameters = system.dimension, system.angles, {}
-        self.angle_periods = system.angle_periods
-        self._system, self._centre, self.homotopy = system, centre[:, None], homotopy
-        self.scale, self.noise, self.is_integrated = system.scale, system.noise, system.is_integrated
-
-    @property
-    def follows_torus(self) -> bool:
-        return self.is_integrated
-
-    def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
-        return type(self)(self._system.calibrated(x, theta, tolerance), self._centre[:, 0], self.homotopy)
-
-    def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, None]:
-        return self._centre + self.homotopy * self.difference(self._system.image(x, theta)[0], self._centre), None
-
-    def linearize(self, x: np.ndarray, theta: np.ndarray, spread: Spread = locally) -> Linearization:
-        return Stored(self.dimension, self.homotopy * self._system.linearize(x, theta, spread).assembled())

@@ -34,7 +34,9 @@ class Located(NamedTuple):
 
 def has_hamiltonian_spectrum(state: State) -> bool:
     """Whether its exponents come in pairs ±λ, which rest at zero until they collide."""
-    return bool(state.system.symplectic) or (KernelCoordinate(0) in state.constraints and state.internal_angles > 0)
+    return bool(state.calibration.symplectic) or (
+        KernelCoordinate(0) in state.constraints and state.internal_angles > 0
+    )
 
 
 def level(levels: Estimate, index: int, resting: int) -> tuple[int, float, float]:
@@ -169,12 +171,18 @@ class Crossing:
 
     def _spectrum(self, place: float, is_rough: bool) -> Any:
         state, error = self.bracket.states[place], self.bracket.errors[place]
-        return stability.analyse(state, self.index + self.resting + 2, error, is_rough, self._cocycle)
+        return stability.analyse(
+            state, self.index + self.resting + 2, error, self.bracket.run.solvers, is_rough, self._cocycle
+        )
 
     def _measured(self, place: float) -> _Sample:
         state, error = self.bracket.states[place], self.bracket.errors[place]
         if self.bundle and not self._is_hamiltonian:
-            self.bundle = directions.tracked(self.bundle, state, True) if self._tracks else None
+            self.bundle = (
+                directions.tracked(self.bundle, state, self.bracket.run.solvers, is_deflated=True)
+                if self._tracks
+                else None
+            )
             self._has_tracked |= self.bundle is not None
         if not self.bundle or self._is_hamiltonian:
             spectrum = self._spectrum(place, not self._tries)
@@ -188,11 +196,17 @@ class Crossing:
                     abs(exponent) <= np.sort(abs(values))[self.resting] + 2 * margins.max() or self._is_hamiltonian
                 )
                 is_worth = is_clear and (self._tries <= 4 or not self._tracks)
-                self.bundle = directions.bundle_of(state, spectrum, own, True) if is_worth else None
+                self.bundle = (
+                    directions.bundle_of(state, spectrum, own, self.bracket.run.solvers, is_deflated=True)
+                    if is_worth
+                    else None
+                )
             if not self.bundle or self._is_hamiltonian:
                 return _Sample(place, exponent, margin)
         return _Sample(
-            place, self.bundle.exponent.real, state.system.rate * (self.bundle.error + self.bundle.tail**2 + error)
+            place,
+            self.bundle.exponent.real,
+            state.calibration.frequency_scale * (self.bundle.error + self.bundle.tail**2 + error),
         )
 
 

@@ -21,7 +21,7 @@ def extrapolate(
     """The polynomial through the states, at their places along the family, evaluated at `goal`."""
     weights = [np.prod([(goal - b) / (a - b) for b in np.delete(places, i)]) for i, a in enumerate(places)]
     result = states[-1]
-    coefficients = layout.zeros(result.system.dimension)
+    coefficients = layout.zeros(result.model.dimension)
     for weight, state in zip(weights, states, strict=True):
         coefficients += weight * resample(state.coefficients, state.layout, layout)
     for quantity in moving:
@@ -85,12 +85,12 @@ def places_along(states: Sequence[State], closure: Closure, aligned: Callable[[S
 
 def unlikeness(a: State, b: State) -> float:
     """As `distance`, but blind to the phases of their own angles, and to whole turns."""
-    layout, system = b.layout, b.system
+    layout, equation = b.layout, b.equation
     is_own = sum((k != 0 for k in layout.wavenumbers[: b.internal_angles]), np.zeros(layout.spectral_shape, bool))
     ends = resample(a.coefficients, a.layout, layout), b.coefficients
     change = np.where(is_own, abs(ends[1]) - abs(ends[0]), ends[1] - ends[0])
     mean = layout.mean(change)
-    kept = system.difference(mean, 0 * mean) * ~b.winding[:, : b.internal_angles].any(axis=1)
+    kept = equation.model.difference(mean, 0 * mean) * ~b.winding[:, : b.internal_angles].any(axis=1)
     return layout.norm(b.scaled(layout.add_constant(change, kept - mean)))
 
 

@@ -19,7 +19,7 @@ from newtori.equations.state import State
 from newtori.errors import NoTorus, Undefined
 from newtori.families import predictor
 from newtori.families.route import Track
-from newtori.systems.model import NotFinite
+from newtori.models.function import NotFinite
 
 GROWTH = 16  # by which one step may enlarge the grid
 # A torus that lies further from its prediction than this share of the step may belong to another family. Unless it is
@@ -81,9 +81,7 @@ class Stepper:
             return None
         try:
             found = self._correct(quantity.changed(guess, start), track.closure, PATIENT)
-        except NoTorus as failure:
-            if failure.status in ("interrupted", "budget"):
-                raise
+        except NoTorus:
             return None
         return found if predictor.unlikeness(track.first, found.state) < SAME * stride else None
 
@@ -106,7 +104,7 @@ class Stepper:
     def _followed(self, guess: State, closure: Closure, is_predicted: bool = True) -> Solution:
         last = self.track.states[-1]
         solution = self._correct(guess := predictor.in_phase(guess, last), closure, HASTY if is_predicted else 1 / 8)
-        near = math.sqrt(guess.system.dimension) * (NEAR if is_predicted else FIRST)
+        near = math.sqrt(guess.model.dimension) * (NEAR if is_predicted else FIRST)
         allowed = max(STRAYS * predictor.distance(last, guess), near)
         found = solution.state
         is_far = predictor.distance(found, guess) > allowed
@@ -116,13 +114,22 @@ class Stepper:
 
     def _correct(self, guess: State, closure: Closure, shortest: float = HASTY) -> Solution:
         route = self.track.route
-        growth = math.inf if route.is_homotopy else GROWTH
-        options = shortest, growth, not route.is_homotopy, route.is_judged, self.track.closure
+        attempt = Attempt(
+            self.run,
+            self.grids,
+            closure,
+            route.tolerance,
+            shortest,
+            growth=math.inf if route.is_homotopy else GROWTH,
+            settles=not route.is_homotopy,
+            is_judged=route.is_judged,
+            judged_under=self.track.closure,
+        )
         self.run.linear.drift += predictor.distance(self.track.states[-1], guess)
         try:
-            is_new = guess.system.parameters is not self.track.states[-1].system.parameters
-            if is_new or guess.system.follows_torus:  # what held there may not here
+            is_new = guess.model.parameters is not self.track.states[-1].model.parameters
+            if is_new or guess.equation.follows_torus:  # what held there may not here
                 guess = sampling.calibrated(guess, route.tolerance)
-            return Attempt(self.run, self.grids, closure, route.tolerance, *options).solve(guess)
+            return attempt.solve(guess)
         except (Undefined, NotFinite) as reason:
             raise NoTorus("undefined", str(reason), Solution(guess, closure, "undefined", math.inf)) from None

@@ -30,8 +30,8 @@ class Trend:
     def add(self, state: State) -> None:
         """Collective."""
         # Scales follow the tori, so all are measured in those of the first.
-        self._scale = state.system.scale if self._scale is None else self._scale
-        state = state.under(state.system.replaced(scale=self._scale))
+        self._scale = state.equation.scale if self._scale is None else self._scale
+        state = state.under(state.equation.recalibrated(scale=self._scale))
         self.values.append(self.quantity.value(state))
         self._norms.append(breakup.roughness(state))
         self._thickness.append(math.inf if self.quantity == AMPLITUDE else shape.thickness(state))

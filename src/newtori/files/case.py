@@ -48,7 +48,7 @@ KEYS = {
         },
     },
     "solver": {
-        **dict.fromkeys(("tolerance", "step"), "positive"),
+        **dict.fromkeys(("tolerance", "step", "max_seconds"), "positive"),
         **dict.fromkeys(("max_points", "max_steps"), "count"),
         **dict.fromkeys(("preconditioner", "stopping"), "word"),
     },

@@ -42,7 +42,7 @@ def editing(team: Team, path: Path, arrays: Arrays, copy: bool = False, keep_as:
         failure = None
         for name, (state, array) in arrays.items():
             layout = state.layout
-            if state.system.is_point:
+            if not layout.axes:
                 mean = layout.average(array)
                 with team.agreement():
                     if file is not None:
@@ -80,9 +80,8 @@ def _stretches(shape: tuple[int, ...], height: int) -> list[tuple]:
 def slab(dataset: Any, state: State) -> np.ndarray:
     """This rank's part of what `editing` has stored. Local."""
     layout = state.layout
-    if state.system.is_point:
-        return np.repeat(np.asarray(dataset[()])[..., None], layout.points, axis=-1)
-    if dataset.shape[-layout.axes :] != layout.shape:
+
+    if dataset.shape[dataset.ndim - layout.axes :] != layout.shape:
         raise ValueError(f"{dataset.name} has another grid than the points")
     return layout.mine(dataset)
 

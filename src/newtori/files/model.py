@@ -12,8 +12,9 @@ from typing import Any
 from newtori.checks import respelt, spelt
 from newtori.errors import InputError, unknown_name
 from newtori.files.text import read_text
-from newtori.systems import Flow, ForcedFlow, ForcedMap, Map, System, catalogue
-from newtori.systems.model import model_error
+from newtori.models import catalogue
+from newtori.models.function import model_error
+from newtori.models.system import Flow, ForcedFlow, ForcedMap, Map, System
 
 
 def build_system(table: Mapping[str, Any], parameters: Mapping[str, Any]) -> System:

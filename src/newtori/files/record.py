@@ -54,6 +54,11 @@ class Record:
     manifolds: Mapping[str, Series] = field(default_factory=dict)
 
     @property
+    def holds_whole_torus(self) -> bool:
+        """Whether its own torus is the whole one of a flow, as results tell their users."""
+        return self.solution.state.equation.is_whole
+
+    @property
     def tolerance(self) -> Tolerance:
         return Tolerance(self.settings.tolerance)
 
@@ -73,13 +78,13 @@ class Record:
         """With its manifolds. Those of a stroboscopic map are the same series at t = 0. Collective."""
         state, n, cut = whole.solution.state, whole.solution.state.internal_angles, {}
         own, layout = self.solution.state, whole.solution.state.layout
-        for name, series in whole.manifolds.items() if not own.system.section else ():
+        for name, series in whole.manifolds.items() if not own.equation.section else ():
             if series.one_sided[:n].any() or series.one_sided[n + 1 :].any():
                 continue
             values = gather(layout.team, series.values).reshape(*series.values.shape[:2], *layout.shape).take(0, 2 + n)
             for axis in np.flatnonzero(abs(wrap(state.shift[:n] * self.time - own.shift[:n])) > 1e-9):
                 values = np.roll(np.flip(values, 2 + axis), 1, 2 + axis)
-            values = values[..., None].repeat(own.layout.size, -1) if own.system.is_point else values
+
             values = own.layout.mine(values).copy()
             values[0] = own.points(own.transform())
             growth = np.exp(series.growth * self.time) * (-1 if series.one_sided[n] else 1)

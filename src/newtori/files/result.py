@@ -15,20 +15,19 @@ from newtori import profiling
 from newtori.descent.run import Effort, Solution, Step
 from newtori.descent.settings import Settings
 from newtori.equations.closure import Closure
+from newtori.equations.linearization import STORED_UP_TO
 from newtori.equations.quantities import from_key
 from newtori.equations.state import State
 from newtori.errors import ADVICE, FOUND, InputError
 from newtori.families.facts import Facts
 from newtori.files import hdf
+from newtori.files.outline import from_outline, outline
 from newtori.files.record import Birth, Record, Source
 from newtori.grid.layout import Layout
 from newtori.grid.memory import shortage
 from newtori.grid.team import Team
-from newtori.guesses.slicing import POINT_GRID
 from newtori.manifolds.series import Series
 from newtori.spectrum.found import Spectrum
-from newtori.systems import catalogue
-from newtori.systems.linearization import STORED_UP_TO
 
 COUNTS = ("newton_steps", "gmres_iterations", "factorizations", "seconds", "ranks", "backend")
 _HISTORY = np.dtype([(name, int if name in ("iterations", "points") else float) for name in Step._fields])
@@ -36,10 +35,10 @@ _HISTORY = np.dtype([(name, int if name in ("iterations", "points") else float) 
 
 def attributes(record: Record) -> dict[str, Any]:
     solution = record.solution
-    head = {"format_version": 1 + solution.state.system.is_whole, "status": solution.status, "error": solution.error}
+    head = {"format_version": 1 + solution.state.equation.is_whole, "status": solution.status, "error": solution.error}
     head["tolerance"] = record.tolerance.in_use(solution.state)
-    head |= {"power": power} if (power := solution.state.system.given.power) > 1 else {}
-    head |= {"forced_turns": covering.turns} if (covering := solution.state.system.covering) else {}
+    head |= {"power": power} if (power := solution.state.model.power) > 1 else {}
+    head |= {"forced_turns": covering.turns} if (covering := solution.state.equation.covering) else {}
     return head | {"case": record.source.text} | {name: getattr(solution.effort, name) for name in COUNTS}
 
 
@@ -86,25 +85,22 @@ def _describe_additions(file: Any, record: Record) -> None:
                 file[name].attrs.update({"type": spectrum.type} if spectrum.type else {})
     file.pop("manifolds", None)
     for name, series in record.manifolds.items():
-        growth = "rate" if record.solution.state.system.is_whole else "multiplier"
-        facts = {growth: series.growth, "radius": series.radius, "error": series.error, "one_sided": series.one_sided}
+        growth = "rate" if record.solution.state.equation.is_whole else "multiplier"
+        one_sided = series.one_sided if series.one_sided.size else [False]  # the format gives a fixed point one entry
+        facts = {growth: series.growth, "radius": series.radius, "error": series.error, "one_sided": one_sided}
         file.create_group(f"manifolds/{name}").attrs.update(facts | {"note": series.note})
 
 
 def _describe(file: Any, record: Record, path: Path) -> None:
     solution, state, source = record.solution, record.solution.state, record.source
     file.attrs.update(attributes(record))
-    axes = slice(0 if state.system.is_point else None)
-    file["frequencies" if state.system.is_whole else "shift"], file["winding"] = (
-        state.shift[axes],
-        state.winding[:, axes],
-    )
+    file[state.left_side.shift_name], file["winding"] = state.shift, state.winding
     file["history"] = np.array(list(solution.effort.history), _HISTORY)
-    file.create_group("parameters", track_order=True).attrs.update(state.system.parameters)
+    file.create_group("parameters", track_order=True).attrs.update(state.model.parameters)
     model = source.tables.get("system", {}).get("file")
     details = {
-        "system": catalogue.outline(state.system),
-        "strength": state.system.homotopy,
+        "system": outline(state.equation) | {"is_point": not state.layout.axes},
+        "strength": state.model.homotopy,
         "modes": state.layout.modes,
         "held": {held.key: value for held, value in state.constraints.items()},
         "free": [quantity.key for quantity in solution.closure.free],
@@ -161,17 +157,14 @@ def _parse(file: Any, path: Path, team: Team) -> Record:
     """With this rank's points in place of the coefficients."""
     details, points = json.loads(file["details"][()]), file["points"]
     parameters = {name: _plain(value) for name, value in file["parameters"].attrs.items()}
-    system = catalogue.from_outline(details["system"], parameters).replaced(homotopy=float(details["strength"]))
-    winding, shift = file["winding"][()], file["frequencies" if system.is_whole else "shift"][()]
-    layout = Layout(team.spreading(system.is_large), [POINT_GRID])
-    if system.is_point:
-        winding, shift = np.zeros((len(winding), 1), int), system.forcing
-    else:
-        layout = Layout(layout.team, points.shape[1:], details["modes"])
-    if not winding.shape == (len(points), layout.axes) == (system.dimension, len(shift)):
+    equation = from_outline(details["system"], parameters, float(details["strength"]))
+    winding, shift = file["winding"][()], file[equation.left_side.shift_name][()]
+    # Version 0.2 gave a fixed point the modes of one angle.
+    layout = Layout(team.spreading(equation.is_large), points.shape[1:], details["modes"] if points.ndim > 1 else ())
+    if not winding.shape == (len(points), layout.axes) == (equation.dimension, len(shift)):
         raise ValueError("points, shift and winding disagree in shape")
     held: Any = {from_key(key): value for key, value in details["held"].items()}
-    state = State(system, layout, np.empty(0), winding, shift, held)
+    state = State(equation, layout, np.empty(0), winding, shift, held)
     state = replace(state, coefficients=np.array(hdf.slab(points, state), float))
     times = hdf.slab(file["return_time"], state) if "return_time" in file else None
     history = tuple(Step(*row) for row in file["history"][()].tolist())
@@ -202,12 +195,12 @@ def _facts(stored: dict[str, Any]) -> Facts:
 
 def _series(group: Any, state: State) -> Series:
     growth, radius, error = (
-        float(group.attrs[name]) for name in ("rate" if state.system.is_whole else "multiplier", "radius", "error")
+        float(group.attrs[name]) for name in ("rate" if state.equation.is_whole else "multiplier", "radius", "error")
     )
     return Series(
         hdf.slab(group["coefficients"], state),
         growth,
-        group.attrs["one_sided"],
+        group.attrs["one_sided"][: state.layout.axes],
         radius,
         error,
         str(group.attrs["note"]),

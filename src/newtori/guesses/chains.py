@@ -8,9 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from newtori.arrays import birkhoff_weights, compressed
+from newtori.equations.maps import MapEquation
 from newtori.errors import Undefined
-from newtori.systems.base import System
-from newtori.systems.iterate import raised
 
 LONGEST = 64  # chain that is looked for
 FEWEST = 12  # iterates on each member, in each half of the orbit
@@ -23,14 +22,14 @@ _STARTS = (0, 0.382, 1)  # of the halves. Sliding by whole turns cannot hide fro
 RETURNS = 1e-2  # share of its first stride within which a point must come back, to be tried as periodic
 
 
-def length(system: System, points: np.ndarray) -> int:
+def length(equation: MapEquation, points: np.ndarray) -> int:
     """How many pieces the iterates (d, n) visit in turn. On one torus, every p-th iterate has the same average."""
-    angles, scaled = list(system.angles), points / system.scale[:, None]
+    angles, scaled = list(equation.model.angles), points / equation.scale[:, None]
     signals = compressed(np.vstack([np.delete(scaled, angles, 0), np.cos(scaled[angles]), np.sin(scaled[angles])]))
     signals = signals - signals.mean(axis=1, keepdims=True)
     size, n = float(np.linalg.norm(signals.std(axis=1))), points.shape[1]
     found = {}
-    for count in range(2, min(n // (2 * FEWEST), LONGEST // system.given.power) + 1) if size > ROUNDING else ():
+    for count in range(2, min(n // (2 * FEWEST), LONGEST // equation.model.power) + 1) if size > ROUNDING else ():
         laps = n // (2 * count)
         members = signals[:, n - 2 * laps * count :].reshape(len(signals), 2 * laps, count)
         halves = np.stack([members[:, int(start * laps) :][:, :laps] for start in _STARTS], axis=1)
@@ -52,23 +51,23 @@ def _slide(signals: np.ndarray, count: int) -> float:
     return min(float(np.sqrt(signals[:, n % q :].reshape(d, -1, q).var(axis=1).sum() / q)) for q in periods)
 
 
-def coverings(system: System) -> Iterator[System]:
+def coverings(equation: MapEquation) -> Iterator[MapEquation]:
     """The forms of a forced map whose tori close after two turns of some of its angles, or four of a single one."""
-    count = len(system.forcing)
+    count = len(equation.forcing)
     options = [(turns, lap) for turns in itertools.product((1, 2), repeat=count) for lap in (0, 1) if 2 in turns]
     for turns, lap in [*options, *(((4,), lap) for lap in range(4) if count == 1)] if count <= 2 else ():
-        yield raised(system, 1, np.array(turns), lap * (np.arange(count) == np.argmax(turns)))
+        yield equation.raised(1, np.array(turns), lap * (np.arange(count) == np.argmax(turns)))
 
 
-def period(system: System, point: np.ndarray) -> int:
+def period(equation: MapEquation, point: np.ndarray) -> int:
     """After how many iterates the point comes back, as far as its first few show."""
     x, stride = point, 0.0
-    for count in range(1, (12 if system.is_integrated else LONGEST) + 1):
+    for count in range(1, (12 if equation.is_expensive else LONGEST) + 1):
         try:
-            x = system.orbit(x, 1)[:, 0]
+            x = equation.orbit(x, 1)[:, 0]
         except Undefined:
             break
-        miss = float(abs(system.difference(x, point) / system.scale).max())
+        miss = float(abs(equation.model.difference(x, point) / equation.scale).max())
         if miss < RETURNS * (stride or 1):
             return count
         stride = stride or miss

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
+from newtori.equations.maps import MapEquation
 from newtori.errors import InputError, NoTorus
-from newtori.systems.base import System
 
 ITERATES = 4000
 _FINE = 2**12  # points of the curve on which its circle map is tabulated
 _STRAYS = 0.3  # share of the curve's size by which its image may miss it
 
 
-def iterates(system: System, points: np.ndarray) -> np.ndarray:
+def iterates(equation: MapEquation, points: np.ndarray) -> np.ndarray:
     """An orbit (d, n) of the map followed by a projection onto the curve through the points (d, N)."""
     from scipy.interpolate import CubicSpline
     from scipy.spatial import cKDTree
 
-    angles, scale = list(system.angles), system.scale[:, None]
+    angles, scale = list(equation.model.angles), equation.scale[:, None]
     points = np.column_stack([points, points[:, 0]])
     points[angles] = np.unwrap(points[angles] / scale[angles]) * scale[angles]
     spread = np.maximum(np.ptp(points, axis=1, keepdims=True), 1e-3 * scale)
@@ -28,7 +28,7 @@ def iterates(system: System, points: np.ndarray) -> np.ndarray:
     if points.shape[1] < 6:
         raise InputError("guess.points must hold at least 5 different points of the curve")
     turns = np.zeros((len(points), 1))
-    turns[angles] = system.turns * np.rint((points[angles, -1:] - points[angles, :1]) / system.turns)
+    turns[angles] = equation.model.turns * np.rint((points[angles, -1:] - points[angles, :1]) / equation.model.turns)
     periodic = points - turns * places
     periodic[:, -1] = periodic[:, 0]
     spline = CubicSpline(places, periodic, axis=1, bc_type="periodic")
@@ -41,17 +41,17 @@ def iterates(system: System, points: np.ndarray) -> np.ndarray:
         return np.vstack([np.delete(x / spread, angles, 0), np.cos(radians), np.sin(radians)]).T
 
     t = np.arange(_FINE) / _FINE
-    known = t[:: 16 if system.is_integrated else 2]
-    images = system.image(curve(known), np.empty((0, len(known))))[0]
+    known = t[:: 16 if equation.is_expensive else 2]
+    images = equation.image(curve(known), np.empty((0, len(known))))[0]
     misses, nearest = cKDTree(embedded(curve(t))).query(embedded(images))
     if np.median(misses) > _STRAYS:
         raise NoTorus("no-fit", "the map carries the curve of guess.points far from itself")
     landed = t[nearest]
     for _ in range(3):
         slope = (spline(landed % 1, 1) + turns) / spread
-        landed = landed + (slope * system.difference(images, curve(landed)) / spread).sum(axis=0) / (slope**2).sum(
-            axis=0
-        )
+        landed = landed + (slope * equation.model.difference(images, curve(landed)) / spread).sum(axis=0) / (
+            slope**2
+        ).sum(axis=0)
     advance = np.unwrap(landed - known, period=1)
     table = CubicSpline(np.append(known, 1), np.append(advance, advance[0]), bc_type="periodic")
     orbit = np.zeros(ITERATES)

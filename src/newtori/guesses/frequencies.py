@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from newtori.arrays import birkhoff_weights
-from newtori.systems.covering import ONCE, Covering
+from newtori.equations.covering import ONCE, Covering
 
 
 def unwrap(angle: np.ndarray) -> np.ndarray:

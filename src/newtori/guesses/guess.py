@@ -9,7 +9,7 @@ import numpy as np
 from newtori.checks import real, reals, whole
 from newtori.equations.state import State
 from newtori.errors import InputError
-from newtori.systems.base import System
+from newtori.models.model import Model
 
 MAX_ITERATES = 10**7
 
@@ -29,7 +29,7 @@ class Guess:
     amplitude: float | None = None
     is_conservative: bool = False  # whether the system has turned out so, though it is not symplectic
 
-    def checked(self, system: System) -> Guess:
+    def checked(self, model: Model) -> Guess:
         given = [
             key for key in ("mean", "start", "periodic", "orbit", "torus", "points") if getattr(self, key) is not None
         ]
@@ -38,10 +38,12 @@ class Guess:
         changes: dict = {}
         for key in {"mean", "start", "periodic"}.intersection(given):
             point = reals(f"guess.{key}", getattr(self, key))
-            changes[key] = system.adopted(point, f"guess.{key}")
+            changes[key] = model.adopted(point, f"guess.{key}")
         for key, least in (("transient", 0), ("iterates", 1)):
             if getattr(self, key) is not None:
                 changes[key] = whole(f"guess.{key}", getattr(self, key), least, MAX_ITERATES)
+        if self.points is not None and self.points.ndim < 2:
+            raise InputError(f"guess.points has shape {self.points.shape}, but must be (d, N_1, …, N_m)")
         if self.amplitude is not None:
             changes["amplitude"] = real("guess.amplitude", self.amplitude)
             if changes["amplitude"] <= 0 or self.periodic is None:
@@ -55,6 +57,16 @@ class Guess:
             if self.points is None:
                 raise InputError("guess.frequencies are those of guess.points; otherwise give torus.frequencies")
         return replace(self, **changes)
+
+    @property
+    def point(self) -> np.ndarray | None:
+        return next((each for each in (self.start, self.periodic, self.mean) if each is not None), None)
+
+    @property
+    def required_point(self) -> np.ndarray:
+        if self.point is None:
+            raise InputError("with torus.dimension = 0, give the point as guess.periodic or guess.start")
+        return self.point
 
     @property
     def is_flat(self) -> bool:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from newtori.equations import suspension
+from newtori.equations.points import unwound
 from newtori.equations.residual import defect
 from newtori.equations.state import State
 from newtori.grid.layout import signed
 from newtori.grid.routing import gather
 from newtori.guesses.frequencies import Fit
-from newtori.guesses.points import unwound
 
 _PHASES = 64
 _FAINTEST = 1e-9  # term that is kept, in the coordinates' scales
@@ -19,15 +19,15 @@ _TURNS = np.arange(-16, 17)  # whole ones that an internal angle may make in an 
 
 def lifted(state: State, forcing: np.ndarray) -> Fit:
     """`state` has a calibrated flow. `forcing` holds the frequencies of the whole torus's forced angles."""
-    system, layout, n = state.system, state.layout, state.internal_angles
+    equation, layout, n = state.equation, state.layout, state.internal_angles
     times = defect(state, state.transform())[2]
     period = suspension.mean_time(state, times)
     points = gather(layout.team, suspension.suspension(state, times, _PHASES)).reshape(-1, _PHASES, *layout.shape)
     points = np.moveaxis(points, 1, -1)
-    winding, rows = unwound(points, system)
+    winding, rows = unwound(points, state.model)
     angles = np.array(np.meshgrid(*(2 * np.pi * np.arange(size) / size for size in points.shape[1:]), indexing="ij"))
     for i, row in rows.items():
-        points[i] = row - np.tensordot(winding[i] * system.radians[i], angles, 1)
+        points[i] = row - np.tensordot(winding[i] * equation.model.radians[i], angles, 1)
     terms = np.fft.fftn(points, axes=tuple(range(1, points.ndim)), norm="forward").reshape(len(points), -1)
     k = np.array(
         [signed(index, size) for index, size in zip(np.indices(points.shape[1:]), points.shape[1:], strict=True)]
@@ -38,7 +38,7 @@ def lifted(state: State, forcing: np.ndarray) -> Fit:
 
     # The map knows each shift only up to whole turns. The forcing fixes its own, and the others make X smoothest.
     rates = np.append(state.shift, 2 * np.pi) / period
-    for axis in range(layout.axes * (not system.is_point)):
+    for axis in range(layout.axes):
         if axis < n:
             costs = power @ (k[:, -1:] - np.outer(k[:, axis], _TURNS)) ** 2
             turns = _TURNS[(costs + ((winding[:, -1:] - np.outer(winding[:, axis], _TURNS)) ** 2).sum(axis=0)).argmin()]
@@ -49,8 +49,6 @@ def lifted(state: State, forcing: np.ndarray) -> Fit:
         rates[axis] += turns * rates[-1]
         if axis < n and rates[axis] < 0 and not winding[:, axis].any():
             k[:, axis], rates[axis] = -k[:, axis], -rates[axis]
-    if system.is_point:
-        return Fit(rates[-1:] if not len(forcing) else forcing, winding[:, -1:], k[:, -1:], terms, _FAINTEST)
     order = [*range(n), layout.axes, *range(n, layout.axes)]
     shift = np.concatenate([rates[order][: len(order) - len(forcing)], forcing])
     return Fit(shift, winding[:, order], k[:, order], terms, _FAINTEST)

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from newtori.arrays import birkhoff_weights, compressed, wrap
+from newtori.equations.equation import Equation
 from newtori.equations.resonance import lattice
 from newtori.guesses import frequencies
 from newtori.guesses.frequencies import Fit
-from newtori.systems.base import System
 
 HARMONICS = (11, 9, 4, 2)  # the largest |k_i| fitted, for 1 to 4 angles
 LINES, CANDIDATES = 20, 8  # that are looked at, and that may be generators
@@ -19,9 +19,9 @@ _STILL = 1e-7  # spread, in the coordinates' scales, of an orbit that is at rest
 _UNEXPLAINED = 30  # the order that a line counts as, if the generators do not give it
 
 
-def dominant_cycles(system: System, points: np.ndarray) -> float | None:
+def dominant_cycles(equation: Equation, points: np.ndarray) -> float | None:
     """How many cycles the strongest line, or the fastest angle, makes in these samples. None if nothing moves."""
-    signals, rates, _ = _signals(system, points)
+    signals, rates, _ = _signals(equation, points)
     power = (abs(np.fft.rfft((signals - signals.mean(axis=1, keepdims=True)) * np.hanning(points.shape[1]))) ** 2).sum(
         axis=0
     )
@@ -30,13 +30,13 @@ def dominant_cycles(system: System, points: np.ndarray) -> float | None:
     return max(float(power.argmax()), abs(rates).max() * points.shape[1] / (2 * np.pi))
 
 
-def torus_of(system: System, points: np.ndarray, step: float, since: float, axes: int | None) -> Fit | None:
+def torus_of(equation: Equation, points: np.ndarray, step: float, since: float, axes: int | None) -> Fit | None:
     """For samples `step` apart from the time `since`, with `axes` internal angles if that is known.
 
     The misfit is relative to the size of the orbit.
     """
-    signals, rates, unwrapped = _signals(system, points)
-    n, forced = points.shape[1], system.forcing * step
+    signals, rates, unwrapped = _signals(equation, points)
+    n, forced = points.shape[1], equation.forcing * step
     found = np.array(frequencies.peaks(signals, LINES))
     weights = birkhoff_weights(n) * np.exp(-1j * np.outer(found, np.arange(n)))
     sizes = np.linalg.norm((signals - signals.mean(axis=1, keepdims=True)) @ weights.T, axis=0)
@@ -58,12 +58,12 @@ def torus_of(system: System, points: np.ndarray, step: float, since: float, axes
             break
     if best is None:
         return None
-    shift = np.concatenate([wrap(best.shift[: len(best.shift) - len(forced)]) / step, system.forcing])
-    lag = np.concatenate([np.zeros(len(shift) - len(forced)), system.forcing * since % (2 * np.pi)])
+    shift = np.concatenate([wrap(best.shift[: len(best.shift) - len(forced)]) / step, equation.forcing])
+    lag = np.concatenate([np.zeros(len(shift) - len(forced)), equation.forcing * since % (2 * np.pi)])
     terms = best.terms * np.exp(-1j * best.k @ lag)
     terms[:, 0] -= best.winding @ lag
-    terms[list(system.angles), 0] = np.fmod(terms[list(system.angles), 0].real, 2 * np.pi)
-    return replace(best, shift=shift, terms=terms * system.scale[:, None], misfit=best.misfit / size)
+    terms[list(equation.model.angles), 0] = np.fmod(terms[list(equation.model.angles), 0].real, 2 * np.pi)
+    return replace(best, shift=shift, terms=terms * equation.scale[:, None], misfit=best.misfit / size)
 
 
 def _are_harmonics(lines: np.ndarray, shift: np.ndarray, slack: float) -> bool:
@@ -72,10 +72,10 @@ def _are_harmonics(lines: np.ndarray, shift: np.ndarray, slack: float) -> bool:
     return bool((abs(abs(wrap(beats))[:, None] - lines).min(axis=0) < slack).all())
 
 
-def _signals(system: System, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _signals(equation: Equation, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A few bounded signals that hold the motion, the rate at which each coordinate turns, and the scaled points."""
-    n, angles, rates = points.shape[1], list(system.angles), np.zeros(len(points))
-    points = points / system.scale[:, None]
+    n, angles, rates = points.shape[1], list(equation.model.angles), np.zeros(len(points))
+    points = points / equation.scale[:, None]
     rates[angles] = np.diff(points[angles]) @ birkhoff_weights(n - 1)
     rates[abs(rates) * n < 4 * np.pi] = 0
     return compressed(points - np.outer(rates, np.arange(n)) if rates.any() else points), rates, points

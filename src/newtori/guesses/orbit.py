@@ -12,13 +12,13 @@ from dataclasses import replace
 import numpy as np
 
 from newtori.arrays import birkhoff_weights, largest, wrap
+from newtori.equations import scales
+from newtori.equations.maps import MapEquation
 from newtori.equations.resonance import lattice
+from newtori.equations.trials import USUAL_PERIODS
 from newtori.errors import InputError, NoTorus
 from newtori.guesses import frequencies, sharp, symptoms
 from newtori.guesses.frequencies import Fit
-from newtori.systems import scales
-from newtori.systems.base import System
-from newtori.systems.equations import USUAL_PERIODS
 
 SHORTEST = 16  # iterates
 LONGEST = 16_000  # iterates that are used; more add nothing
@@ -32,7 +32,7 @@ TELLING = 16  # coordinates of a large system in which the frequencies are sough
 
 
 def analyse(
-    system: System,
+    equation: MapEquation,
     points: np.ndarray,
     axes: int | None = None,
     first: int = 0,
@@ -49,26 +49,26 @@ def analyse(
     lengths = [min(n, LONGEST)]
     lengths += (
         []
-        if system.symplectic or is_conservative
+        if equation.calibration.symplectic or is_conservative
         else [length for length in (lengths[0] // 2, lengths[0] // 4) if length >= 50]
     )
     best, failures = None, []
     for length in lengths:
         try:
-            fit = _Orbit(system, points[:, n - length :]).torus(axes)
+            fit = _Orbit(equation, points[:, n - length :]).torus(axes)
         except NoTorus as failure:
             if failure.status == "periodic":
                 raise
             failures.append(failure)
             continue
         if best is None or fit.misfit < best.misfit / 3:
-            best = _rephased(system, fit, first + n - length)
+            best = _rephased(equation, fit, first + n - length)
         if best.misfit < SETTLED:
             break
     if best is not None:
         return best
-    if is_last and failures[0].status == "no-fit" and (rate := symptoms.exponent(system, points, first)):
-        advice = "; for an unstable torus, give guess.mean" * bool(len(system.forcing))
+    if is_last and failures[0].status == "no-fit" and (rate := symptoms.exponent(equation, points, first)):
+        advice = "; for an unstable torus, give guess.mean" * bool(len(equation.forcing))
         raise NoTorus(
             "chaotic", f"{failures[0].detail}; it is chaotic, with the exponent {rate:.2g} an iterate{advice}"
         )
@@ -76,17 +76,19 @@ def analyse(
 
 
 class _Orbit:
-    def __init__(self, system: System, points: np.ndarray) -> None:
-        self.system, self.n = system, points.shape[1]
+    def __init__(self, equation: MapEquation, points: np.ndarray) -> None:
+        self.equation, self.n = equation, points.shape[1]
         if self.n < SHORTEST:
             raise NoTorus("too-short", f"an orbit of {self.n} iterates is too short to show a torus")
         self.scale = (
-            np.maximum(system.scale, scales.grouped(largest(points))) if system.has_scale else system.scale.copy()
+            np.maximum(equation.scale, scales.grouped(largest(points)))
+            if equation.calibration.has_scale
+            else equation.scale.copy()
         )
-        self.scale[list(system.angles)] = system.radians[list(system.angles)]
+        self.scale[list(equation.model.angles)] = equation.model.radians[list(equation.model.angles)]
         self.points = points / self.scale[:, None]
         self.rates = np.zeros(len(points))
-        for i in system.angles:
+        for i in equation.model.angles:
             self.points[i] = frequencies.unwrap(self.points[i])
             self.rates[i] = np.diff(self.points[i]) @ birkhoff_weights(self.n - 1)
         self.turning = abs(self.rates) * self.n > 2 * np.pi
@@ -100,7 +102,7 @@ class _Orbit:
         self.size = float(np.linalg.norm(self.signals.std(axis=1))) + float(self.turning.any())
 
     def torus(self, axes: int | None) -> Fit:
-        forced = len(self.system.forcing)
+        forced = len(self.equation.forcing)
         if (axes or 0) > (1 if forced else 2):
             raise InputError(
                 "an orbit can give 2 angles of a torus, or 1 beside forced ones; for more, give guess.mean"
@@ -108,8 +110,8 @@ class _Orbit:
         self._reject_drift()
         if not forced:
             self._reject_periodic(settling=False)
-        room = self.system.dimension - bool(self.system.section) > 2 + (self.system.has_energy)
-        room = room or len(self.system.angles) > 1
+        room = self.equation.dimension - bool(self.equation.section) > 2 + bool(self.equation.calibration.energy)
+        room = room or len(self.equation.model.angles) > 1
         allowed = [axes] if axes else [0, 1] if forced else [1, 2] if room else [1]
         self.lines = self._lines()
         best = None
@@ -126,7 +128,7 @@ class _Orbit:
             return _oriented(replace(best, terms=best.terms * self.scale[:, None]), len(best.shift) - forced)
         if forced:
             raise NoTorus("no-fit", "the orbit fits no torus over the forced angles")
-        self._reject_periodic(settling=not self.system.symplectic)
+        self._reject_periodic(settling=not self.equation.calibration.symplectic)
         self._reject_islands()
         if axes == 1 and room and (wider := self._best(2)) and wider.misfit < SETTLED:
             raise NoTorus("degenerate", "the orbit fills a torus with 2 angles, not a circle")
@@ -147,7 +149,7 @@ class _Orbit:
 
     def _lines(self) -> list[float]:
         """The strongest frequencies, less those of the forcing."""
-        forcing = self.system.forcing
+        forcing = self.equation.forcing
         if not len(forcing):
             return frequencies.peaks(self.signals, 6)
         spreads = self.signals.std(axis=1, keepdims=True)
@@ -157,7 +159,7 @@ class _Orbit:
 
     def _best(self, own: int) -> Fit | None:
         """Generated by the rates of the angles as far as possible, and else by the strongest lines that will do."""
-        forcing, rates = self.system.forcing.tolist(), self.rates[self.turning].tolist()
+        forcing, rates = self.equation.forcing.tolist(), self.rates[self.turning].tolist()
         level = min(own + len(forcing), 3) - 1
         if not own:
             return self._fit(np.array(forcing), HARMONICS[level], 0)
@@ -199,7 +201,7 @@ class _Orbit:
         if not (wound := self._wound(self.points, self.rates, shift)):
             return None
         winding, points = wound
-        k, own = lattice(m, limit), m - len(self.system.forcing)
+        k, own = lattice(m, limit), m - len(self.equation.forcing)
         if rounds and m == 2 and own == 1:  # a sharp forcing gives many harmonics of its own angle alone
             further = np.arange(limit + 1, min(HARMONICS[0], self.n // 16))
             k = np.vstack([k, np.column_stack([0 * further, further])])
@@ -239,38 +241,44 @@ class _Orbit:
 
     def _hint(self) -> str:
         for i, row in zip(self.rows, self.points, strict=True):
-            for period in USUAL_PERIODS if i not in self.system.angles else ():
+            for period in USUAL_PERIODS if i not in self.equation.model.angles else ():
                 if 0.97 < np.ptp(row) * self.scale[i] / period <= 1:
                     more = f", with {period:g} in system.angle_periods" * (period != 2 * np.pi)
                     return f", unless x[{i}] is a wrapped angle, which belongs in system.angles{more}"
-        has_room = self.system.dimension - bool(self.system.section) >= (6 if self.system.symplectic else 3)
+        has_room = self.equation.dimension - bool(self.equation.section) >= (
+            6 if self.equation.calibration.symplectic else 3
+        )
         return ", unless its torus has over 2 angles" if has_room else ""
 
     def _reject_periodic(self, settling: bool) -> None:
         """An orbit that repeats, or if `settling`, one that comes steadily nearer to doing so."""
         span = min(self.n // 4, 50)
         # Rough steps that fall differently on each return draw a tiny circle round a fixed point.
-        noise = 2e-7 if self.system.section and not self.system.symplectic else 1e-11
+        noise = 2e-7 if self.equation.section and not self.equation.calibration.symplectic else 1e-11
         for period in range(1, min(self.n // 2, LONGEST_PERIOD) + 1):
             last = self.n - period - span
             gaps = np.array([self._gap(at * last // 3, period, span) for at in ((0, 1, 2, 3) if settling else (0, 3))])
             is_nearing = settling and (gaps[1:] < 0.7 * gaps[:-1]).all() and gaps[-1] < 0.05 * self.size
             is_nearing = is_nearing and symptoms.attracts(
-                self.system, self.everything[:, -1] * self.scale, period, self._reach()
+                self.equation, self.everything[:, -1] * self.scale, period, self._reach()
             )
             if gaps[-1] <= 1e-7 * self.size + noise or is_nearing:
                 what = "a fixed point" if period == 1 else f"a periodic orbit of period {period}"
-                verb = "is" if self.system.symplectic else "settles on"
+                verb = "is" if self.equation.calibration.symplectic else "settles on"
                 raise NoTorus("periodic", f"the orbit {verb} {what}, not a torus")
 
     def _reach(self) -> float:
         """The size of the orbit, in the system's own scales."""
-        return 2 * self.size * float((self.scale / self.system.scale).max())
+        return 2 * self.size * float((self.scale / self.equation.scale).max())
 
     def _gap(self, at: int, period: int, span: int) -> float:
         later, earlier = self.points[:, at + period :][:, :span], self.points[:, at:][:, :span]
         return float(
-            abs(np.where(np.isin(self.rows, self.system.angles)[:, None], wrap(later - earlier), later - earlier)).max()
+            abs(
+                np.where(
+                    np.isin(self.rows, self.equation.model.angles)[:, None], wrap(later - earlier), later - earlier
+                )
+            ).max()
         )
 
     def _reject_islands(self) -> None:
@@ -300,11 +308,11 @@ def _oriented(fit: Fit, own: int) -> Fit:
     return replace(fit, shift=signs * fit.shift % (2 * np.pi), winding=fit.winding * signs, k=fit.k * signs)
 
 
-def _rephased(system: System, fit: Fit, first: int) -> Fit:
+def _rephased(equation: MapEquation, fit: Fit, first: int) -> Fit:
     """The fit of iterates from number `first` on, with the forced angles counted from iterate 0."""
-    lag = np.pad(first * system.forcing % (2 * np.pi), (len(fit.shift) - len(system.forcing), 0))
+    lag = np.pad(first * equation.forcing % (2 * np.pi), (len(fit.shift) - len(equation.forcing), 0))
     terms = fit.terms * np.exp(-1j * fit.k @ lag)
-    terms[:, 0] -= fit.winding @ lag * system.radians
-    for i in system.angles:  # the whole turns of a long orbit would cost digits
-        terms[i, 0] = np.fmod(terms[i, 0].real, 2 * np.pi * system.radians[i])
+    terms[:, 0] -= fit.winding @ lag * equation.model.radians
+    for i in equation.model.angles:  # the whole turns of a long orbit would cost digits
+        terms[i, 0] = np.fmod(terms[i, 0].real, 2 * np.pi * equation.model.radians[i])
     return replace(fit, terms=terms)

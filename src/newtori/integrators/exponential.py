@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from newtori import interruption
-from newtori.integrators.section import Section
+from newtori.models.section import Section
 from newtori.native import LANES, Kernel, has_numba, indices
 
 _NUMPY_PACK = 2**13  # numbers in a pack that NumPy steps, so that its work arrays stay in the cache

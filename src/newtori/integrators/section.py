@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from newtori.arrays import wrap
-from newtori.errors import InputError, Undefined
+from newtori.errors import Undefined
+from newtori.models.section import Section
 
 if TYPE_CHECKING:
     from newtori.integrators.trajectory import Trajectory
@@ -21,29 +22,13 @@ _ESCAPED = 1e100
 _HELD_AT_ONCE = 2**18  # numbers of a long orbit that are held at once
 
 
-@dataclass(frozen=True)
-class Section:
-    """The plane x[coordinate] = value, crossed "up" or "down"."""
-
-    coordinate: int
-    value: float = 0.0
-    direction: str = "up"
-
-    def __post_init__(self) -> None:
-        if self.direction not in ("up", "down"):
-            raise InputError(f'system.section.direction must be "up" or "down", not {self.direction!r}')
-
-    @property
-    def sign(self) -> int:
-        return 1 if self.direction == "up" else -1
-
-
 def blow_up(label: str, time: float | None = None) -> Undefined:
     return Undefined(f"an orbit of {label} blows up, or meets a NaN" + ("" if time is None else f", at t = {time:.6g}"))
 
 
 def finite(x: np.ndarray, label: str, time: float | None = None) -> np.ndarray:
     """Returns x, or raises Undefined if it holds a NaN or has escaped to infinity."""
+
     if not np.all(abs(x) < _ESCAPED):
         raise blow_up(label, time)
     return x

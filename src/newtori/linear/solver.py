@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 
 import numpy as np
@@ -12,9 +13,9 @@ from newtori.equations.operator import Operator
 from newtori.errors import InputError
 from newtori.grid import memory
 from newtori.grid.team import Team
-from newtori.linear import backend, preconditioners
-from newtori.linear.preconditioners import frame
-from newtori.linear.preconditioners.base import Preconditioner, Unsuitable
+from newtori.linear import backend
+from newtori.linear.preconditioners import frame, kinds
+from newtori.linear.preconditioners.base import Experience, Preconditioner, Unsuitable
 from newtori.log import log
 
 MAX_ITERATIONS = 40  # with a fresh factorization
@@ -22,18 +23,25 @@ BRIEF = 5
 BEFORE_FALLBACK = (12, 20)  # the frame's iterations, where the orbit LU is cheap and where it is not
 ORBIT_IS_CHEAP = 2**14  # points
 ORBIT_IS_DEAR = 2**18  # entries of J
-ORBIT_IS_AFFORDABLE = 2**23  # the same, as a last resort
+
+SUFFICIENT = 1e-6  # share of its residual that the user's choice may leave, where another could take over
 STALL = 0.5  # a solve that leaves this share of its residual has stalled
-SMALL = 1500  # unknowns for which dense LU is a last resort
+
 BEFORE_ENLARGING = 25  # iterations of a preconditioner that has a higher level of effort
 SLOW = 3.0  # iterations a digit, above which its next factorization takes that level
 
 
 class LinearSolver:
-    """Keeps a factorization from one operator to the next while that pays. Every method is collective."""
+    """Keeps a factorization from one operator to the next while that pays. Every method is collective.
 
-    def __init__(self, team: Team, choice: str, prefers_mean: bool = False) -> None:
-        self.team, self.choice, self.prefers_mean = team, choice, prefers_mean
+    Unless it `insists` on the user's `choice`, it goes on to the automatic kinds once that has failed.
+    """
+
+    def __init__(
+        self, team: Team, choice: str, experience: Experience, insists: bool, suggested: str | None = None
+    ) -> None:
+        self.team, self.choice, self._experience = team, choice, experience
+        self._insists, self._suggested = insists and choice != "auto", suggested
         self.krylov = backend.choose(team)
         self.iterations = self.factorizations = 0
         self.kind = ""  # of the current factorization
@@ -74,14 +82,17 @@ class LinearSolver:
         best, least = None, start
         for kind in self._candidates(operator):
             if not self._factor(kind, operator):
+                self._give_up(kind)
                 continue
             is_brief = brief and kind == "frame"
-            has_fallback = kind == "frame" and self.choice == "auto"
+            has_fallback = kind == "frame" and not self._insists
             limit = BRIEF if is_brief else BEFORE_FALLBACK[not is_small] if has_fallback else MAX_ITERATIONS
             solution, count, left = self._enlarging(kind, operator, right, goal, limit, brief)
             self._fresh = min(count / math.log10(start / np.clip(left, 1e-300, 0.8 * start)), 3.0)
             if left < least:
                 best, least = solution, left
+            if left > max(2 * goal, SUFFICIENT * start) and self._give_up(kind):
+                continue
             if is_brief or least <= max(2 * goal, (0.1 if is_small else STALL) * start):
                 break
             if kind == "frame" and operator.layout.size * operator.dimension**2 > ORBIT_IS_DEAR:
@@ -92,7 +103,7 @@ class LinearSolver:
         self, kind: str, operator: Operator, right: np.ndarray, goal: float, limit: int, brief: bool
     ) -> tuple[np.ndarray, int, float]:
         """Iterates with fresh factors, and goes on from there with larger ones for as long as that helps."""
-        factors, levels, start = self._factors, self._levels(operator), self.norm(right)
+        factors, levels, start = self._factors, self._experience.levels, self.norm(right)
         assert factors
         level, cost, can_grow = factors.level, math.ceil(factors.cost), factors.level + 1 < factors.levels and not brief
         limit = max(min(limit, max(BEFORE_ENLARGING, cost)) if can_grow else limit, factors.patience * (not brief))
@@ -100,9 +111,9 @@ class LinearSolver:
         solution, count, left = self._iterate(operator, right, goal, limit)
         pace = count / math.log10(start / np.clip(left, 1e-300, 0.99 * start))
         is_cheap = count < 2 * SLOW or (left <= 2 * goal and count < cost)
-        if not can_grow or pace <= SLOW or is_cheap or pace > levels.get(f"{kind} pace", math.inf) * 0.9:
+        if not can_grow or pace <= SLOW or is_cheap or pace > self._experience.slowness.get(kind, math.inf) * 0.9:
             return solution, count, left
-        levels.update({kind: level + 1, f"{kind} pace": pace})
+        levels[kind], self._experience.slowness[kind] = level + 1, pace
         self._wasted = math.inf
         if left <= 2 * goal:
             return solution, count, left
@@ -114,9 +125,13 @@ class LinearSolver:
         more, count, left = self._enlarging(kind, operator, self._defect(operator, right, solution), goal, limit, brief)
         return solution + more, count, left
 
-    def _levels(self, operator: Operator) -> dict[str, float]:
-        """The level of effort that each kind has needed for this system, and how slow the one below it was."""
-        return operator.state.system.memo.setdefault("levels", {}) if operator.state else {}
+    def _give_up(self, kind: str) -> bool:
+        """Drops the user's choice, if it is this kind and others may take over."""
+        if self._insists or kind != self.choice:
+            return False
+        log.debug("solver.preconditioner = %r does not serve for this operator, so it is chosen automatically", kind)
+        self.choice = "auto"
+        return True
 
     def rehearse(self, operator: Operator, right: np.ndarray, iterations: int) -> int:
         """For benchmarks: runs this many iterations, and returns how many ran. The first call factors."""
@@ -138,27 +153,21 @@ class LinearSolver:
             memory.give_back()
 
     def _candidates(self, operator: Operator) -> list[str]:
-        if self.choice != "auto":
-            return [self.choice]
-        if operator.jacobian.may_fail:  # the orbit LU is exact, and serves where a few directions do not
-            return ["two-level", *["orbit"] * (operator.dimension**2 * operator.layout.size <= ORBIT_IS_AFFORDABLE)]
-        first = ["frame"] if frame.applies(operator) else []
-        first += ["mean"] if self.prefers_mean or operator.border.count == 0 else []
-        last = ["dense"] if operator.dimension * operator.layout.size <= SMALL else []
-        return [*first, "orbit", *last]
+        # A fixed point may be only a step on the way to a torus, and has no frame.
+        others = [] if self._insists and operator.layout.axes else kinds.automatic(operator, self._suggested)
+        return others if self.choice == "auto" else [self.choice, *(kind for kind in others if kind != self.choice)]
 
     def _factor(self, kind: str, operator: Operator) -> bool:
         self._drop_factors()  # before the new ones take their memory
-        factors = preconditioners.make(kind, operator)
-        factors.level = min(int(self._levels(operator).get(kind, 0)), factors.levels - 1)
+        factors = kinds.of_kind(kind, operator)(self._experience.levels.get(kind, 0), self._experience)
         try:
             with profiling.phase("preconditioner"), np.errstate(all="ignore"):
                 factors.factor(operator)
         except Unsuitable as reason:
             message = f"solver.preconditioner = {kind!r} cannot serve here: {reason}"
-            if self.choice == "frame" and not frame.applies(operator):
+            if self._insists and kind == "frame" and operator.layout.axes and not frame.applies(operator):
                 raise InputError(f"{message}. Use 'auto'") from None
-            log.log(10 if self.choice == "auto" else 30, message)
+            log.log(logging.WARNING if self._insists else logging.DEBUG, message)
             return False
         self._factors, self.kind = factors, kind
         self.factorizations += 1
@@ -172,7 +181,7 @@ class LinearSolver:
         assert factors
 
         def precondition(vector: np.ndarray, result: np.ndarray) -> None:
-            check_interruption(self.team)
+            interruption.check_together(self.team)
             with profiling.phase("preconditioner"):
                 operator.set_extras(result, factors.apply(*operator.split(vector), operator.split(result)[0]))
 
@@ -197,9 +206,3 @@ class LinearSolver:
         image = np.empty_like(right)
         operator.apply(solution, image)
         return np.subtract(right, image, out=image)
-
-
-def check_interruption(team: Team) -> None:
-    """Collective."""
-    if interruption.is_watched() and team.any(interruption.is_requested()):
-        raise interruption.Interrupted

@@ -7,6 +7,7 @@ import numpy as np
 from newtori.equations.residual import units
 from newtori.equations.state import State
 from newtori.errors import NoTorus
+from newtori.linear.factory import Solvers
 from newtori.log import activity, log
 from newtori.manifolds import expansion
 from newtori.manifolds.series import Series
@@ -15,12 +16,12 @@ from newtori.spectrum import stability
 ALL_EXPONENTS = 32  # dimension up to which the strongest stable direction is sought
 
 
-def found(state: State, error: float, order: int, bounds: np.ndarray) -> dict[str, Series]:
+def found(state: State, error: float, order: int, bounds: np.ndarray, solvers: Solvers) -> dict[str, Series]:
     """Of a torus with this invariance error. Raises NoTorus, with the reasons, if there is neither."""
-    d, result, reasons = state.system.dimension, {}, []
-    has_all = d <= ALL_EXPONENTS and not state.system.is_stiff
+    d, result, reasons = state.model.dimension, {}, []
+    has_all = d <= ALL_EXPONENTS and not state.equation.is_stiff
     with activity("finding the exponents"):
-        spectrum = stability.analyse(state, d if has_all else 4, error / units(state).max())
+        spectrum = stability.analyse(state, d if has_all else 4, error / units(state).max(), solvers)
     assert spectrum.levels
     values = spectrum.levels.values
     for name in expansion.NAMES:
@@ -29,11 +30,11 @@ def found(state: State, error: float, order: int, bounds: np.ndarray) -> dict[st
             "a stiff or large system has no strongest stable direction in reach",
         )
         with activity(f"finding the {name} bundle"):
-            bundle = expansion.strongest(state, spectrum, name) if is_seen else unseen
+            bundle = expansion.strongest(state, spectrum, name, solvers) if is_seen else unseen
         if isinstance(bundle, str):
             reasons.append(bundle)
             continue
-        series = expansion.expanded(state, bundle, np.append(values, 0.0), order, bounds)
+        series = expansion.expanded(state, bundle, np.append(values, 0.0), order, bounds, solvers)
         if series.radius:
             result[name] = series
             log.log(30 if series.note else 10, "%s manifold: %s", name, series.note)

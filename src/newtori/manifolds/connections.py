@@ -12,9 +12,9 @@ import numpy as np
 
 from newtori.arrays import wrap
 from newtori.errors import InputError
-from newtori.integrators.section import Section
 from newtori.log import activity
 from newtori.manifolds.sheet import Sheet, fan
+from newtori.models.section import Section
 
 TIGHT, ROUGH = 3e-15, 1e-8  # errors of a step in time
 CANDIDATES = 96  # pairs that are polished
@@ -45,17 +45,17 @@ class _Leg:
     """Orbits of one manifold by their unknowns (count, n): the angles, and then the time to the meeting."""
 
     def __init__(self, sheet: Sheet, longest: float, section: Section | None, count: int) -> None:
-        self.sheet, self.is_timed = sheet, sheet.is_flow and not sheet.is_clocked
+        self.sheet, self.is_timed = sheet, bool(sheet.flow) and not sheet.domain.is_clocked
         angles, sides, _ = fan(sheet, count)
-        s, sigma = sheet.starts(angles, sides)
+        s, sigma = sheet.domain.starts(angles, sides)
         if section:
             ends, arrived = sheet.crossings(s, sigma, section, longest)
             unknowns, self.sides = np.vstack([angles, ends])[:, arrived], sides[arrived]
             points = self.ends(unknowns, self.sides, ROUGH)
         else:
-            step = sheet.period / _LOOKS if self.is_timed else sheet.period if sheet.is_flow else 1
+            step = sheet.domain.period / _LOOKS if self.is_timed else sheet.domain.period if sheet.flow else 1
             times = step * np.arange(1, max(int(longest / step + 1e-9), 1) + 1)
-            seen = sheet.followed(s, sigma, times, ROUGH) if sheet.is_flow else sheet.advanced(s, sigma, times)
+            seen = sheet.followed(s, sigma, times, ROUGH) if sheet.flow else sheet.advanced(s, sigma, times)
             unknowns = np.vstack([np.tile(angles, len(times)), np.repeat(times, len(sides))])
             points, self.sides = np.hstack(list(seen)), np.tile(sides, len(times))
         is_kept = np.isfinite(points).all(axis=0) & (section is not None or self._is_away(points, s))
@@ -63,8 +63,8 @@ class _Leg:
 
     def ends(self, unknowns: np.ndarray, sides: np.ndarray, accuracy: float = TIGHT) -> np.ndarray:
         sheet, times = self.sheet, unknowns[-1]
-        s, sigma = sheet.starts(unknowns[:-1], sides)
-        if sheet.is_flow:
+        s, sigma = sheet.domain.starts(unknowns[:-1], sides)
+        if sheet.flow:
             return sheet.followed(s, sigma, times[None], accuracy)[0]
         return sheet.advanced(s, sigma, np.arange(times.max(initial=0) + 1))[
             times.astype(int), :, np.arange(len(sides))
@@ -72,21 +72,21 @@ class _Leg:
 
     def phases(self, unknowns: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """The forced angles at the meeting, which the two orbits must share."""
-        sheet, given = self.sheet, self.sheet.system.given
-        iterates = unknowns[-1] / given.period if sheet.is_clocked else unknowns[-1] * given.power
-        return sheet.forced(sheet.starts(unknowns[:-1], sides)[0]) + np.outer(given.forcing, iterates) * (
+        sheet, given = self.sheet, self.sheet.model
+        iterates = unknowns[-1] / given.period if sheet.domain.is_clocked else unknowns[-1] * given.power
+        return sheet.domain.forced(sheet.domain.starts(unknowns[:-1], sides)[0]) + np.outer(given.forcing, iterates) * (
             2 * sheet.is_unstable - 1
         )
 
     def path(self, unknowns: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, float]]:
         """The points from the series to the meeting, their times before it, and the start."""
-        sheet, (s, sigma) = self.sheet, self.sheet.starts(unknowns[:-1, None], np.array([side]))
-        if sheet.is_flow:
-            times = np.linspace(0, unknowns[-1], 2 + int(8 * _LOOKS * unknowns[-1] / sheet.period))
+        sheet, (s, sigma) = self.sheet, self.sheet.domain.starts(unknowns[:-1, None], np.array([side]))
+        if sheet.flow:
+            times = np.linspace(0, unknowns[-1], 2 + int(8 * _LOOKS * unknowns[-1] / sheet.domain.period))
             points = np.concatenate([sheet(s, sigma)[None], sheet.followed(s, sigma, times[1:], TIGHT)])
         else:
             points = sheet.advanced(s, sigma, times := np.arange(unknowns[-1] + 1))
-        return points[..., 0].T, times[-1] - times, (s[: 0 if sheet.system.is_point else None, 0], float(sigma[0]))
+        return points[..., 0].T, times[-1] - times, (s[:, 0], float(sigma[0]))
 
     def _is_away(self, points: np.ndarray, s: np.ndarray) -> np.ndarray:
         """Near its torus, each manifold is near the other, without meeting it."""
@@ -94,12 +94,12 @@ class _Leg:
 
         sheet = self.sheet
         torus = (
-            sheet.followed(s, 0 * s[0], sheet.period * np.arange(1, 9) / 8, ROUGH)
-            if self.is_timed and not sheet.system.is_whole
-            else [sheet(s, 0 * s[0])]
+            sheet.followed(s, np.zeros(s.shape[1]), sheet.domain.period * np.arange(1, 9) / 8, ROUGH)
+            if sheet.equation.section
+            else [sheet(s, np.zeros(s.shape[1]))]
         )
         edge = _embedded(sheet, sheet(s, np.full(s.shape[1], sheet.series.radius))) - _embedded(
-            sheet, sheet(s, 0 * s[0])
+            sheet, sheet(s, np.zeros(s.shape[1]))
         )
         distances = cKDTree(np.nan_to_num(_embedded(sheet, np.hstack(list(torus))))).query(
             np.nan_to_num(_embedded(sheet, points))
@@ -115,7 +115,7 @@ def connections(
     """The quickest first. Each manifold is followed for at most `time`, on about `count` orbits a side."""
     from scipy.spatial import cKDTree
 
-    if section and (leaving.is_clocked or not leaving.is_flow):
+    if section and (leaving.domain.is_clocked or not leaving.flow):
         raise InputError("a section serves only for a flow without forcing")
     with activity("growing the manifolds"):
         legs = [_Leg(sheet, time, section, count) for sheet in (leaving, arriving)]
@@ -138,8 +138,8 @@ def connections(
         (out, before, departure), (back, after, arrival) = (
             leg.path(u[:, j], side[j]) for leg, u, side in zip(legs, unknowns, sides, strict=True)
         )
-        error = float(abs(leaving.system.given.difference(out[:, -1], back[:, -1])).max())
-        back = back + (out[:, -1] - back[:, -1] - leaving.system.given.difference(out[:, -1], back[:, -1]))[:, None]
+        error = float(abs(leaving.model.difference(out[:, -1], back[:, -1])).max())
+        back = back + (out[:, -1] - back[:, -1] - leaving.model.difference(out[:, -1], back[:, -1]))[:, None]
         each = Connection(
             np.hstack([out, back[:, -2::-1]]), np.concatenate([-before, after[-2::-1]]), departure, arrival, error
         )
@@ -157,7 +157,7 @@ def _holds(legs: list[_Leg], found: Connection) -> bool:
 
 
 def _embedded(sheet: Sheet, points: np.ndarray) -> np.ndarray:
-    angles, scaled = list(sheet.system.angles), points / sheet.system.scale[:, None]
+    angles, scaled = list(sheet.model.angles), points / sheet.equation.scale[:, None]
     return np.vstack([np.delete(scaled, angles, 0), np.cos(scaled[angles]), np.sin(scaled[angles])]).T
 
 
@@ -171,8 +171,8 @@ def _polished(
     legs: list[_Leg], unknowns: list[np.ndarray], sides: list[np.ndarray], section: Section | None
 ) -> np.ndarray:
     """Changes the unknowns in place, and returns the errors. Where solutions are not isolated it takes the nearest."""
-    system, n = legs[0].sheet.system.given, len(sides[0])
-    scale, errors, live = legs[0].sheet.system.scale[:, None], np.full(n, np.inf), np.arange(n)
+    model, n = legs[0].sheet.model, len(sides[0])
+    scale, errors, live = legs[0].sheet.equation.scale[:, None], np.full(n, np.inf), np.arange(n)
     for step in range(_STEPS):
         ends, slopes = [], []
         for leg, own, side, sign in zip(legs, unknowns, sides, (1, -1), strict=True):
@@ -184,7 +184,10 @@ def _polished(
             slopes.append(sign * (values[:, 1:] - values[:, :1]) / _DIFFERENCE)
         d = len(scale)
         misses = np.vstack(
-            [system.difference(ends[0][:d] * scale, ends[1][:d] * scale) / scale, wrap(ends[0][d:] - ends[1][d:])]
+            [
+                model.difference(ends[0][:d] * scale, ends[1][:d] * scale) / scale,
+                wrap(ends[0][d:] - ends[1][d:]),
+            ]
         )
         matrices = np.concatenate(slopes, axis=1)
         if section:
@@ -213,12 +216,9 @@ def _polished(
 def _within(leg: _Leg, unknowns: np.ndarray) -> np.ndarray:
     """The same orbits, from one iterate earlier wherever σ has left the radius of the series."""
     sheet, unknowns = leg.sheet, unknowns.copy()
-    if (not sheet.system.is_whole or sheet.is_clocked) and (sheet.system.is_whole or sheet.series.growth > 0):
-        laps = np.maximum(np.ceil(unknowns[-2] / (2 * np.pi)) - 1, 0)
-        shift = np.delete(sheet.shift * sheet.period, sheet.own) if sheet.system.is_whole else sheet.shift
-        unknowns[:-2] -= np.outer(shift[: len(unknowns) - 2], laps) * (2 * sheet.is_unstable - 1)
-        unknowns[-2:] += np.outer([-2 * np.pi, sheet.period if sheet.is_flow else 1], laps)
-    unknowns[-1] = np.maximum(unknowns[-1], 1e-3 * sheet.period if leg.is_timed else 0)
+    unknowns[:-1], laps = sheet.domain.wound_back(unknowns[:-1], 1 if sheet.is_unstable else -1)
+    unknowns[-1] += laps * (sheet.domain.period if sheet.flow else 1)
+    unknowns[-1] = np.maximum(unknowns[-1], 1e-3 * sheet.domain.period if leg.is_timed else 0)
     return unknowns
 
 
@@ -228,7 +228,7 @@ def _is_same(sheet: Sheet, one: Connection, other: Connection) -> bool:
 
     point, path = _embedded(sheet, one.points[:, one.times == 0]), _embedded(sheet, other.points)
     distances = np.linalg.norm(path - point, axis=1)
-    if not sheet.is_flow:
+    if not sheet.flow:
         return bool(distances.min() < SAME)
     around = other.times[np.clip(distances.argmin() + np.array([-1, 1]), 0, len(path) - 1)]
     near = CubicSpline(other.times, path)(np.linspace(around[0], around[1], 2001))

@@ -8,21 +8,22 @@ algorithms", Discrete Contin. Dyn. Syst. B 6 (2006).
 from __future__ import annotations
 
 import math
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from newtori import interruption
 from newtori.equations.border import Border
 from newtori.equations.covers import covered
-from newtori.equations.equation import k_dot
 from newtori.equations.operator import Operator
 from newtori.equations.state import State
 from newtori.errors import Undefined
 from newtori.grid import series
 from newtori.grid.layout import Layout
 from newtori.grid.routing import gather, resample
-from newtori.linear.solver import LinearSolver, check_interruption
+from newtori.linear.factory import Solvers
+from newtori.linear.solver import LinearSolver
 from newtori.log import activity
 from newtori.manifolds.series import Series
 from newtori.manifolds.taylor import Sampler
@@ -41,7 +42,7 @@ SWEEPS, CLOSE = 4, 0.7  # corrections of all orders, and the share of the radius
 _WINDOW = 0.2  # share of the radius of convergence that a series of order 10 is used to, roughly
 
 
-def strongest(state: State, spectrum: Spectrum, name: str) -> Bundle | str:
+def strongest(state: State, spectrum: Spectrum, name: str, solvers: Solvers) -> Bundle | str:
     """The bundle of the strongest real direction of this kind, or why there is none."""
     assert spectrum.levels
     (values, margins), sign = spectrum.levels, 1 if name == "unstable" else -1
@@ -52,7 +53,7 @@ def strongest(state: State, spectrum: Spectrum, name: str) -> Bundle | str:
         return f"it has no {name} direction"
     reason = f"its {name} directions are complex pairs"
     for index in indices[:6]:
-        found = directions.bundle_of(state, spectrum, index)
+        found = directions.bundle_of(state, spectrum, index, solvers)
         if found and directions.parity(found):
             return found
         reason = (
@@ -61,7 +62,9 @@ def strongest(state: State, spectrum: Spectrum, name: str) -> Bundle | str:
     return reason
 
 
-def expanded(torus: State, bundle: Bundle, others: np.ndarray, order: int, bounds: np.ndarray) -> Series:
+def expanded(
+    torus: State, bundle: Bundle, others: np.ndarray, order: int, bounds: np.ndarray, solvers: Solvers
+) -> Series:
     """On the torus's own grid, with errors within the `bounds`. `others` are the torus's exponents."""
     parity, identity = directions.parity(bundle), np.eye(torus.layout.axes, dtype=int)
     assert parity
@@ -73,13 +76,13 @@ def expanded(torus: State, bundle: Bundle, others: np.ndarray, order: int, bound
     mean = (
         state.layout.mean(first) + 1e-3 * series.evaluate(state.layout, first, np.zeros((state.layout.axes, 1)))[:, 0]
     )
-    if state.system.section:
-        first[state.system.section.coordinate] = 0
+    if state.equation.section:
+        first[state.equation.section.coordinate] = 0
     first *= np.sign(mean[abs(mean).argmax()]) / state.layout.norm(first)
     # Over a power of a small λ, J outweighs the shift, and its mean tells little.
-    is_varied = exponent.real < 0 and not (state.system.is_whole or state.system.is_large)
-    with closing(LinearSolver(state.layout.team, "orbit" if is_varied else "auto")) as linear:
-        linear.patience = 30 * state.system.is_large
+    is_varied = abs(state.left_side.gain(exponent)) < 1
+    with solvers.for_analysis("orbit" if is_varied else None) as linear:
+        linear.patience = 30 * state.equation.is_large
         found = _Expansion(state, first, exponent, linear)
         note = found.extend(order, others)
         errors, radius, error = found.measured(torus, bounds)
@@ -111,7 +114,7 @@ def expanded(torus: State, bundle: Bundle, others: np.ndarray, order: int, bound
         cause = "solve the torus on a finer torus.grid" if found.is_cut(torus.layout, 2 * radius, bounds) else cause
         note = f"{f'orders above {best} do not help' if best < len(errors.terms) else 'its radius is small'}: {cause}"
     growth, is_doubled = (
-        exponent.real if torus.system.is_whole else float(np.exp(exponent).real),
+        float(torus.left_side.eigenvalue(exponent).real),
         parity.halves % 2 == 1,
     )
     return Series(_values(torus, errors.terms[:best], is_doubled), growth, is_doubled, radius, error, note)
@@ -121,14 +124,11 @@ class _Expansion:
     """The coefficients of W_1, W_2, … are its `terms`."""
 
     def __init__(self, state: State, first: np.ndarray, exponent: complex, linear: LinearSolver) -> None:
-        self.state = state = replace(
-            state, system=state.system.tightened().replaced(memo=dict(state.system.memo, levels={}))
-        )
+        self.state = state = replace(state, equation=state.equation.tightened())
         self.terms, self.exponent, self._linear, self._transform = [first], exponent, linear, state.transform()
         self._jacobian, self._sampler = state.linearize(state.points(self._transform)), Sampler(state)
-        self._shrink = (
-            1.0 if state.system.is_whole else min(1.0, math.exp(-exponent.real))
-        )  # so that σ's image stays near
+        self._gain = abs(state.left_side.gain(exponent))
+        self._shrink = 1 / max(self._gain, 1.0)  # so that σ's image stays near
         self._values, self._known = ([each] for each in self._at_points(1))
         self._reach = self._sampler.reach(self._values[0], self._known[0])
         self._escape = 0.0  # the σ at which f of the series leaves the manifold, if that limits the samples
@@ -153,7 +153,7 @@ class _Expansion:
             for kept, values in zip((self._values, self._known), self._at_points(k), strict=True):
                 kept.append(values)
             self._reach = min(self._shrink * self._convergence(), 1.3 * self._escape or 1.5 * self._reach)
-        is_plain = self._sampler.is_analytic or state.system.name or state.system.is_stiff or order == 1
+        is_plain = self._sampler.is_analytic or state.equation.is_trusted or state.equation.is_stiff or order == 1
         return (
             ""
             if is_plain
@@ -170,7 +170,7 @@ class _Expansion:
                 layout.norm(self.state.scaled(found[0])),
                 math.sqrt(layout.average((self.state.scaled(values) ** 2).sum(axis=0))),
             )
-            is_amplified = self._shrink == 1 and not self.state.system.is_whole and excess > 30 * size > 0
+            is_amplified = self._gain < 1 and excess > 30 * size > 0
             width = min(first * (first / max(size, 1e-300)) ** (1 / (order - 1)), 1.0)  # of the manifold, in the scales
             self._escape = (width / excess) ** (1 / order) / 3 if is_amplified else 0.0
             if not 3 * self._reach < self._escape < 100 * self._reach:
@@ -202,9 +202,7 @@ class _Expansion:
         sizes, order = self._sizes(), len(self.terms)
         early = [(sizes[0] / max(size, 1e-300)) ** (1 / k) for k, size in enumerate(sizes[:4]) if k]
         reach = min(early[-2:], default=0.0)
-        error = float((bounds / self.state.system.scale).min()) * min(math.exp(self.exponent.real), 1) ** (
-            not self.state.system.is_whole
-        )
+        error = float((bounds / self.state.equation.scale).min()) * min(self._gain, 1)
         return min(reach * (error / (sizes[0] * max(reach, 1e-300))) ** (1 / (order + 1)) / 2, 1 / sizes[0])
 
     def is_cut(self, layout: Layout, radius: float, bounds: np.ndarray) -> bool:
@@ -216,7 +214,9 @@ class _Expansion:
         for k, limit in zip(state.layout.wavenumbers, layout.modes, strict=True):
             images = self._jacobian.times(self._transform.to_points(state.scaled(total * (abs(k) >= limit - 1))))
             if (
-                state.layout.team.max(abs(state.scaled(images, 1) * state.system.rate / bounds[:, None]).max(initial=0))
+                state.layout.team.max(
+                    abs(state.scaled(images, 1) * state.calibration.frequency_scale / bounds[:, None]).max(initial=0)
+                )
                 > 0.3
             ):
                 return True
@@ -233,38 +233,34 @@ class _Expansion:
     def _solved(self, order: int, values: np.ndarray) -> tuple[np.ndarray, float, float]:
         """The term that makes up for this coefficient; the size of the right-hand side; the share that is left."""
         state, layout, transform, exponent = self.state, self.state.layout, self._transform, order * self.exponent
-        check_interruption(layout.team)
-        right = state.scaled(transform.to_modes(values)) * (
-            1 / state.system.rate if state.system.is_whole else np.exp(-exponent).real
+        interruption.check_together(layout.team)
+        right = state.scaled(transform.to_modes(values)) / (
+            state.left_side.frequency_scale * state.left_side.gain(exponent).real
         )
         goal = (
-            min(SOLVED * 100 * 5.0**order, UNSOLVED / 10) if state.system.is_large else SOLVED
+            min(SOLVED * 100 * 5.0**order, UNSOLVED / 10) if state.equation.is_large else SOLVED
         )  # high orders count little
         border = Border(layout, len(right), [], [], np.zeros((0, 0)))
-        if not state.system.is_whole and abs(self.exponent) > 0.3:  # else the last order's factors may serve
+        if abs(np.log(state.left_side.gain(self.exponent))) > 0.3:  # else the last order's factors may serve
             self._linear.drift = math.inf
         operator = Operator(
             transform,
-            state.equation.shifted_jacobian(self._jacobian, exponent, False),
-            state.equation,
+            state.left_side.shifted_jacobian(self._jacobian, exponent, False),
+            state.left_side,
             state.shift,
             border,
             state,
         )
         solution, left = _solved(self._linear, operator, operator.join(right, np.empty(0)), goal)
         term = operator.split(solution)[0]
-        if state.system.section:  # the map cannot see that coordinate, so it would not show in the error
-            term[state.system.section.coordinate] = 0
+        if state.equation.section:  # the map cannot see that coordinate, so it would not show in the error
+            term[state.equation.section.coordinate] = 0
         return state.scaled(term, 1), layout.norm(right), left
 
     def _at_points(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         """That term, and what f(W) must have at its order."""
         state, transform, exponent = self.state, self._transform, order * self.exponent
-        factor = (
-            1j * k_dot(state.layout, state.shift) + exponent.real
-            if state.system.is_whole
-            else transform.phases(state.shift) * np.exp(exponent).real
-        )
+        factor = state.left_side.growing_symbol(transform, state.shift, exponent)
         return transform.to_points(self.terms[order - 1]), transform.to_points(self.terms[order - 1], factor)
 
     def _sizes(self) -> list[float]:

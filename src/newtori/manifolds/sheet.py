@@ -6,15 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from newtori.equations import forms, sampling
+from newtori.equations.domain import Domain
+from newtori.equations.equation import Equation
+from newtori.equations.integrated import IntegratedMap
 from newtori.equations.state import State
 from newtori.errors import InputError, Undefined
 from newtori.grid import series
 from newtori.grid.layout import Layout
 from newtori.grid.team import Team
 from newtori.grid.transform import Transform
-from newtori.integrators.section import Section
 from newtori.manifolds.series import Series
-from newtori.systems.base import System
+from newtori.models.section import Section
 
 _LOOKS = 24  # for the section, in each turn of the torus
 
@@ -23,12 +26,11 @@ class Sheet:
     """From the `values` (order + 1, d, *grid) of a series on a torus. A map's iterate takes the mean `time`."""
 
     def __init__(self, state: State, found: Series, values: np.ndarray, time: float) -> None:
-        self.system, self.series, self.shift, self.time = state.system, found, state.shift, time
-        self.own, self.axes, self._slope = state.internal_angles, state.layout.axes, state.slope
-        self.is_flow = bool(
-            self.system.is_whole or self.system.is_integrated or self.system.given.period or self.system.given.section
-        )
-        self.is_unstable = found.growth > 0 if self.system.is_whole else abs(found.growth) > 1
+        self.equation, self.model, self.series, self.shift = state.equation, state.model, found, state.shift
+        self.own, self._slope = state.internal_angles, state.slope
+        self.domain = Domain(state, found.growth, found.radius, time)
+        self.flow: IntegratedMap | None = None  # the integrator of a flow, once the sheet is `loaded`
+        self.is_unstable = bool(state.left_side.exponent(found.growth).real > 0)
         grid = Layout(Team(None), values.shape[2:])
         values = values.reshape(*values.shape[:2], -1).copy()
         grid.add_linear(values[0], -self._slope)
@@ -48,45 +50,13 @@ class Sheet:
         )
         return np.polynomial.polynomial.polyval(sigma, terms, tensor=False) + self._slope @ s
 
-    @property
-    def flow(self) -> System:
-        return self.system.given.replaced(
-            scale=self.system.scale, is_stiff=self.system.is_stiff or self.system.is_large
-        )
-
-    @property
-    def period(self) -> float:
-        """The time of a turn of the first forced angle, or else of the fastest."""
-        if not self.system.is_whole:
-            return self.time
-        return 2 * np.pi / (self.shift[self.own] if self.is_clocked else abs(self.shift).max())
-
-    @property
-    def is_clocked(self) -> bool:
-        """Whether its orbits must start at t = 0."""
-        return bool(self.is_flow and self.system.given.period)
-
-    @property
-    def freedoms(self) -> int:
-        """How many angles tell its orbits apart."""
-        return self.axes * (not self.system.is_point) + (not self.system.is_whole or self.system.is_point)
-
-    def starts(self, angles: np.ndarray, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(s, σ) for the orbits with these angles (freedoms, n), on the side ±1, near the edge of the series.
-
-        On a whole torus they all have the same σ. Else the last angle runs through one iterate's range of σ.
-        """
-        radius, growth = self.series.radius, self.series.growth
-        if self.system.is_whole and not self.is_clocked:
-            return (0 * angles if self.system.is_point else angles), side * radius
-        stretch = abs(growth) * self.period if self.system.is_whole else abs(np.log(abs(growth)))
-        s = np.insert(angles[:-1], self.own, 0, axis=0) if self.system.is_whole else angles[:-1]
-        return s if len(s) else 0 * angles, side * radius * np.exp(stretch * (angles[-1] / (2 * np.pi) - 1))
-
-    def forced(self, s: np.ndarray) -> np.ndarray:
-        """The forced angles that the system as it was given takes there."""
-        theta = s[:0] if self.system.is_point else self.system.covering.angles(s[self.own :])
-        return theta[self.system.is_whole :]
+    def loaded(self, state: State) -> Sheet:
+        """Itself, with the calibrated equation of this state, so that orbits can be followed. Collective."""
+        self.equation, x = state.equation, sampling.sample(state)[0]
+        with state.layout.team.agreement():
+            self.flow = forms.in_time(state.equation, x)
+            (self.flow or self.equation).load()
+        return self
 
     def advanced(self, s: np.ndarray, sigma: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """A map's points (len(steps), d, n) after these rising numbers of iterates. NaN once they are lost."""
@@ -94,23 +64,25 @@ class Sheet:
         for count in range(int(steps.max()) + 1):
             result += [x] * int((steps == count).sum())
             if self.is_unstable:
-                x, theta = images(self.system, x, theta), theta + self.system.forcing[:, None]
+                x, theta = images(self.equation, x, theta), theta + self.equation.forcing[:, None]
             else:
-                theta, s = theta - self.system.forcing[:, None], s - self.shift[:, None]
-                x = _preimages(self.system, x, theta, self(s, 0 * sigma) if not count else x)
+                theta, s = theta - self.equation.forcing[:, None], s - self.shift[:, None]
+                x = _preimages(self.equation, x, theta, self(s, 0 * sigma) if not count else x)
         return np.array(result)
 
     def followed(self, s: np.ndarray, sigma: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
         """A flow's points (len(times), d, n) after these positive times, or on a stable manifold before them."""
+        assert self.flow
         if not self.is_unstable and self.flow.is_stiff:
             raise InputError("a stiff field cannot be followed backward, so its stable manifold ends with its series")
-        return self.flow.evolved(self(s, sigma), self.forced(s), times if self.is_unstable else -times, accuracy)
+        return self.flow.evolved(self(s, sigma), self.domain.forced(s), times if self.is_unstable else -times, accuracy)
 
     def crossings(
         self, s: np.ndarray, sigma: np.ndarray, section: Section, longest: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The time that each orbit takes to the section, or `longest` if it does not get there; and which do."""
-        times = np.linspace(0, longest, 2 + int(_LOOKS * longest / self.period))
+        assert self.flow
+        times = np.linspace(0, longest, 2 + int(_LOOKS * longest / self.domain.period))
         sign = section.sign * (1 if self.is_unstable else -1)
 
         def heights(points: np.ndarray) -> np.ndarray:
@@ -123,8 +95,8 @@ class Sheet:
         middle, direction = (low + high) / 2, 1 if self.is_unstable else -1
         for _ in range(40 * found.any()):  # Newton's method, kept within its bracket
             x = self.followed(s, sigma, middle[None], 1e-11)[0]
-            speed = section.sign * self.flow.field(direction * middle, x, self.forced(s))[section.coordinate]  # type: ignore[attr-defined]
-            if not (abs(value := heights(x)) > 1e-10 * self.system.scale[section.coordinate]).any():
+            speed = section.sign * self.flow.field(direction * middle, x, self.domain.forced(s))[section.coordinate]
+            if not (abs(value := heights(x)) > 1e-10 * self.equation.scale[section.coordinate]).any():
                 break
             low, high = np.where(value < 0, middle, low), np.where(value < 0, high, middle)
             middle = np.where((low <= (step := middle - value / speed)) & (step <= high), step, (low + high) / 2)
@@ -151,17 +123,17 @@ class Orbits:
 def fan(sheet: Sheet, count: int) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
     """The angles and sides of about `count` orbits on each side, and their shape."""
     # One iterate's range of σ runs all along the orbit of a flow, which is longer than the way round its section.
-    longer = 4 if sheet.is_flow and sheet.freedoms > 1 else 1
-    sides = [max(2, round((count / longer) ** (1 / sheet.freedoms)))] * sheet.freedoms
-    sides[-1] = 1 if sheet.system.is_point and sheet.system.is_whole else sides[-1] * longer
+    longer = 4 if sheet.flow and sheet.domain.freedoms > 1 else 1
+    sides = [max(2, round((count / longer) ** (1 / sheet.domain.freedoms)))] * sheet.domain.freedoms
+    sides[-1] = 1 if sheet.domain.is_one_orbit else sides[-1] * longer
     indices = np.indices((2, *sides)).reshape(len(sides) + 1, -1)
     return 2 * np.pi * indices[1:] / np.array(sides)[:, None], 1.0 - 2 * indices[0], (2, *sides)
 
 
 def grown(sheet: Sheet, time: float, section: Section | None, count: int, samples: int) -> Orbits:
     angles, side, shape = fan(sheet, count)
-    (s, sigma), arrived = sheet.starts(angles, side), np.zeros(len(side), bool)
-    if not sheet.is_flow:
+    (s, sigma), arrived = sheet.domain.starts(angles, side), np.zeros(len(side), bool)
+    if not sheet.flow:
         times = np.outer(steps := np.arange(int(time) + 1), np.ones(len(side)))
         points = sheet.advanced(s, sigma, steps)
     else:
@@ -178,28 +150,28 @@ def grown(sheet: Sheet, time: float, section: Section | None, count: int, sample
     )
 
 
-def images(system: System, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+def images(equation: Equation, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
     """NaN where the map is undefined. One such point fails a whole call, so it is found by halving."""
     result, is_live = np.full(x.shape, np.nan), (abs(x) < 1e30).all(axis=0)
     try:
         with np.errstate(all="ignore"):
-            result[:, is_live] = system.image(x[:, is_live], theta[:, is_live])[0]
+            result[:, is_live] = equation.image(x[:, is_live], theta[:, is_live])[0]
     except Undefined:
         for half in np.array_split(np.flatnonzero(is_live), 2) if is_live.sum() > 1 else ():
-            result[:, half] = images(system, x[:, half], theta[:, half])
+            result[:, half] = images(equation, x[:, half], theta[:, half])
     return result
 
 
-def _preimages(system: System, y: np.ndarray, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _preimages(equation: Equation, y: np.ndarray, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
     """By Newton's method from x. NaN where that finds none."""
-    if system.is_large:
+    if equation.is_large:
         raise InputError("a large map cannot be inverted, so its stable manifold ends with its series")
-    x, scale = x.copy(), system.scale[:, None]
+    x, scale = x.copy(), equation.scale[:, None]
     for _ in range(30):
-        misses = system.difference(images(system, x, theta), y) / scale
+        misses = equation.model.difference(images(equation, x, theta), y) / scale
         if not (is_open := abs(misses).max(axis=0) > 1e-14 * np.maximum(abs(y / scale).max(axis=0), 1)).any():
             break
-        matrices = np.moveaxis(system.linearize(x[:, is_open], theta[:, is_open]).assembled(), -1, 0)
+        matrices = np.moveaxis(equation.linearize(x[:, is_open], theta[:, is_open]).assembled(), -1, 0)
         steps = (np.linalg.pinv(matrices) @ misses[:, is_open].T[..., None])[..., 0].T
         x[:, is_open] -= (
             scale

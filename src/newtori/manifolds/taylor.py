@@ -26,12 +26,12 @@ class Sampler:
 
     def __init__(self, state: State) -> None:
         self.state, self._x, self._theta = state, state.points(state.transform()), state.forced_angles()
-        self._centre = share_out(state.layout, state.system.image, self._x, self._theta)[0]
+        self._centre = share_out(state.layout, state.equation.image, self._x, self._theta)[0]
         self.is_analytic = True
 
     def reach(self, first: np.ndarray, slope: np.ndarray) -> float:
         """The σ at which f along W_1 is about as much nonlinear as linear. `slope` is J W_1."""
-        layout, size = self.state.layout, self._size(slope) + self._size(first) * self.state.system.rate
+        layout, size = self.state.layout, self._size(slope) + self._size(first) * self.state.calibration.frequency_scale
         sigma = 1e-7 / self._size(first)
         for _ in range(20):
             try:
@@ -61,15 +61,15 @@ class Sampler:
             self._size(value - sum(term * x**k for k, term in enumerate(terms)))
             for x, value in zip((0.5, -0.5), real, strict=True)
         ]
-        self.is_analytic = max(misses) <= _AGREES * self._size(terms[1]) + 100 * self.state.system.noise + _ROUNDING
+        self.is_analytic = max(misses) <= _AGREES * self._size(terms[1]) + 100 * self.state.equation.noise + _ROUNDING
 
     def coefficient(self, terms: list[np.ndarray], reach: float, known: list[np.ndarray]) -> np.ndarray:
         """That of f(W) at the order after the last of the terms, if the series converges about as far as `reach`.
 
         `known` are its lower ones, from the first on. Taking them off leaves no large term to alias this one.
         """
-        order, noise = len(terms) + 1, max(self.state.system.noise, _ROUNDING)
-        count = max(NODES[self.state.system.is_integrated], order // 2 * 2 + 2) if self.is_analytic else _MORE_DEGREES
+        order, noise = len(terms) + 1, max(self.state.equation.noise, _ROUNDING)
+        count = max(NODES[self.state.equation.is_expensive], order // 2 * 2 + 2) if self.is_analytic else _MORE_DEGREES
         share = noise ** (1 / (order + count)) * (1 if self.is_analytic else 2)
         return self._coefficients(terms, known, reach * min(share, _WIDEST), range(order, order + 1), count)[0]
 
@@ -86,7 +86,7 @@ class Sampler:
     def _coefficients(
         self, terms: list[np.ndarray], known: list[np.ndarray], radius: float, orders: range, count: int
     ) -> np.ndarray:
-        if self.state.system.angles:  # their changes must not be taken for whole turns
+        if self.state.model.angles:  # their changes must not be taken for whole turns
             radius = min(radius, 1 / self._size(terms[0]))
         if self.is_analytic:
             nodes = np.exp(1j * np.pi * np.arange(1, count, 2) / count)
@@ -106,11 +106,11 @@ class Sampler:
 
     def _changes(self, terms: list[np.ndarray], sigmas: np.ndarray) -> np.ndarray:
         """f(W(σ)) − f(W_0): (len(sigmas), d, points)."""
-        system, count = self.state.system, len(sigmas)
+        equation, count = self.state.equation, len(sigmas)
 
         def work(x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray]:
             flat = np.ascontiguousarray(x.swapaxes(0, 1)).reshape(len(self._x), -1), np.tile(theta, count)
-            values = system.continued(*flat) if np.iscomplexobj(x) else system.image(*flat)[0]
+            values = equation.analytic_extension(*flat) if np.iscomplexobj(x) else equation.image(*flat)[0]
             if values is None:
                 raise _NotComplex
             return (values.reshape(len(self._x), count, x.shape[-1]),)
@@ -118,7 +118,7 @@ class Sampler:
         with np.errstate(all="ignore"):
             values = share_out(self.state.layout, work, self._x + _series(terms, sigmas), self._theta)[0]
         changes = values - self._centre[:, None]
-        return (system.difference(changes.real, 0 * changes.real) + (changes - changes.real)).swapaxes(0, 1)
+        return (equation.model.difference(changes.real, 0 * changes.real) + (changes - changes.real)).swapaxes(0, 1)
 
     def _size(self, values: np.ndarray) -> float:
         return float(self.state.layout.team.max(abs(self.state.scaled(values)).max(initial=0)))

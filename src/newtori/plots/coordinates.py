@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from newtori.errors import InputError, unknown_name
+from newtori.models.system import System
 from newtori.plots.mesh import Mesh
-from newtori.systems import System
 
 
 def listed(given: Sequence[str | int] | int | None) -> list[str]:

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from newtori.arrays import wrap
+from newtori.equations.forms import as_map
 from newtori.errors import InputError
 from newtori.plots.canvas import Canvas, Choices
 from newtori.plots.mesh import sketch
@@ -18,7 +19,7 @@ _ROWS = 2048  # coordinates that are drawn
 
 def is_extended(torus: Torus) -> bool:
     """Whether it is a PDE or a lattice whose orbits can be read off the torus."""
-    return torus._solved._state.system.is_large and bool(torus._solved.grid)
+    return torus._solved._state.equation.is_large and bool(torus._solved.grid)
 
 
 def field(torus: Torus, canvas: Canvas, choices: Choices) -> None:
@@ -53,8 +54,8 @@ def field(torus: Torus, canvas: Canvas, choices: Choices) -> None:
 def _integrated(torus: Torus, returns: int) -> tuple[np.ndarray, np.ndarray]:
     """Even times and the states at each. Every return starts from the torus, so an unstable one is not left."""
     starts = torus(np.outer(torus.shift, np.arange(returns)))
-    system = sketch(torus, np.minimum(torus.grid, 64).tolist())._ready.system
-    crossings = np.append(0, np.cumsum(system.image(starts, np.empty((0, returns)))[1]))  # type: ignore[arg-type]
+    equation = as_map(sketch(torus, np.minimum(torus.grid, 64).tolist())._ready.equation)
+    crossings = np.append(0, np.cumsum(equation.image(starts, np.empty((0, returns)))[1]))  # type: ignore[arg-type]
     t = np.linspace(0, crossings[-1], max(_INSTANTS, 24 * returns))
     lap = np.minimum(np.searchsorted(crossings, t, side="right") - 1, returns - 1)
-    return t, system.flowed(starts[:, lap], np.empty((0, len(t))), np.maximum(t - crossings[lap], 1e-9))
+    return t, equation.flowed(starts[:, lap], np.empty((0, len(t))), np.maximum(t - crossings[lap], 1e-9))

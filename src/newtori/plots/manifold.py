@@ -29,7 +29,7 @@ def manifold(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     is_flow = bool(torus.whole or torus.system.section or torus.system.period)
     between = is_flow and choices.time is not None and not torus.whole and has_equations(torus)
     side = {0: 8, 1: 48 if between else 512, 2: 48}.get(len(torus.grid), 12)
-    mesh = mesh_of(sketch(torus, [side] * max(len(torus.grid), 1)), 96 * between).closed()
+    mesh = mesh_of(sketch(torus, [side] * len(torus.grid)), 96 * between).closed()
     names = coordinates.chosen(
         mesh,
         torus.system,

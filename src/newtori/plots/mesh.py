@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from newtori.arrays import wrap
+from newtori.equations.forms import single_step
+from newtori.equations.points import gridded
 from newtori.errors import InputError
 from newtori.grid.layout import Layout
 from newtori.grid.routing import gather, resample, share_out
 from newtori.grid.transform import Transform
-from newtori.guesses.points import gridded
-from newtori.systems.catalogue import Absent
 from newtori.torus import Torus
 
 PHASE, RETURN_TIME = "phase", "return_time"
@@ -57,7 +57,7 @@ def mesh_of(torus: Torus, phases: int = 0) -> Mesh:
         winding = np.column_stack([winding, np.zeros(len(points), int)])
         for i in system.angles:
             beyond = 2 * points[i, ..., -1] - points[i, ..., -2]
-            winding[i, -1] = np.rint(np.mean(beyond - points[i, ..., 0]) / (2 * np.pi * system.radians[i]))
+            winding[i, -1] = np.rint(np.mean(beyond - points[i, ..., 0]) / (2 * np.pi * system.model.radians[i]))
     if not axes:  # a fixed point, as a mesh of one
         axes, points, winding = ["s"], points[:, None], np.zeros((len(points), 1), int)
     angles = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in points.shape[1:]), indexing="ij", copy=False)
@@ -66,8 +66,8 @@ def mesh_of(torus: Torus, phases: int = 0) -> Mesh:
     turns = dict(zip(axes + state, [*np.eye(len(axes), dtype=int), *winding], strict=True))
     if not phases and (times := torus.return_time) is not None:
         values[RETURN_TIME], turns[RETURN_TIME] = np.atleast_1d(times), np.zeros(len(axes), int)
-    forced = len(torus._state.system.forcing) * bool(count) + (bool(phases) and system.section is None)
-    return Mesh(values, axes, state, turns, {state[i]: system.radians[i] for i in system.angles}, forced)
+    forced = len(torus._state.equation.forcing) * bool(count) + (bool(phases) and system.section is None)
+    return Mesh(values, axes, state, turns, {state[i]: system.model.radians[i] for i in system.angles}, forced)
 
 
 def sketch(torus: Torus, shape: Sequence[int]) -> Torus:
@@ -77,17 +77,17 @@ def sketch(torus: Torus, shape: Sequence[int]) -> Torus:
     if times is not None:
         times = Transform(new, 1).to_points(resample(Transform(old, 1).to_modes(times[None]), old, new))[0]
     state = torus._state.on(new)
-    laps, angles = np.zeros(len(state.winding)), list(state.system.angles)
+    laps, angles = np.zeros(len(state.winding)), list(state.model.angles)
     laps[angles] = new.mean(state.coefficients)[angles]
-    laps[angles] -= wrap(laps[angles], state.system.turns[:, 0])
+    laps[angles] -= wrap(laps[angles], state.model.turns[:, 0])
     state = replace(state, coefficients=new.add_constant(state.coefficients.copy(), -laps))
     solution = replace(record.solution, state=state, times=times)
-    settings = replace(record.settings, tolerance=min(_TO_THE_EYE * state.system.scale.max(), 0.5))
+    settings = replace(record.settings, tolerance=min(_TO_THE_EYE * state.equation.scale.max(), 0.5))
     return Torus(replace(record, solution=solution, settings=settings, spectrum=None, manifolds={}))
 
 
 def has_equations(torus: Torus) -> bool:
-    return not isinstance(torus.system, Absent)
+    return torus.system.model.function is not None
 
 
 def require_equations(torus: Torus, purpose: str) -> None:
@@ -112,13 +112,14 @@ def members(torus: Torus) -> list[Torus]:
     if torus.power == 1 or torus.whole or torus._solved is not torus or not has_equations(torus):
         return result
     state, transform = torus._ready, torus._state.transform()
-    base, n = state.system.given, state.internal_angles
-    x, theta = state.points(transform), state.system.covering.angles(state.forced_angles())[: len(base.forcing)]
+    base, n = single_step(state.equation), state.internal_angles
+    assert base
+    x, theta = state.points(transform), state.equation.covering.angles(state.forced_angles())[: len(base.forcing)]
     for step in range(torus.power - 1):
         x = share_out(state.layout, base.image, x, theta + step * base.forcing[:, None])[0]
         values = gather(state.layout.team, x).reshape(len(x), *state.layout.shape)
-        member = gridded(state.layout.team, state.system, values)
-        lag = np.append(np.zeros(n), -(step + 1) * base.forcing / (state.system.covering.turns or 1))
+        member = gridded(state.layout.team, state.equation, values)
+        lag = np.append(np.zeros(n), -(step + 1) * base.forcing / (state.equation.covering.turns or 1))
         moved = member.coefficients * (member.layout.phases(lag) if len(base.forcing) else 1)
         solution = replace(torus._record.solution, state=replace(member, coefficients=moved, shift=state.shift))
         result.append(Torus(replace(torus._record, solution=solution)))

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from newtori.equations.equation import Equation
+from newtori.equations.forms import single_step
 from newtori.errors import InputError
 from newtori.manifolds.sheet import images
 from newtori.plots import coordinates
@@ -13,7 +15,6 @@ from newtori.plots.canvas import ACCENT, Canvas, Choices
 from newtori.plots.curve import circle_mesh, draw_curve
 from newtori.plots.mesh import Mesh, members, require_equations, sketch
 from newtori.plots.projection import label_axes
-from newtori.systems.base import System
 from newtori.torus import Torus
 
 _ORBITS = 80
@@ -24,7 +25,9 @@ def portrait(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     if len(torus.grid) != 1 or len(torus.system.forcing):
         raise InputError("a portrait shows a circle of an unforced map. For this torus, draw a projection")
     require_equations(torus, "a portrait")
-    meshes, system = [circle_mesh(each) for each in members(torus)], sketch(torus, [64])._ready.system.given
+    meshes, system = [circle_mesh(each) for each in members(torus)], torus.system
+    equation = single_step(sketch(torus, [64])._ready.equation)
+    assert equation
     mesh = meshes[0]
     names = coordinates.chosen(mesh, system, choices.coordinates, 2)
     if len(names) != 2 or not set(names) <= set(mesh.state):
@@ -32,7 +35,7 @@ def portrait(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     rows = [mesh.state.index(name) for name in names]
     # Orbits of a dissipative map soon lie on the circle or far from it, so many short ones show more.
     count, length = (_ORBITS, 1000) if system.symplectic else (15 * _ORBITS, 24)
-    iterates = choices.iterates or (min(length, 250) if system.is_integrated else length)
+    iterates = choices.iterates or (min(length, 250) if equation.is_expensive else length)
     starts, window = _surroundings(mesh, names, count)
     for other in meshes[1:]:
         window = [
@@ -44,8 +47,8 @@ def portrait(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     ]
     with torus._state.layout.team.agreement(), np.errstate(all="ignore"):
         if torus.energy is not None:
-            starts = _on_level(system, starts, torus.energy, rows)
-        orbits = _orbits(system, starts, iterates, rows)
+            starts = _on_level(equation, starts, torus.energy, rows)
+        orbits = _orbits(equation, starts, iterates, rows)
 
     ax = canvas.axes()
     for orbit, row, name, (low, high) in zip(orbits, rows, names, window, strict=True):
@@ -87,27 +90,27 @@ def _surroundings(mesh: Mesh, names: list[str], count: int) -> tuple[np.ndarray,
     return starts, window
 
 
-def _on_level(system: System, starts: np.ndarray, energy: float, shown: list[int]) -> np.ndarray:
+def _on_level(equation: Equation, starts: np.ndarray, energy: float, shown: list[int]) -> np.ndarray:
     """Those starts that can be moved onto the energy level along the coordinates that the picture hides."""
-    fixed = shown + ([system.section.coordinate] if system.section else [])
-    if len(set(fixed)) == system.dimension:
+    fixed = shown + ([equation.section.coordinate] if equation.section else [])
+    if len(set(fixed)) == equation.dimension:
         return starts
     for _ in range(20):
-        gradient = np.array(system.energy_gradient(starts))
+        gradient = np.array(equation.energy_gradient(starts))
         gradient[fixed] = 0
-        starts = starts - gradient * (system.energy(starts) - energy) / (gradient**2).sum(axis=0)
+        starts = starts - gradient * (equation.energy(starts) - energy) / (gradient**2).sum(axis=0)
         starts = starts[:, np.isfinite(starts).all(axis=0)]
-    return starts[:, abs(system.energy(starts) - energy) <= 1e-8 * (1 + abs(energy))]
+    return starts[:, abs(equation.energy(starts) - energy) <= 1e-8 * (1 + abs(energy))]
 
 
-def _orbits(system: System, x: np.ndarray, iterates: int, rows: list[int]) -> np.ndarray:
+def _orbits(equation: Equation, x: np.ndarray, iterates: int, rows: list[int]) -> np.ndarray:
     """Two coordinates of each orbit, (2, orbits, iterates), and NaN after it has escaped."""
     result, alive = np.full((2, x.shape[1], iterates), np.nan), np.arange(x.shape[1])
     far = 1e6 * (1 + abs(x).max(initial=0))
     for j in range(iterates):
         if not len(alive):
             break
-        x = images(system, x, np.empty((0, x.shape[1])))
+        x = images(equation, x, np.empty((0, x.shape[1])))
         stays = (abs(x) < far).all(axis=0)
         x, alive = x[:, stays], alive[stays]
         result[:, alive, j] = x[rows]

@@ -38,7 +38,7 @@ def flow(torus: Torus, canvas: Canvas, choices: Choices) -> None:
         return projection(torus._solved, canvas, choices)
     require_flow(torus)
     side, phases = _FLOW_SIDES.get(len(torus.grid), (6, 12))
-    _draw(mesh_of(sketch(torus, [side] * max(len(torus.grid), 1)), phases).closed(), torus, canvas, choices)
+    _draw(mesh_of(sketch(torus, [side] * len(torus.grid)), phases).closed(), torus, canvas, choices)
 
 
 def label_axes(ax: Any, mesh: Mesh, names: list[str]) -> None:

@@ -7,19 +7,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from newtori.equations.border import Border
+from newtori.equations.linearization import Linearization
 from newtori.equations.operator import Operator
 from newtori.equations.state import State
 from newtori.grid import series
 from newtori.grid.routing import resample
 from newtori.grid.transform import Transform
-from newtori.linear.solver import LinearSolver
-from newtori.systems.linearization import Linearization
+from newtori.linear.factory import Solvers
 
 STEPS = 8
 SOLVED = 1e-12  # residual at which to stop
@@ -49,22 +48,26 @@ class Bundle:
         return Bundle(state, self.exponent, moved.reshape(*self.parts.shape[:2], *moved.shape[1:]))
 
 
-def solved(guess: Bundle, jacobian: Linearization, deflated: Sequence[np.ndarray] = (), kind: str = "auto") -> Bundle:
+def solved(
+    guess: Bundle,
+    jacobian: Linearization,
+    solvers: Solvers,
+    deflated: Sequence[np.ndarray] = (),
+    suggested: str | None = None,
+) -> Bundle:
     """The best of a few steps. A good exponent is enough: the first step is one of inverse iteration.
 
     A real ψ is sought only up to the `deflated` directions, which keeps the problem regular where σ meets theirs.
     """
     state, exponent, (rows, count) = guess.state, guess.exponent, guess.parts.shape[:2]
-    layout, equation, d = state.layout, state.equation, rows * count
+    layout, left_side, d = state.layout, state.left_side, rows * count
     transform = Transform(layout, d)
-    transport = equation.transport(transform, state.shift)
-    # Its right-hand sides say nothing of the effort that the torus's own steps need.
-    memo = {name: dict(kept) if name == "levels" else kept for name, kept in state.system.memo.items()}
-    host = replace(state, system=state.system.replaced(memo=memo))
+    transport = left_side.transport(transform, state.shift)
+
     psi, spill, best = guess.flat, np.zeros(len(deflated)), guess
     for direction in deflated:
         psi = psi - direction * (layout.inner(direction, psi) / layout.inner(direction, direction))
-    with closing(LinearSolver(layout.team, kind, prefers_mean=state.internal_angles == 0)) as linear:
+    with solvers.for_analysis(suggested or (None if state.internal_angles else "mean")) as linear:
         for step in range(STEPS):
             psi, spill = psi / (size := layout.norm(psi)), spill / size
             parts = psi.reshape(guess.parts.shape)
@@ -73,8 +76,8 @@ def solved(guess: Bundle, jacobian: Linearization, deflated: Sequence[np.ndarray
             border = Border(
                 layout, d, [x * transport for x in directions], directions, np.zeros((len(directions),) * 2)
             )
-            shifted_jacobian = equation.shifted_jacobian(jacobian, exponent, count == 2)
-            operator = Operator(transform, shifted_jacobian, equation, state.shift, border, host)
+            shifted_jacobian = left_side.shifted_jacobian(jacobian, exponent, count == 2)
+            operator = Operator(transform, shifted_jacobian, left_side, state.shift, border, state)
             operator.apply_to(psi, np.append(np.zeros(count), spill), defect := np.empty_like(psi))
             error, before = layout.norm(defect), best.error
             best = Bundle(state, exponent, parts, error) if error < before or not step else best
@@ -86,9 +89,11 @@ def solved(guess: Bundle, jacobian: Linearization, deflated: Sequence[np.ndarray
             )
             extras = layout.team.broadcast(extras)
             growth = complex(*extras[:count])
-            psi, spill, exponent = psi + change, spill + extras[count:], exponent + equation.rate * growth
+            psi, spill, exponent = psi + change, spill + extras[count:], exponent + left_side.frequency_scale * growth
             linear.drift += abs(growth) + 0.1 * (layout.norm(change) > 0.5)
             if not abs(growth) < 10:
                 break
     power = series.power(best.flat)
-    return replace(best, tail=max(math.sqrt(profile[-2:].sum()) for profile in series.profiles(layout, power)))
+    return replace(
+        best, tail=max((math.sqrt(profile[-2:].sum()) for profile in series.profiles(layout, power)), default=0.0)
+    )

@@ -13,20 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from newtori.arrays import birkhoff_weights, compressed, wrap
-from newtori.equations import footprint, sampling
+from newtori import interruption
+from newtori.arrays import birkhoff_weights, compressed
+from newtori.equations import footprint, sampling, sparsity
 from newtori.equations.resonance import lattice
 from newtori.equations.state import State
 from newtori.grid import series
 from newtori.grid.layout import Layout, ladder
 from newtori.grid.routing import modulated
-from newtori.linear.solver import check_interruption
+from newtori.linear.factory import Solvers
 from newtori.spectrum import bundle, exponents
 from newtori.spectrum.bundle import Bundle
 from newtori.spectrum.exponents import Cocycle
 from newtori.spectrum.found import Spectrum
 from newtori.spectrum.normal import NormalDynamics
-from newtori.systems import sparsity
 
 ITERATES = 384  # of which the middle half is used
 ACCEPTED = 1e-7  # residual of a bundle
@@ -64,37 +64,41 @@ def real_part(found: Bundle, layout: Layout, matrix: np.ndarray, wave: np.ndarra
     return best / layout.norm(best)
 
 
-def bundle_of(state: State, spectrum: Spectrum, index: int, is_deflated: bool = False) -> Bundle | None:
+def bundle_of(
+    state: State, spectrum: Spectrum, index: int, solvers: Solvers, is_deflated: bool = False
+) -> Bundle | None:
     """Of the exponent with this index among the spectrum's levels. None if no smooth one is found."""
     assert spectrum.levels
     value, margin = (float(each[index]) for each in spectrum.levels)
     for guess in _guesses(state, spectrum, index):
-        found = tracked(guess, state, is_deflated)
-        if found and abs(found.exponent.real - value) <= 3 * margin + 1e-4 * (state.system.rate + abs(value)):
+        found = tracked(guess, state, solvers, is_deflated)
+        if found and abs(found.exponent.real - value) <= 3 * margin + 1e-4 * (
+            state.calibration.frequency_scale + abs(value)
+        ):
             return found
     return None
 
 
-def tracked(guess: Bundle, state: State, is_deflated: bool = False) -> Bundle | None:
+def tracked(guess: Bundle, state: State, solvers: Solvers, is_deflated: bool = False) -> Bundle | None:
     """The bundle of this torus that is near the guess, on as fine a grid as it needs.
 
     If it `is_deflated`, one whose exponent may meet the tangents' leaves those directions out.
     """
-    state = replace(state, system=state.system.tightened())
+    state = replace(state, equation=state.equation.tightened())
     shape = np.maximum(state.layout.shape, guess.state.layout.shape).tolist()
     meets = is_deflated and guess.parts.shape[1] == 1 and not guess.exponent.imag
     for _ in range(_GROWTHS + 1):
         state = state.on(Layout(state.layout.team, shape))
         tangents = [state.tangent(axis) for axis in range(state.internal_angles * meets)]
-        guess = bundle.solved(guess.on(state), state.linearize(state.points(state.transform())), tangents)
+        guess = bundle.solved(guess.on(state), state.linearize(state.points(state.transform())), solvers, tangents)
         if guess.tail <= RESOLVED or guess.tail > 0.1 or guess.error > 0.1:
             break
         power = series.power(guess.flat)
         tails = [np.sqrt(profile[-2:].sum()) for profile in series.profiles(state.layout, power)]
         shape = [ladder(1.5 * n) if tail > RESOLVED else n for n, tail in zip(shape, tails, strict=True)]
-        if footprint.shortage(state.system, state.layout.team, shape, guess.parts.shape[1]):
+        if footprint.shortage(state.equation, state.layout.team, shape, guess.parts.shape[1]):
             break
-    allowed = max(ACCEPTED, 100 * state.system.noise)
+    allowed = max(ACCEPTED, 100 * state.equation.noise)
     return guess if guess.error <= allowed and guess.tail <= 100 * RESOLVED else None
 
 
@@ -123,14 +127,14 @@ def _guesses(state: State, spectrum: Spectrum, index: int) -> Iterator[Bundle]:
     start, vectors = _covariant(cocycle, int(np.flatnonzero(is_equal).max()) + 1)
     for angle, amplitude in state.layout.team.lead(lambda: list(_lines(vectors))):
         amplitude = (
-            np.pad(amplitude, (0, state.system.dimension - len(amplitude)))
+            np.pad(amplitude, (0, state.model.dimension - len(amplitude)))
             if cocycle.basis is None
             else cocycle.basis @ amplitude
         )
         rate = (
-            _unaliased(state, angle / cocycle.time, 2 * np.pi / cocycle.time, amplitude)
-            if state.system.is_whole
-            else angle
+            angle
+            if state.left_side.has_multipliers
+            else _unaliased(state, angle / cocycle.time, 2 * np.pi / cocycle.time, amplitude)
         )
         nearest, miss = _nearest(state, rate, 1 if is_equal.sum() > 1 else _ORDERS[state.layout.axes - 1])
         if miss < (1e-4 if is_equal.sum() > 1 else 1e-2) and not nearest.is_one_sided:
@@ -153,7 +157,7 @@ def _covariant(cocycle: Cocycle, count: int) -> tuple[np.ndarray, np.ndarray]:
     start = random.uniform(0, 2 * np.pi, cocycle.layout.axes)
     vectors = np.linalg.qr(random.standard_normal((1, cocycle.rank, count)))[0]
     for first in range(0, ITERATES, exponents.CHUNK):
-        check_interruption(cocycle.layout.team)
+        interruption.check_together(cocycle.layout.team)
         s = start[:, None] + np.outer(cocycle.shift, first + np.arange(exponents.CHUNK))
         for action in cocycle.actions(s[..., None]):
             frames.append(vectors[0])
@@ -195,20 +199,20 @@ def _unaliased(state: State, rate: float, spacing: float, amplitude: np.ndarray)
     """Of the frequencies that the iterates cannot tell apart, that nearest the Rayleigh quotient of the mean of J."""
     x, theta = sampling.sample(state)
     with state.layout.team.agreement():
-        image = sparsity.mean_product(state.system, x, theta)(np.column_stack([amplitude.real, amplitude.imag])) @ [
+        image = sparsity.mean_product(state.equation, x, theta)(np.column_stack([amplitude.real, amplitude.imag])) @ [
             1,
             1j,
         ]
-    quotient = state.system.rate * np.vdot(amplitude, image).imag / np.vdot(amplitude, amplitude).real
+    quotient = state.calibration.frequency_scale * np.vdot(amplitude, image).imag / np.vdot(amplitude, amplitude).real
     return rate + spacing * round((quotient - rate) / spacing)
 
 
 def _nearest(state: State, angle: float, order: int) -> tuple[Parity, float]:
     """The half harmonic of the shift that an exponent's imaginary part is nearest, for its order; and the miss."""
     axes = state.layout.axes
-    others = lattice(axes, order) if order and not state.system.is_point else np.empty((0, axes), int)
+    others = lattice(axes, order) if order else np.empty((0, axes), int)
     halves = np.vstack([np.zeros((1, axes), int), others, -others])
     rest = angle - halves @ state.shift / 2
-    misses = abs(rest) / state.system.rate if state.system.is_whole else abs(wrap(rest, np.pi))
+    misses = abs(state.left_side.reduced(2 * rest)) / 2 / state.left_side.frequency_scale
     best = int(np.argmin((misses + 1e-9) * (1.0 + abs(halves).sum(axis=1)) ** (axes + 1)))
-    return Parity(halves[best], 1 if state.system.is_whole or np.cos(rest[best]) > 0 else -1), float(misses[best])
+    return Parity(halves[best], 1 if state.left_side.gain(1j * rest[best]).real > 0 else -1), float(misses[best])

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from newtori import interruption
 from newtori.arrays import birkhoff_weights
 from newtori.grid import series
 from newtori.grid.layout import Layout
-from newtori.linear.solver import check_interruption
 
 FIRST_LENGTH = 2**8  # iterates
 CHUNK = 2**5
@@ -57,7 +57,7 @@ class Tabulated(Cocycle):
         self.orbits, self.longest = (8, 2**14) if cost < 2**14 else (2, 2**12 if cost < 2**20 else 2**10)
 
     def actions(self, s: np.ndarray) -> Iterator[Action]:
-        values = series.evaluate(self.layout, self._coefficients, s.reshape(len(s), -1))
+        values = series.evaluate(self.layout, self._coefficients, s.reshape(len(s), s.shape[1] * s.shape[2]))
         return (partial(np.matmul, matrices) for matrices in values.T.reshape(*s.shape[1:], self.rank, self.rank))
 
 
@@ -78,7 +78,7 @@ def estimates(cocycle: Cocycle, count: int, first: int = FIRST_LENGTH, seen: lis
     while length <= max(cocycle.longest, first):
         chunk = CHUNK * (4 if cocycle.rank <= 16 else 1)
         for start in range(len(logs), length, chunk):
-            check_interruption(cocycle.layout.team)
+            interruption.check_together(cocycle.layout.team)
             s = starts + np.outer(cocycle.shift, np.arange(start, min(start + chunk, length)))[..., None]
             if seen is not None:
                 seen.clear()

@@ -31,24 +31,24 @@ def cocycle(state: State, count: int, earlier: Cocycle | None = None) -> Normal:
     The subspace of an `earlier` torus of a family serves a few more, with the slowest directions of their own.
     """
     state, team = coarsened(state, 1e-9), state.layout.team
-    if not state.system.is_whole:
+    if state.left_side.has_multipliers:
         return MatrixFreePropagator(state)
-    if state.system.dimension <= FULL:
-        return MagnusPropagator(state, np.eye(state.system.dimension))
+    if state.model.dimension <= FULL:
+        return MagnusPropagator(state, np.eye(state.model.dimension))
     if earlier and earlier.basis is not None and earlier.age < REUSES:
-        own, old = coarse_space(state, 0)[1], earlier.scouted
+        own, old = coarse_space(state, 0), earlier.scouted
         projected = MagnusPropagator(coarsened(state, 1e-7), team.lead(lambda: _completed(old, own)))
         projected.age, projected.scouted = earlier.age + 1, old
         return projected
     stepped, seen = ImexPropagator(state, SCOUTING[1]), list[np.ndarray]()
     rough = next(exponents.estimates(stepped, count, SCOUTING[0], seen))
     x = sampling.scattered(state, 128)[0]
-    basis, rate = team.lead(lambda: _subspace(state, x, np.hstack(seen))), state.system.rate
+    basis, rate = team.lead(lambda: _subspace(state, x, np.hstack(seen))), state.calibration.frequency_scale
     # The implicit steps damp what oscillates faster than they can follow, even if it is unstable.
     limit, last = FOLLOWED * SCOUTING[1] / stepped.time / rate, rough.values[-1] / rate
     growth, fast = team.lead(lambda: directions.fast(stepped.mean, limit, last, count))
     if basis is None and growth > 0:
-        basis = coarse_space(state, 0)[1]
+        basis = coarse_space(state, 0)
     if basis is not None:
         projected = MagnusPropagator(coarsened(state, 1e-7), basis := team.lead(lambda: directions.joined(basis, fast)))
         projected.scouted, found = basis, next(exponents.estimates(projected, count, SCOUTING[0])).values[0]

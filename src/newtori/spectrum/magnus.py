@@ -49,7 +49,7 @@ class MagnusPropagator(Normal):
         self.longest = int(np.clip(_WORK / (20 * self.steps * (r**3 + 10**4)), 2**9, 2**13))
 
     def motions(self, s: np.ndarray) -> Iterator[Action]:
-        if len(s) > 1:
+        if len(s) != 1:
             return (partial(np.matmul, matrix) for matrix in self._matrices(s, self.steps))
         quarters, rests = np.divmod(s[0] + 1e-9, np.pi / 2)  # a periodic orbit repeats after four iterates
         if (start := round(float(rests[0]), 8)) not in self._lap:
@@ -57,15 +57,19 @@ class MagnusPropagator(Normal):
         return (partial(np.matmul, self._lap[start][int(quarter) % 4]) for quarter in quarters)
 
     def constant(self) -> np.ndarray | None:
-        if not self.state.system.is_point or self.trivial:
+        if self.layout.axes or self.trivial:
             return None
-        jacobian = self._jacobian(np.zeros((1, 1))).reshape(self.rank, self.rank)
-        return self.layout.team.broadcast(np.sort(np.linalg.eigvals(jacobian).real)[::-1] * self.state.system.rate)
+        jacobian = self._jacobian(np.zeros((0, 1))).reshape(self.rank, self.rank)
+        return self.layout.team.broadcast(
+            np.sort(np.linalg.eigvals(jacobian).real)[::-1] * self.state.calibration.frequency_scale
+        )
 
     def _matrices(self, s: np.ndarray, steps: int) -> np.ndarray:
         offsets = self.shift[:, None, None, None] * (np.arange(steps)[:, None, None] + _NODES[:, None]) / steps
         jacobians = np.moveaxis(self._jacobian(s[:, None, None] + offsets), 0, -1)
-        exponents = np.einsum("ab,sbni->sani", _WEIGHTS * (self.time * self.state.system.rate / steps), jacobians)
+        exponents = np.einsum(
+            "ab,sbni->sani", _WEIGHTS * (self.time * self.state.calibration.frequency_scale / steps), jacobians
+        )
         factors = _exponentials(exponents.reshape(2 * steps, s.shape[1], self.rank, self.rank))
         return reduce(lambda product, factor: factor @ product, factors)
 

@@ -13,13 +13,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from newtori.equations.linearization import Stored
 from newtori.grid.hartley import Hartley
 from newtori.grid.layout import Layout
 from newtori.grid.routing import gather, resample
 from newtori.grid.transform import Transform
+from newtori.linear.factory import Solvers
 from newtori.spectrum import bundle
 from newtori.spectrum.normal import FAINTEST, NormalDynamics
-from newtori.systems.linearization import Stored
 
 COARSE_SIZES = (600, 1800)  # of the dense eigenproblem; the second if the first misses some
 FIRST_MODES = 8  # along each axis of a still smaller one, which serves if it misses none
@@ -34,7 +35,7 @@ class Floquet:
     error: float  # root mean square of Jψ/μ − ψ(s + ω), or of ψ's last modes, for ψ of unit size
 
 
-def floquet(dynamics: NormalDynamics, count: int) -> list[Floquet]:
+def floquet(dynamics: NormalDynamics, count: int, solvers: Solvers) -> list[Floquet]:
     """Up to `count` multipliers, as far as they resolve, largest modulus first. Collective.
 
     One that does not exist is passed over without notice, so they tell nothing of the type.
@@ -42,11 +43,11 @@ def floquet(dynamics: NormalDynamics, count: int) -> list[Floquet]:
     found: list[Floquet] = []
     if (least := dynamics.rank * (2 * FIRST_MODES - 1) ** dynamics.state.layout.axes) < COARSE_SIZES[0] / 2:
         rough = _coarse(dynamics, least)[:count]
-        found = _leading(dynamics, rough) if len(rough) == count else []
+        found = _leading(dynamics, rough, solvers) if len(rough) == count else []
         found = found if len(found) == count else []
     for size in COARSE_SIZES:
         if len(found) < min(count, 3):
-            found = max(found, _leading(dynamics, _coarse(dynamics, size)[:count]), key=len)
+            found = max(found, _leading(dynamics, _coarse(dynamics, size)[:count], solvers), key=len)
     return sorted(found, key=lambda each: _order(each.multiplier))
 
 
@@ -54,20 +55,20 @@ def _order(multiplier: complex) -> tuple[float, float, float]:
     return -round(math.log(abs(multiplier)), 7), -round(abs(multiplier.imag), 7), -multiplier.imag
 
 
-def _leading(dynamics: NormalDynamics, rough: list[tuple[complex, np.ndarray]]) -> list[Floquet]:
+def _leading(dynamics: NormalDynamics, rough: list[tuple[complex, np.ndarray]], solvers: Solvers) -> list[Floquet]:
     """The rough multipliers refined, as far as the first that will not converge."""
     found: list[Floquet] = []
     for index, (multiplier, coefficients) in enumerate(rough):
         if multiplier.imag < 0 and index and np.isclose(multiplier, rough[index - 1][0].conjugate(), 1e-9, 0):
             found.append(Floquet(found[-1].multiplier.conjugate(), found[-1].bundle.conj(), found[-1].error))
-        elif (refined := _refined(dynamics, multiplier, coefficients)).error <= ACCEPTED:
+        elif (refined := _refined(dynamics, multiplier, coefficients, solvers)).error <= ACCEPTED:
             found.append(refined)
         else:
             break
     return found
 
 
-def _refined(dynamics: NormalDynamics, multiplier: complex, coefficients: np.ndarray) -> Floquet:
+def _refined(dynamics: NormalDynamics, multiplier: complex, coefficients: np.ndarray, solvers: Solvers) -> Floquet:
     """From a rough multiplier and the coefficients of Re ψ over Im ψ, for the projected J."""
     state, r, transform, count = dynamics.state, dynamics.rank, dynamics.transform, 1 + bool(multiplier.imag)
     real, imaginary = (transform.to_points(part) for part in (coefficients[:r], coefficients[r:]))
@@ -75,11 +76,13 @@ def _refined(dynamics: NormalDynamics, multiplier: complex, coefficients: np.nda
     parts = np.stack([transform.to_modes(part) for part in (values.real, values.imag)[:count]], axis=1)
     # Dividing by a faint μ magnifies the modes at the cut, which only the exact inverse gets right.
     is_faint = abs(multiplier) < 1e-2 * state.layout.team.max(abs(dynamics.full).max(initial=0))
-    kind = "dense" if is_faint and state.layout.axes == 1 and r * count * state.layout.size <= DENSE else "auto"
+    kind = "dense" if is_faint and state.layout.axes == 1 and r * count * state.layout.size <= DENSE else None
     # Near a fold, Newton's method would slide to the tangents' own multiplier 1.
     may_meet = count == 1 and multiplier.real > 0 and not is_faint
     tangents = [state.tangent(axis)[:r] for axis in range(state.internal_angles * may_meet)]
-    found = bundle.solved(bundle.Bundle(state, np.log(multiplier), parts), Stored(r, dynamics.full), tangents, kind)
+    found = bundle.solved(
+        bundle.Bundle(state, np.log(multiplier), parts), Stored(r, dynamics.full), solvers, tangents, kind
+    )
     values = np.tensordot([1, 1j][:count], [transform.to_points(part) for part in found.parts.swapaxes(0, 1)], 1) + 0j
     multiplier = complex(np.exp(found.exponent))
     values = dynamics.completed(values.real, multiplier.real) + 0j if tangents else values
@@ -89,7 +92,7 @@ def _refined(dynamics: NormalDynamics, multiplier: complex, coefficients: np.nda
 def _coarse(dynamics: NormalDynamics, size: int) -> list[tuple[complex, np.ndarray]]:
     """Multipliers, largest first, with the coefficients of Re ψ over those of Im ψ on the full grid."""
     layout, r = dynamics.state.layout, dynamics.rank
-    limit = min(max(2, int(((size / r) ** (1 / layout.axes) + 1) / 2)), max(size // 15, FIRST_MODES))
+    limit = min(max(2, int(((size / r) ** (1 / max(layout.axes, 1)) + 1) / 2)), max(size // 15, FIRST_MODES))
     modes = np.minimum(layout.modes, limit).tolist()
     small = Layout(layout.team, [4 * each for each in modes], modes)
     wide = Transform(Layout(layout.team, small.shape), r)

@@ -13,7 +13,7 @@ import numpy as np
 
 from newtori.arrays import in_blocks
 from newtori.equations import footprint
-from newtori.equations.quantities import KernelCoordinate
+from newtori.equations.neutral import trivial_series
 from newtori.equations.state import State
 from newtori.grid import series
 from newtori.grid.layout import Layout, ladder
@@ -25,32 +25,15 @@ RESOLVED = 1e-9, 1e-3  # tail of J's modes, relative to its size; the second whe
 _MOST_VALUES = 2**24  # numbers in J on a finer grid than the torus's
 
 
-def trivial_series(state: State) -> list[np.ndarray]:
-    """The scaled coefficients of each direction that tells nothing of stability. Collective."""
-    system, transform = state.system, state.transform()
-    parts = [state.tangent(axis) for axis in range(state.internal_angles)]
-    is_symplectic = system.symplectic and system.keeps_form and KernelCoordinate(0) not in state.constraints
-    parts += [state.times_omega(tangent) for tangent in parts if is_symplectic]
-    for held in state.constraints:
-        if held.unfolds and not (is_symplectic and system.is_whole):
-            parts.append(held.gradient(state, state.points(transform), transform))
-    if system.section:
-        parts.append(
-            state.layout.add_constant(
-                state.layout.zeros(system.dimension), np.eye(1, system.dimension, system.section.coordinate)[0]
-            )
-        )
-    return parts
-
-
 def finer_for(state: State, modes: np.ndarray, before: float, accuracy: float) -> tuple[list[int] | None, float]:
     """The next grid for these modes of J, or None if they are resolved as far as can be; and their tail. Collective."""
     layout = state.layout
     tails = np.array([rest[-max(2, len(rest) // 8)] for rest in _beyond(layout, modes)])
     shape = [ladder(1.5 * n) if tail > accuracy else n for n, tail in zip(layout.shape, tails, strict=True)]
-    is_noise = before / 2 < tails.max() < 1e-5
-    is_full = np.prod(shape) * len(modes) > _MOST_VALUES or footprint.shortage(state.system, layout.team, shape)
-    return None if tails.max() <= accuracy or is_noise or is_full else shape, tails.max()
+    tail = tails.max(initial=0)
+    is_noise = before / 2 < tail < 1e-5
+    is_full = np.prod(shape) * len(modes) > _MOST_VALUES or footprint.shortage(state.equation, layout.team, shape)
+    return None if tail <= accuracy or is_noise or is_full else shape, tail
 
 
 def _beyond(layout: Layout, modes: np.ndarray) -> list[np.ndarray]:
@@ -67,10 +50,10 @@ class NormalDynamics:
 
     def __init__(self, state: State, is_quick: bool = False) -> None:
         self.state, self.transform = state, state.transform()
-        careful = state if is_quick else replace(state, system=state.system.tightened())
+        careful = state if is_quick else replace(state, equation=state.equation.tightened())
         self.full = careful.linearize(state.points(self.transform)).assembled()
         self.rank = len(self.full)
-        self.is_dear = state.system.is_integrated and self.rank > 8
+        self.is_dear = state.equation.is_expensive and self.rank > 8
         here, ahead = self._trivial(None), self._trivial(state.shift)
         self.count = self.rank - here.shape[1]
         self.matrices = in_blocks(_project, 2**12, self.full, here, ahead) if here.size else self.full

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
+from newtori.equations.neutral import trivial_series
 from newtori.equations.state import State
 from newtori.grid import series
 from newtori.grid.layout import Layout
 from newtori.linear.preconditioners.directions import leading_vectors
-from newtori.linear.preconditioners.two_level import coarse_space
+from newtori.linear.preconditioners.two_level import mean_jacobian
+from newtori.linear.resolvent import Resolvent
 from newtori.spectrum.exponents import Action, Cocycle
-from newtori.spectrum.normal import trivial_series
 
 # The implicit-explicit rule (4, 4, 3) of Ascher, Ruuth and Spiteri, Appl. Numer. Math. 25 (1997). It is L-stable.
 _IMPLICIT = ((), (1 / 6,), (-1 / 2, 1 / 2), (3 / 2, -3 / 2, 1 / 2))  # below a diagonal of 1/2
@@ -39,7 +41,7 @@ class Sampler:
 
     def __call__(self, s: np.ndarray) -> np.ndarray:
         """At the angles (m, ...): (count, ...)."""
-        values = series.evaluate(self.layout, self.coefficients, s.reshape(len(s), -1))
+        values = series.evaluate(self.layout, self.coefficients, s.reshape(len(s), math.prod(s.shape[1:])))
         return (values if self.shapes is None else self.shapes @ values).reshape(-1, *s.shape[1:])
 
 
@@ -51,14 +53,13 @@ class Normal(Cocycle):
 
     def __init__(self, state: State, basis: np.ndarray | None = None) -> None:
         self.state, self.layout, self.shift, self.basis = state, state.layout, state.shift, basis
-        self.rank = state.system.dimension if basis is None else basis.shape[1]
+        self.rank = state.model.dimension if basis is None else basis.shape[1]
         parts = trivial_series(state)
         self.trivial = [
             Sampler(self.layout, part if basis is None else np.tensordot(basis.T, part, 1)) for part in parts
         ]
-        if state.system.is_whole:  # a quarter turn of the fastest angle
-            self.time = np.pi / 2 / abs(state.shift).max()
-            self.shift = self.time * state.shift
+        self.time = state.left_side.sampling_time(state.shift)
+        self.shift = self.time * state.shift
 
     def motions(self, s: np.ndarray) -> Iterator[Action]:
         """For the angles (m, iterates) of one orbit, on vectors (rank, count)."""
@@ -92,7 +93,7 @@ class MatrixFreePropagator(Normal):
         x, theta = (
             np.repeat(part[:, None], count, 1) for part in (periodic + state.slope @ s, s[state.internal_angles :])
         )
-        jacobian = state.system.linearize(x, theta)
+        jacobian = state.equation.linearize(x, theta)
         result = jacobian.times(vectors)
         jacobian.raise_failure()
         return result
@@ -105,19 +106,14 @@ class ImexPropagator(MatrixFreePropagator):
 
     def __init__(self, state: State, steps: int) -> None:
         super().__init__(state)
-        self.mean = coarse_space(state, 0, False)[0]
+        self.mean = mean_jacobian(state)
         self.set_steps(steps)
 
     def set_steps(self, steps: int) -> None:
-        from scipy import sparse
-        from scipy.sparse.linalg import splu
 
-        self.steps, self._h = steps, self.time * self.state.system.rate / steps
+        self.steps, self._h = steps, self.time * self.state.calibration.frequency_scale / steps
         self.faintest = -steps / 2
-        matrix = sparse.csc_matrix(sparse.identity(self.rank) - self._h / 2 * self.mean)
-        self._solve = splu(
-            matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
-        ).solve
+        self._solve = Resolvent(self.mean).at(2 / self._h).solve
 
     def motions(self, s: np.ndarray) -> Iterator[Action]:
         offsets = self.shift[:, None, None] * (np.arange(self.steps)[:, None] + _NODES) / self.steps
@@ -133,6 +129,6 @@ class ImexPropagator(MatrixFreePropagator):
                 implicit += [linear] if explicit else []
                 explicit.append(self._times(x[:, step, node], s[:, step, node], stage) - linear)
                 terms = (weight * term for weight, term in zip((*a, *b), (*implicit, *explicit), strict=True))
-                stage = np.ascontiguousarray(self._solve(vectors + self._h * sum(terms)))
+                stage = np.ascontiguousarray(self._solve(2 / self._h * vectors + 2 * sum(terms)))
             vectors = stage
         return vectors

@@ -7,12 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from newtori.equations.neutral import trivial_series
 from newtori.equations.state import State
 from newtori.grid.layout import Layout
+from newtori.linear.factory import Solvers
 from newtori.spectrum import exponents, large, multipliers
 from newtori.spectrum.exponents import Cocycle, Estimate
 from newtori.spectrum.found import Spectrum
-from newtori.spectrum.normal import NormalDynamics, trivial_series
+from newtori.spectrum.normal import NormalDynamics
 
 NEUTRAL = 1e-7  # exponent, an iterate, that counts as zero on an exact torus
 UNDECIDED = 1e-4  # uncertainty above which an exponent near zero is not called zero
@@ -27,12 +29,14 @@ MOST_VECTORS = 24  # that are carried in search of a negative exponent
 
 def has_multipliers(state: State) -> bool:
     """Whether they are sought."""
-    system = state.system
-    is_dear = system.is_large and (system.dimension > 128 or system.dimension**2 * state.layout.size > 2**24)
-    return not (system.is_whole or is_dear)
+    equation = state.equation
+    is_dear = equation.is_large and (equation.dimension > 128 or equation.dimension**2 * state.layout.size > 2**24)
+    return state.left_side.has_multipliers and not is_dear
 
 
-def analyse(state: State, count: int, error: float, is_rough: bool = False, earlier: Cocycle | None = None) -> Spectrum:
+def analyse(
+    state: State, count: int, error: float, solvers: Solvers, is_rough: bool = False, earlier: Cocycle | None = None
+) -> Spectrum:
     """The leading `count` directions of a torus with this invariance error, which has no units.
 
     If it `is_rough`, as along a family, exponents without a bundle get few more digits than their signs need.
@@ -40,13 +44,20 @@ def analyse(state: State, count: int, error: float, is_rough: bool = False, earl
     if not has_multipliers(state):
         return _by_exponents(state, count, error, is_rough, earlier)
     dynamics = NormalDynamics(state)
-    found = multipliers.floquet(dynamics, min(count, dynamics.count))
-    if len(found) < min(count, dynamics.count, 3) and found and not state.layout.is_spread and state.layout.size <= 256:
+    found = multipliers.floquet(dynamics, min(count, dynamics.count), solvers)
+    if (
+        len(found) < min(count, dynamics.count, 3)
+        and found
+        and state.layout.axes
+        and not state.layout.is_spread
+        and state.layout.size <= 256
+    ):
         finer = NormalDynamics(
             state.on(Layout(state.layout.team, [2 * state.layout.size]))
         )  # faint bundles vary faster
         more = [
-            replace(each, bundle=each.bundle[:, ::2]) for each in multipliers.floquet(finer, min(count, dynamics.count))
+            replace(each, bundle=each.bundle[:, ::2])
+            for each in multipliers.floquet(finer, min(count, dynamics.count), solvers)
         ]
         found = max(found, more, key=len)
     known = [(math.log(abs(each.multiplier)), each.error) for each in found]
@@ -57,7 +68,7 @@ def analyse(state: State, count: int, error: float, is_rough: bool = False, earl
     if not (is_complete or (may_lead and _are_leading(dynamics, values))):
         cocycle = dynamics.cocycle()
         values, uncertainties = leading(cocycle, min(count, dynamics.count), dynamics.count, known, SETTLED, is_rough)
-    bundles = np.zeros((len(found), state.system.dimension, state.layout.points), complex)
+    bundles = np.zeros((len(found), state.model.dimension, state.layout.points), complex)
     for bundle, each in zip(bundles, found, strict=True):
         bundle[: len(each.bundle)] = each.bundle
         bundle[...] = state.scaled(bundle, 1)
@@ -101,8 +112,8 @@ def _are_independent(state: State, found: list[multipliers.Floquet]) -> bool:
 
 def _by_exponents(state: State, count: int, error: float, is_rough: bool, earlier: Cocycle | None) -> Spectrum:
     """By applying J alone. No multipliers are sought."""
-    directions, nothing = state.system.dimension - len(trivial_series(state)), np.empty(0)
-    bundles = np.empty((0, state.system.dimension, state.layout.points), complex)
+    directions, nothing = state.model.dimension - len(trivial_series(state)), np.empty(0)
+    bundles = np.empty((0, state.model.dimension, state.layout.points), complex)
     if directions <= 0:
         return Spectrum("neutral", nothing + 0j, nothing, bundles, nothing, Estimate(nothing, nothing))
     count = min(count, directions)
@@ -113,7 +124,7 @@ def _by_exponents(state: State, count: int, error: float, is_rough: bool, earlie
     values, uncertainties = values * cocycle.time, uncertainties * cocycle.time + cocycle.error
     levels = Estimate(values / cocycle.time, np.maximum(max(NEUTRAL, 10 * error), 3 * uncertainties) / cocycle.time)
     if len(values) < directions and values[-1] >= -3 * uncertainties[-1]:  # those beyond were not seen
-        mirrored = state.system.symplectic and state.system.keeps_form
+        mirrored = state.calibration.symplectic and state.calibration.keeps_form
         values, uncertainties = (
             np.append(values, -values[0]),
             np.append(uncertainties, uncertainties[0] if mirrored else np.inf),

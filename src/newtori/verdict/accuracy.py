@@ -45,7 +45,7 @@ class Accuracy:
 
 def measure(state: State, transform: Transform, bounds: np.ndarray | None) -> Accuracy:
     """On one shifted grid, and on all three if it is too close to call, or if there are no `bounds`."""
-    layout, tight = state.layout, replace(state, system=state.system.tightened())
+    layout, tight = state.layout, replace(state, equation=state.equation.tightened())
     accuracy = None
     for cells in OFFSETS:
         offset = 2 * np.pi * np.resize(cells, layout.axes) / layout.shape
@@ -56,7 +56,7 @@ def measure(state: State, transform: Transform, bounds: np.ndarray | None) -> Ac
             typical = math.sqrt(layout.team.sum(np.vdot(values, values)) / layout.size)
             transform.values[: len(values)] = values
             modes = transform.forward(len(values))
-            modes = (np.sqrt(series.power(modes))[None] + 0j if state.system.is_large else modes) / layout.size
+            modes = (np.sqrt(series.power(modes))[None] + 0j if state.equation.is_large else modes) / layout.size
             accuracy = Accuracy(state, largest, typical, abs(violations(state, x)).max(initial=0), modes, offset)
         del x, values
         accuracy = replace(accuracy, largest=np.maximum(accuracy.largest, largest))

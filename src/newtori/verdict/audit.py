@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from newtori import profiling
-from newtori.equations import sampling
+from newtori.equations import sampling, trials
 from newtori.equations.state import State
 from newtori.errors import Undefined
 from newtori.grid import series
@@ -24,20 +24,25 @@ _ABOVE_NOISE = 8.0  # times the median harmonic of a scan's upper half, where ro
 
 def rechecked(state: State, transform: Transform) -> State:
     """With all that is assumed of its system tried again, on this torus and at these parameters."""
-    if state.system.name:
+    if state.equation.is_trusted:
         return state
     state, team = sampling.checked(state), state.layout.team
-    some = slice(None, None, 1 + state.layout.points * state.system.dimension // _BATCH_VALUES)
-    x, theta = state.points(transform)[:, some], state.forced_angles()[:, some]
+    some = slice(None, None, 1 + state.layout.points * state.model.dimension // _BATCH_VALUES)
+    equation, x = state.equation, state.points(transform)[:, some]
+    function, arguments = (
+        equation.function.function,
+        equation.arguments(x, equation.covering.angles(state.forced_angles()[:, some])),
+    )
     with profiling.phase("map"), team.agreement():
-        mixes = state.system.mixes_points(x, theta)
-    return sampling.checked(replace(state, system=state.system.one_at_a_time())) if team.any(mixes) else state
+        mixes = function.mixes(arguments, state.model.keywords)
+    if not team.any(mixes):
+        return state
+    return sampling.checked(replace(state, equation=trials.called_by(equation, function.one_at_a_time())))
 
 
 def hidden_feature(state: State, bounds: np.ndarray) -> Doubt | None:
     """Scans the function along a line in each angle, for a feature so narrow that every grid may have missed it."""
-    # The fast rates of a stiff map's field magnify the torus's own errors beyond any feature.
-    if state.system.name or state.system.is_point or (state.system.is_integrated and state.system.is_stiff):
+    if state.equation.is_trusted or not state.layout.axes:
         return None
     needed = [_harmonics(state, axis, bounds) // HARMONICS_A_MODE for axis in range(state.layout.axes)]
     axis = int(np.argmax(np.divide(needed, state.layout.modes)))
@@ -49,9 +54,9 @@ def hidden_feature(state: State, bounds: np.ndarray) -> Doubt | None:
 
 def _harmonics(state: State, axis: int, bounds: np.ndarray) -> int:
     """Of the function along this angle, as far as the rest adds up to more than the bounds."""
-    layout, system = state.layout, state.system
+    layout, equation = state.layout, state.equation
     count = INTERNAL_SCAN if axis < state.internal_angles else FORCED_SCAN
-    count = min(count, 2 ** int(np.log2(_SCAN_VALUES / system.dimension)))
+    count = min(count, 2 ** int(np.log2(_SCAN_VALUES / equation.dimension)))
     if count <= 2 * HARMONICS_A_MODE * layout.modes[axis]:
         return 0
     through = 0.7 * np.sqrt(np.arange(2, layout.axes + 2))
@@ -60,14 +65,15 @@ def _harmonics(state: State, axis: int, bounds: np.ndarray) -> int:
     x = series.along_line(layout, state.coefficients, axis, through, count) + state.slope @ s
     values = None
     with profiling.phase("map"), layout.team.agreement(), contextlib.suppress(Undefined):
-        values = system.increment(x, s[state.internal_angles :])
+        values = equation.increment(x, s[state.internal_angles :])
     if values is None:
         return 0
-    for row, (period,) in zip(system.angles, system.turns, strict=True):
+    for row, (period,) in zip(equation.model.angles, equation.model.turns, strict=True):
         values[row] = np.unwrap(values[row], period=period)
     amplitudes = abs(np.fft.rfft(state.scaled(values), norm="forward"))
     noise = np.minimum(
-        _ABOVE_NOISE * np.median(amplitudes[:, count // 4 :], axis=1), max(system.noise, system.floor, 1e-15)
+        _ABOVE_NOISE * np.median(amplitudes[:, count // 4 :], axis=1),
+        max(equation.noise, equation.calibration.floor, 1e-15),
     )
     rest = np.cumsum((amplitudes * (amplitudes > noise[:, None]))[:, ::-1], axis=1)
     return int(layout.team.max(np.count_nonzero((rest > bounds[:, None]).any(axis=0))))

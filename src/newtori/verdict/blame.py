@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from newtori.equations import footprint
-from newtori.equations.equation import k_dot
 from newtori.equations.residual import Residual
-from newtori.equations.resonance import Resonance
+from newtori.equations.resonance import Resonance, k_dot
 from newtori.equations.state import State
-from newtori.errors import Undefined
+from newtori.errors import NoTorus, Undefined
 from newtori.grid import series
 from newtori.grid.layout import Layout
 from newtori.verdict import divisors
@@ -21,9 +22,11 @@ _MOST_MODES = 2**16
 def is_to_blame(resonance: Resonance, state: State) -> bool:
     """Whether the resonance's own mode bends the iterate strongly, or would once the residual is removed."""
     k, n = np.array(resonance.k), state.internal_angles
+    if not k[:n].any():
+        return False
     shape = np.minimum(2 * np.array(state.layout.shape), 2 * int(_MOST_MODES ** (1 / len(k)))).tolist()
     layout = Layout(state.layout.team, shape)
-    if not k[:n].any() or (abs(k) >= layout.modes).any() or footprint.shortage(state.system, layout.team, shape, 0.3):
+    if (abs(k) >= layout.modes).any() or footprint.shortage(state.equation, layout.team, shape, 0.3):
         return False
     state = state.on(layout)
     transform = state.transform()
@@ -32,9 +35,9 @@ def is_to_blame(resonance: Resonance, state: State) -> bool:
         residual = transform.to_points(Residual(state, transform).coefficients)
     except Undefined:
         return False
-    v = transform.to_points(along, state.equation.transport(transform, state.shift))
-    directions = [v, state.times_omega(v)] if state.system.symplectic else [v]
-    small = np.maximum(state.equation.divisors(k_dot(layout, state.shift), state.shift), 1e-15)
+    v = transform.to_points(along, state.left_side.transport(transform, state.shift))
+    directions = [v, state.times_omega(v)] if state.calibration.symplectic else [v]
+    small = np.maximum(state.left_side.divisors(k_dot(layout, state.shift), state.shift), 1e-15)
     order = sum(abs(part) for part in layout.wavenumbers)
     bend = abs(transform.to_modes((v * v).sum(axis=0)[None])[0]) * (order > 0)
     for power, direction in enumerate(directions, 1):
@@ -42,3 +45,15 @@ def is_to_blame(resonance: Resonance, state: State) -> bool:
     bend /= layout.inner(along, along)
     own = float(series.coefficient(layout, bend[None], k)[0])
     return own > max(divisors.LIMIT, AMONG_STRONGEST * divisors.peak(layout, bend).value)
+
+
+def with_resonance(failure: NoTorus) -> NoTorus:
+    """The failure, blamed on a resonance if the shift is very near one and the evidence bears that out."""
+    state = failure.torus.state
+    nearest = state.left_side.resonance(state.shift)
+    is_near = nearest.nearness < 0.01 / 4 ** (nearest.rotations - 1)
+    is_unexplained = failure.status in ("diverged", "stalled", "under-resolved", "unverified")
+    if not (is_near and is_unexplained and is_to_blame(nearest, state)):
+        return failure
+    detail = f"the rotation is within {nearest.miss:.1e} of the resonance {nearest}, and {failure.detail}"
+    return NoTorus("resonant", detail, replace(failure.torus, status="resonant"))

@@ -7,13 +7,13 @@ problems" (2004), section 2.1.
 
 from __future__ import annotations
 
-from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from newtori.equations.closure import Closure
+from newtori.equations.linearization import Linearization, Stored
 from newtori.equations.residual import Residual
 from newtori.equations.state import State
 from newtori.errors import Undefined
@@ -21,8 +21,7 @@ from newtori.grid import series
 from newtori.grid.layout import Layout
 from newtori.grid.routing import resample
 from newtori.grid.transform import Transform
-from newtori.linear.solver import LinearSolver
-from newtori.systems.linearization import Linearization, Stored
+from newtori.linear.factory import Solvers
 from newtori.verdict import divisors
 from newtori.verdict.doubt import Doubt
 
@@ -39,22 +38,24 @@ class _Round(NamedTuple):
     unsolved: float  # what GMRES left, or the unfolding terms
 
 
-def failing(iterate: State, finer: Layout, closure: Closure, speed: np.ndarray, noise: float) -> Doubt | None:
+def failing(
+    iterate: State, finer: Layout, closure: Closure, speed: np.ndarray, noise: float, solvers: Solvers
+) -> Doubt | None:
     """`noise` is the rounding error of the residual."""
-    team, floor = finer.team, max(UNSOLVED * min(speed.min(), 1), 3 * noise)
-    state = replace(iterate.on(finer), system=iterate.system.tightened())
+    team, floor = finer.team, max(UNSOLVED * speed.min(initial=1), 3 * noise)
+    state = replace(iterate.on(finer), equation=iterate.equation.tightened())
     transform = state.transform()
     residual, before = Residual(state, transform), None
     if residual.norm <= noise:
         return None
-    jacobian = _interpolated(iterate, transform) if state.system.is_integrated else None
+    jacobian = _interpolated(iterate, transform) if state.equation.is_expensive else None
     operator, right = closure.linearize(residual, transform, jacobian)
     sizes, count = operator.border.sizes(), closure.unfoldings(state)
     # A parameter is measured against itself, or against the change of it that would move the residual by 1.
     units = [
         max(abs(free.value(state)), 1 / max(size, 1)) for free, size in zip(closure.free, sizes[count:], strict=True)
     ]
-    with closing(LinearSolver(team, "auto")) as linear:
+    with solvers.for_analysis() as linear:
         for _ in range(ROUNDS):
             size = residual.norm
             del residual
@@ -65,7 +66,7 @@ def failing(iterate: State, finer: Layout, closure: Closure, speed: np.ndarray, 
             now = _Round(length, max([left * size, *abs(extras * sizes)[:count]]))
             if (mode := divisors.distortion(state.layout, series.power(change), speed)).value > divisors.LIMIT:
                 return divisors.too_strong(mode) if sum(map(abs, mode.k)) > 1 else _doubt("would change its size")
-            if not length <= SMALL * max(1, speed.max()):
+            if not length <= SMALL * speed.max(initial=1):
                 return _doubt(f"is as large as {length:.1e}")
             if length <= NEGLIGIBLE and now.unsolved <= floor:
                 return None
@@ -77,7 +78,7 @@ def failing(iterate: State, finer: Layout, closure: Closure, speed: np.ndarray, 
             del solution, change
             try:
                 # The integration's error counts as part of the correction, so it must contract as well.
-                residual = Residual(state := replace(state, system=state.system.tightened()), transform)
+                residual = Residual(state := replace(state, equation=state.equation.tightened()), transform)
             except Undefined as reason:
                 return _doubt(f"leads to where {reason}")
             if residual.norm <= 3 * noise:
@@ -93,7 +94,7 @@ def _interpolated(state: State, finer: Transform) -> Linearization:
     transform = state.transform()
     rows = (transform.to_modes(row) for row in state.linearize(state.points(transform)).assembled())
     matrices = [finer.to_points(resample(row, state.layout, finer.layout)) for row in rows]
-    return Stored(state.system.dimension, np.array(matrices))
+    return Stored(state.model.dimension, np.array(matrices))
 
 
 def _doubt(what: str) -> Doubt:

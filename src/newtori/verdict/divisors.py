@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from newtori.equations.decay import Decay
-from newtori.equations.equation import k_dot
+from newtori.equations.resonance import k_dot
 from newtori.equations.state import State
 from newtori.grid.layout import Layout
 from newtori.verdict.doubt import Doubt
@@ -76,17 +76,19 @@ def worst_case(state: State, power: np.ndarray) -> float:
 
     `power` is that of the residual on a shifted grid. Each of its modes may stand for any alias up to twice the cut.
     """
-    layout, n = state.layout, state.internal_angles
+    layout = state.layout
+    if not state.internal_angles:
+        return 0.0
     own, worst = k_dot(layout, state.shift), np.zeros(layout.spectral_shape)
     jumps = [np.where(k > 0, -size, size) for k, size in zip(layout.wavenumbers, layout.shape, strict=True)]
     for choice in itertools.product((0, 1), repeat=layout.axes):
         moved = [jump * chosen for jump, chosen in zip(jumps, choice, strict=True)]
-        divisors = state.equation.divisors(
+        divisors = state.left_side.divisors(
             own + sum(a * b for a, b in zip(moved, state.shift, strict=True)), state.shift
         )
         order = sum(abs(k + jump) for k, jump in zip(layout.wavenumbers, moved, strict=True))
         np.maximum(worst, order / np.maximum(divisors, _SMALLEST) ** 2, out=worst)
-    return float(layout.team.max((worst * np.sqrt(power)).max(initial=0))) if n else 0.0
+    return float(layout.team.max((worst * np.sqrt(power)).max(initial=0)))
 
 
 def resonance_beyond(state: State, error: float, speed: np.ndarray, seen: Layout) -> Doubt | None:
@@ -94,11 +96,11 @@ def resonance_beyond(state: State, error: float, speed: np.ndarray, seen: Layout
 
     The forcing of a mode falls geometrically with its order, from 1 to the error at the cut.
     """
-    nearest = state.equation.resonance(state.shift)
+    nearest = state.left_side.resonance(state.shift)
     k = abs(np.array(nearest.k))
     if not state.internal_angles or (k < seen.modes).all():
         return None
-    divisor = max(float(state.equation.divisors(np.dot(nearest.k, state.shift), state.shift)), _SMALLEST)
+    divisor = max(float(state.left_side.divisors(np.dot(nearest.k, state.shift), state.shift)), _SMALLEST)
     forcing = min(error, 1.0) ** (k / state.layout.modes).max()
     if TWIST * (k / speed).max() * forcing / divisor**2 < LIMIT:
         return None

@@ -14,14 +14,15 @@ from newtori.equations.state import State
 from newtori.grid import series
 from newtori.grid.layout import Layout, fast_length, ladder
 from newtori.grid.transform import Transform
-from newtori.verdict import correction, divisors, lagrangian
+from newtori.linear.factory import Solvers
+from newtori.verdict import correction, divisors, lagrangian, size
 from newtori.verdict.accuracy import Accuracy
 from newtori.verdict.doubt import Doubt
 
 FEWEST_MODES = 16  # that are examined along an axis, however few the torus has
 
 
-def doubt(accuracy: Accuracy, closure: Closure, transform: Transform) -> Doubt | None:
+def doubt(accuracy: Accuracy, closure: Closure, transform: Transform, solvers: Solvers) -> Doubt | None:
     state = accuracy.state
     decay, n = Decay(state), state.internal_angles
     speed, is_lagrangian = divisors.speeds(state, decay), lagrangian.applies(state, closure)
@@ -40,21 +41,24 @@ def doubt(accuracy: Accuracy, closure: Closure, transform: Transform) -> Doubt |
         and (found := _on(doubled, state) or lagrangian.strong_resonance(state.on(doubled)))
     ):
         return found
-    noise = max(decay.rounding, state.system.noise)
+    noise = max(decay.rounding, state.equation.noise)
     is_settled = flux <= max(correction.UNSOLVED, 3 * noise) and accuracy.typical <= correction.NEGLIGIBLE * twist.min()
     finer = doubled if is_settled else _finer(decay, _growth(state))
     if found := divisors.resonance_beyond(state, accuracy.typical, speed, finer):
         return found
-    if state.system.is_large:
+    if state.equation.is_large:
         transform.release()
-    return None if is_settled else _on(finer, state) or correction.failing(state, finer, closure, speed, noise)
+    found = (
+        None if is_settled else _on(finer, state) or correction.failing(state, finer, closure, speed, noise, solvers)
+    )
+    return found or size.undecided(state, closure, noise, solvers)
 
 
 def _growth(state: State) -> float:
     """Of each axis. The points of a circle cost little, and those of a higher torus much."""
-    if state.system.dimension * state.layout.size >= HUGE:
+    if state.model.dimension * state.layout.size >= HUGE:
         return 1.125
-    return (1.5 if state.system.is_integrated else 2.0, 4 / 3, 1.25)[min(state.layout.axes, 3) - 1]
+    return (1.5 if state.equation.is_expensive else 2.0, 4 / 3, 1.25)[min(state.layout.axes, 3) - 1]
 
 
 def _finer(decay: Decay, growth: float) -> Layout:
@@ -72,5 +76,5 @@ def _finer(decay: Decay, growth: float) -> Layout:
 
 
 def _on(layout: Layout, state: State) -> Doubt | None:
-    lack = footprint.shortage(state.system, layout.team, layout.shape, share=0.8)
+    lack = footprint.shortage(state.equation, layout.team, layout.shape, share=0.8)
     return Doubt("unverified", f"the check on {layout} points does not fit: {lack}", is_final=True) if lack else None

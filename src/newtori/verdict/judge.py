@@ -9,6 +9,7 @@ from newtori.equations.quantities import ENERGY
 from newtori.equations.state import State
 from newtori.equations.tolerance import Tolerance
 from newtori.grid.transform import Transform
+from newtori.linear.factory import Solvers
 from newtori.verdict import accuracy, audit, existence, shape
 from newtori.verdict.accuracy import Accuracy
 from newtori.verdict.doubt import Doubt
@@ -27,26 +28,31 @@ class Verdict:
 
 
 def judge(
-    state: State, closure: Closure, tolerance: Tolerance, transform: Transform, known: Accuracy | None = None
+    state: State,
+    closure: Closure,
+    tolerance: Tolerance,
+    transform: Transform,
+    solvers: Solvers,
+    known: Accuracy | None = None,
 ) -> Verdict:
     """It depends on the iterate alone, and not on the way to it. Collective.
 
     `known` saves measuring the error again, if the system turns out to be what it was measured with.
     """
-    bounds, given = tolerance.bounds(state), state.system
+    bounds, given = tolerance.bounds(state), state.calibration
     state = audit.rechecked(state, transform)
-    if known and known.state.coefficients is state.coefficients and state.system.evaluates_as(given):
+    if known and known.state.coefficients is state.coefficients and state.calibration.evaluates_as(given):
         found = replace(known, state=state)
     else:
         found = accuracy.measure(state, transform, bounds)
     if not found.excess(bounds) <= 1:
         return Verdict(state, found.error, False, Doubt("under-resolved", f"the error is {found.error:.2e}"))
-    if state.system.has_energy and not closure.symplectic and ENERGY not in state.constraints:  # the torus could slide
+    if state.calibration.energy and not closure.symplectic and ENERGY not in state.constraints:  # the torus could slide
         level = ENERGY.measure(state, state.points(transform))
         found = replace(found, state=replace(state, constraints=state.constraints | {ENERGY: level}))
     doubt = (
         shape.flaw(state, float(found.largest.max()))
         or audit.hidden_feature(state, bounds)
-        or existence.doubt(found, closure, transform)
+        or existence.doubt(found, closure, transform, solvers)
     )
     return Verdict(state, found.error, True, doubt)

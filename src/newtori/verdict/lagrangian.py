@@ -12,8 +12,8 @@ import numpy as np
 
 from newtori import arrays
 from newtori.equations.closure import Closure
-from newtori.equations.equation import k_dot
 from newtori.equations.residual import Residual
+from newtori.equations.resonance import k_dot
 from newtori.equations.state import State
 from newtori.grid import series
 from newtori.grid.layout import Layout
@@ -27,13 +27,9 @@ _NOISE = 2e-15  # times 1/√points: a few standard deviations of the rounding e
 
 
 def applies(state: State, closure: Closure) -> bool:
-    system = state.system
-    is_symplectic = closure.symplectic and system.symplectic and system.keeps_form
-    return bool(
-        is_symplectic
-        and not (system.section or system.is_whole or system.is_large)
-        and system.dimension == 2 * state.internal_angles
-    )
+    found, equation = state.calibration, state.equation
+    is_symplectic = closure.symplectic and found.symplectic and found.keeps_form
+    return bool(is_symplectic and equation.has_frame(state.internal_angles) and not equation.is_large)
 
 
 def rough_twist(state: State) -> np.ndarray:
@@ -64,11 +60,11 @@ def strong_resonance(state: State) -> Doubt | None:
     residual, turned = Residual(state, transform).coefficients, state.times_omega(ahead)
     del ahead
     force = transform.to_modes(np.einsum("ian,in->an", turned, transform.to_points(residual)))
-    noise = max(_NOISE, 2 * state.system.noise) * np.sqrt(
+    noise = max(_NOISE, 2 * state.equation.noise) * np.sqrt(
         layout.average(np.einsum("ian,ian->an", turned, turned)) / layout.size
     )
     force *= np.maximum(1 - noise[:, None, None] / np.maximum(abs(force), 1e-300), 0)
-    squares = np.maximum(state.equation.divisors(k_dot(layout, state.shift), state.shift) ** 2, 1e-30)
+    squares = np.maximum(state.left_side.divisors(k_dot(layout, state.shift), state.shift) ** 2, 1e-30)
     shape = layout.shape if layout.axes == 1 else [min(n, max(n // 4, 64)) for n in layout.shape]  # for a mean
     slides = np.tensordot(_twist(state.on(Layout(layout.team, shape))), force, 1) / squares
     mode = divisors.distortion(layout, series.power(np.ascontiguousarray(slides)), np.ones(layout.axes))

@@ -23,10 +23,14 @@ class Errors:
     """Of W(s, σ) = W_0 + Σ W_k σ^k, from the coefficients of the `terms`. σ grows as exp(exponent · t)."""
 
     def __init__(self, state: State, terms: list[np.ndarray], exponent: complex) -> None:
-        self.state, self.terms, self.exponent = replace(state, system=state.system.tightened()), terms, exponent
+        self.state, self.terms, self.exponent = replace(state, equation=state.equation.tightened()), terms, exponent
         self._transform = state.transform()
+        self._left_sides = [
+            term * state.left_side.growing_symbol(self._transform, state.shift, k * exponent)
+            for k, term in enumerate(terms, 1)
+        ]
         # For a map, σ and its image both stay within the radius.
-        self._factor = 1.0 if state.system.is_whole else float(np.exp(exponent).real)
+        self._gain = abs(state.left_side.gain(exponent))
 
     def radius(self, bounds: np.ndarray, first: float, order: int) -> tuple[float, float]:
         """The largest, to a few percent, at which each coordinate's error is within its bound; and that error."""
@@ -54,9 +58,9 @@ class Errors:
 
     def largest(self, radius: float, order: int, shares: tuple[float, ...], grids: int) -> np.ndarray:
         """For each coordinate, in the user's units."""
-        layout, result = self.state.layout, np.zeros(self.state.system.dimension)
-        sigmas = radius / max(abs(self._factor), 1) * np.array(shares)
-        together = len(sigmas) if self.state.system.is_integrated else 1
+        layout, result = self.state.layout, np.zeros(self.state.model.dimension)
+        sigmas = radius / max(self._gain, 1) * np.array(shares)
+        together = len(sigmas) if self.state.equation.is_expensive else 1
         for cells in OFFSETS[:grids]:
             offset = 2 * np.pi * np.resize(cells, layout.axes) / layout.shape
             for start in range(0, len(sigmas), together):
@@ -67,24 +71,29 @@ class Errors:
         return result
 
     def _errors(self, sigmas: np.ndarray, order: int, offset: np.ndarray) -> np.ndarray:
-        state, transform, system = self.state, self._transform, self.state.system
+        state, transform, equation = self.state, self._transform, self.state.equation
 
-        def at(sigma: float) -> State:
-            terms = (term * sigma**k for k, term in enumerate(self.terms[:order], 1))
-            return replace(state, coefficients=sum(terms, state.coefficients))
+        def summed(terms: list[np.ndarray], sigma: float) -> np.ndarray:
+            return sum(
+                (term * sigma**k for k, term in enumerate(terms[:order], 1)), state.layout.zeros(equation.dimension)
+            )
 
         def work(x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray]:
-            images = system.image(x.reshape(len(x), -1), np.tile(theta, len(sigmas)))[0]
+            images = equation.image(x.reshape(len(x), -1), np.tile(theta, len(sigmas)))[0]
             return (images.reshape(x.shape),)
 
-        x = np.stack([at(sigma).points(transform, offset) for sigma in sigmas], axis=1)
+        x = np.stack(
+            [
+                replace(state, coefficients=state.coefficients + summed(self.terms, sigma)).points(transform, offset)
+                for sigma in sigmas
+            ],
+            axis=1,
+        )
         with np.errstate(all="ignore"):
             images = share_out(state.layout, work, x, state.forced_angles(offset))[0]
-        result = np.zeros(system.dimension)
+        result = np.zeros(equation.dimension)
         for sigma, image in zip(sigmas, images.swapaxes(0, 1), strict=True):
-            errors = state.equation.defect(at(self._factor * sigma), transform, offset, image.copy())
-            if system.is_whole:
-                growth = sum(k * self.exponent.real * sigma**k * term for k, term in enumerate(self.terms[:order], 1))
-                errors += transform.to_points(growth + state.layout.zeros(1), transform.phases(offset))
+            ahead = transform.to_points(summed(self._left_sides, sigma), transform.phases(offset))
+            errors = state.left_side.defect(state, transform, offset, image - ahead)
             result = np.maximum(result, state.layout.team.max(arrays.largest(errors)))
         return result

@@ -28,7 +28,7 @@ def flaw(state: State, error: float) -> Doubt | None:
         return COLLAPSED
     if error > SHARPNESS * width:
         return Doubt("unverified", f"the error is not small against the thickness of the torus, {width:.1e}")
-    nearest = state.equation.resonance(state.shift)
+    nearest = state.left_side.resonance(state.shift)
     if state.internal_angles and nearest.miss < max(resonance.EXACT, min(error, LOCKED)):
         detail = f"the shift has locked onto the resonance {nearest}"
         return Doubt("resonant", detail, is_final=nearest.miss < resonance.EXACT)
@@ -39,12 +39,17 @@ def flaw(state: State, error: float) -> Doubt | None:
 
 def thickness(state: State) -> float:
     """The least root-mean-square speed of x along a unit direction of s; infinite if winding keeps it open."""
+    return thinnest(state)[0]
+
+
+def thinnest(state: State) -> tuple[float, np.ndarray]:
+    """The `thickness`, and the unit direction (m,) of s that has it."""
     n = state.internal_angles
     if n == 0 or np.linalg.matrix_rank(state.winding[:, :n]) == n:
-        return math.inf
+        return math.inf, np.zeros(state.layout.axes)
     tangents = [state.tangent(axis) for axis in range(n)]
-    metric = [[state.layout.inner(a, b) for a in tangents] for b in tangents]
-    return math.sqrt(max(np.linalg.eigvalsh(metric)[0], 0.0))
+    values, vectors = np.linalg.eigh([[state.layout.inner(a, b) for a in tangents] for b in tangents])
+    return math.sqrt(max(values[0], 0.0)), np.pad(vectors[:, 0], (0, state.layout.axes - n))
 
 
 def coverings(state: State, noise: float) -> int:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from newtori.equations.operator import Operator
@@ -19,14 +21,26 @@ def require_room(operator: Operator) -> None:
         raise Unsuitable(lack)
 
 
+@dataclass
+class Experience:
+    """What earlier solves have shown of one system. It may save time, but decides nothing."""
+
+    levels: dict[str, int] = field(default_factory=dict)  # of effort, that each kind has needed
+    slowness: dict[str, float] = field(default_factory=dict)  # iterations a digit at the level below that
+    slow_vectors: np.ndarray | None = None  # of the mean of J, from which to seek the next
+
+
 class Preconditioner:
     """An approximate inverse, which outlives the operator that it was made from. Both calls are collective."""
 
     cost: float  # of `factor`, in GMRES iterations; a constant, so that runs repeat exactly
     reach: float  # how far the torus may move before a new factorization is certain to pay
-    levels, level = 1, 0  # of effort: how many it has, and which to factor with
+    levels = 1  # of effort
     patience = 0  # iterations that it is worth when fresh, if that is more than usual
     operator: Operator | None = None  # the one being solved, for the time of a solve
+
+    def __init__(self, level: int = 0, experience: Experience | None = None) -> None:
+        self.level, self.experience = level, experience or Experience()
 
     def factor(self, operator: Operator) -> None:
         raise NotImplementedError

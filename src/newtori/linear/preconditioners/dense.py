@@ -25,7 +25,7 @@ def assemble(operator: Operator, basis: Hartley) -> np.ndarray:
     matrix = np.zeros((size + border.count,) * 2)
     for i, j in np.ndindex(jacobian.shape[:2]):
         matrix[i * n : (i + 1) * n, j * n : (j + 1) * n] = basis.product(-jacobian[i, j])
-    symbol = operator.equation.symbol_at(operator.shift @ basis.wavenumbers / operator.equation.rate)
+    symbol = operator.left_side.symbol_at(operator.shift @ basis.wavenumbers)
     for i in range(operator.dimension):
         basis.add_symbol(matrix[i * n : (i + 1) * n, i * n : (i + 1) * n], symbol)
     for index, (column, row) in enumerate(zip(columns, rows, strict=True), size):

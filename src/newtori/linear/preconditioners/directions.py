@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from newtori.equations.left_side import Derivative, LeftSide
 from newtori.equations.state import State
+from newtori.linear.resolvent import Resolvent
 
 _SWEEPS = 10  # of subspace iteration, when it starts from nothing
-_SHIFT = 1.003 + 1.5j  # in the scale of the frequencies
+
 _CONVERGED = 0.02  # residual of an eigenvector, relative to its eigenvalue
 _DEPENDENT = 1e-8
+_ALL_EIGENVALUES = 512  # states up to which they cost no more than a few by ARPACK
 _DENSE = 2048  # states up to which all eigenvalues are affordable
 
 
@@ -29,32 +32,58 @@ def leading_vectors(columns: np.ndarray, accuracy: float, most: int) -> np.ndarr
     return basis @ vectors[:, : min(np.count_nonzero(values > accuracy * values[0] + 1e-14), most)]
 
 
-def slowest(mean: Any, is_flow: bool, count: int, memo: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+class Slowest(NamedTuple):
+    values: np.ndarray  # one of each conjugate pair
+    basis: np.ndarray  # (d, r): orthonormal and real, of their eigenvectors
+    subspace: np.ndarray  # from which to start for a matrix nearby
+
+
+def slowest(mean: Any, left_side: LeftSide, count: int, start: np.ndarray | None = None) -> Slowest:
     """Up to `count` eigenvalues of the sparse mean of J that decay least, and a real basis (d, r) of their vectors.
 
     Only those that have converged are taken: projecting on any other vector may make a resonance of its own.
     """
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
 
     d = mean.shape[0]
     width = min(2 * count + 8, d)
-    vectors, known = np.random.default_rng(0).standard_normal((d, width)), memo.get("slow", np.empty((d, 0)))[:, :width]
+    vectors, known = (
+        np.random.default_rng(0).standard_normal((d, width)),
+        np.empty((d, 0)) if start is None else start[:, :width],
+    )
     vectors[:, : known.shape[1]] = known
-    if is_flow:  # this filter passes what is as slow as the torus, however stiff the rest
-        solve = splu(sparse.csc_matrix(_SHIFT * sparse.identity(d) - mean), permc_spec="MMD_AT_PLUS_A").solve
+    # For a flow, this filter passes what is as slow as the torus, however stiff the rest.
+    solve = None if left_side.slow_shift is None else Resolvent(mean).at(left_side.slow_shift).solve
     for _ in range(_SWEEPS if known.shape[1] < width else 2):
-        vectors = solve(solve(vectors + 0j).conj()).real if is_flow else mean @ (mean @ (mean @ (mean @ vectors)))
+        vectors = solve(solve(vectors + 0j).conj()).real if solve else mean @ (mean @ (mean @ (mean @ vectors)))
         vectors = np.linalg.qr(vectors)[0]
-    memo["slow"], images = vectors, mean @ vectors
+    images = mean @ vectors
     values, mixes = np.linalg.eig(vectors.T @ images)
     rest = images - vectors @ (vectors.T @ images)
     misses = np.sqrt(abs(np.einsum("ij,ik,kj->j", mixes.conj(), rest.T @ rest, mixes)))
     usable = np.flatnonzero((misses < _CONVERGED * np.maximum(abs(values), 1)) & (values.imag >= 0))
-    usable = usable[np.argsort(-values.real[usable] if is_flow else -abs(values[usable]), kind="stable")]
+    usable = usable[np.argsort(-left_side.exponent(values[usable]).real, kind="stable")]
     usable = usable[np.cumsum(1 + (values.imag[usable] > 0)) <= count + 1]
     chosen = mixes[:, usable]
-    return values[usable], joined(vectors @ chosen.real, vectors @ chosen.imag)
+    return Slowest(values[usable], joined(vectors @ chosen.real, vectors @ chosen.imag), vectors)
+
+
+def eigenpairs(mean: Any, left_side: LeftSide, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `count` eigenvalues of a sparse J that decay least, in whatever units, and their vectors (d, count).
+
+    Beyond a few hundred states, ARPACK seeks them among a map's largest, or among those of a flow that are nearest 0.
+    """
+    from scipy.sparse.linalg import ArpackNoConvergence, eigs
+
+    if mean.shape[0] <= _ALL_EIGENVALUES:
+        values, vectors = np.linalg.eig(mean.toarray())
+    else:
+        start, sigma = np.random.default_rng(0).random(mean.shape[0]), left_side.slow_shift and 1e-12 * abs(mean).max()
+        try:
+            values, vectors = eigs(mean, count + 8, sigma=sigma, v0=start, tol=1e-10, maxiter=300)
+        except ArpackNoConvergence as partly:
+            values, vectors = partly.eigenvalues, partly.eigenvectors
+    order = np.argsort(-left_side.exponent(values).real, kind="stable")[:count]
+    return values[order], vectors[:, order]
 
 
 def fast(mean: Any, frequency: float, above: float, count: int) -> tuple[float, np.ndarray]:
@@ -69,7 +98,7 @@ def fast(mean: Any, frequency: float, above: float, count: int) -> tuple[float, 
         values, vectors = np.linalg.eig(mean.toarray())
     elif fastest > frequency:
         rungs = np.geomspace(frequency, fastest, 2 + int(np.log2(fastest / frequency)))
-        basis = joined(*(slowest(mean / rung, True, count, {})[1] for rung in rungs))
+        basis = joined(*(slowest(mean / rung, Derivative(), count).basis for rung in rungs))
         values, mixes = np.linalg.eig(basis.T @ (mean @ basis))
         is_true = np.linalg.norm(mean @ (vectors := basis @ mixes) - vectors * values, axis=0) < 1e-4 * abs(values)
         values, vectors = values[is_true], vectors[:, is_true]

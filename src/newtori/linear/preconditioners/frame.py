@@ -15,12 +15,12 @@ import numpy as np
 
 from newtori.arrays import inverses
 from newtori.equations.footprint import LARGE
+from newtori.equations.linearization import Linearization
 from newtori.equations.operator import Operator
 from newtori.equations.state import State
 from newtori.grid import series
 from newtori.grid.transform import Transform
 from newtori.linear.preconditioners.base import Eliminating, Unsuitable
-from newtori.systems.linearization import Linearization
 
 _BLOCK = 2**12
 _MOST_DAMPING = 1e-3
@@ -28,9 +28,7 @@ _MOST_DAMPING = 1e-3
 
 def applies(operator: Operator) -> bool:
     torus = operator.state
-    if torus is None or operator.roughness is None or torus.system.section or torus.system.is_whole:
-        return False
-    return operator.dimension == 2 * torus.internal_angles
+    return torus is not None and operator.roughness is not None and torus.equation.has_frame(torus.internal_angles)
 
 
 class Frame(Eliminating):
@@ -48,7 +46,7 @@ class Frame(Eliminating):
         self._frame, self._inverse = np.empty((2, 2 * n, 2 * n, layout.points), kind)
         metric, self._torsion = np.empty((n, n, layout.points)), np.empty((n, n, layout.points))
         self._fill_tangents(torus, transform, operator.symbol)
-        form = torus.system.scaled_form()[0]
+        form = torus.equation.scaled_form[0]
         gram = np.zeros((n, n))
         with np.errstate(all="ignore"):
             for start in range(0, layout.points, _BLOCK):

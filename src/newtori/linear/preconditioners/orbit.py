@@ -1,8 +1,7 @@
 """The orbit LU, for any system.
 
-With ω replaced by a nearby rational, the operator on the points of one periodic orbit is a cyclic
-block-bidiagonal matrix. Each rank reduces its own stretch of the cycle to one block, and all ranks reduce
-those blocks in turn.
+The equation gives its operator along one closed orbit, as a cyclic block-bidiagonal matrix. Each rank reduces its own
+stretch of the cycle to one block, and all ranks reduce those blocks in turn.
 """
 
 from __future__ import annotations
@@ -10,10 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from newtori.equations.operator import Operator
-from newtori.grid.cycle import Cycle, NoCycle
+from newtori.grid.cycle import NoCycle
 from newtori.grid.memory import shortage
 from newtori.linear.preconditioners.base import Preconditioner, Unsuitable, require_room
 from newtori.linear.preconditioners.chain import Chain
+from newtori.linear.preconditioners.mean import Mean
 
 
 class Orbit(Preconditioner):
@@ -22,15 +22,15 @@ class Orbit(Preconditioner):
 
     def factor(self, operator: Operator) -> None:
         self._team = team = operator.layout.team
+        left_side, self.levels = operator.left_side, operator.left_side.orbit_rule.levels
         try:
-            self._cycle = cycle = self._choose_cycle(operator)
+            self._rule = left_side.orbit_rule(operator.layout, operator.shift, left_side.frequency_scale, self.level)
         except NoCycle:
             raise Unsuitable("the shift is too near a resonance") from None
         require_room(operator)
         matrices = operator.jacobian.assembled()
         self._rank = d = len(matrices)
-        self._back = operator.symbol.conj()
-        extras = operator.border.count
+        cycle, extras = self._rule.cycle, operator.border.count
         if lack := shortage(team, cycle.length * (8 * d * (10 * d + 4 * extras) + 100), operator.layout.axes == 1):
             raise Unsuitable(lack)
         blocks, rows = self._assemble(operator, matrices)
@@ -50,40 +50,30 @@ class Orbit(Preconditioner):
         except np.linalg.LinAlgError:
             raise Unsuitable("its matrix is singular") from None
 
-    def _choose_cycle(self, operator: Operator) -> Cycle:
-        return Cycle.following(operator.layout, operator.shift)
-
     def _assemble(self, operator: Operator, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        blocks, rows = self._bordered(operator)
-        for i, row in enumerate(matrices):
-            blocks[:, i, : self._rank] = -self._cycle.to_cycle(operator.transform.to_modes(row))
-            blocks[:, i, self._rank + i] = 1
-        return blocks, rows
-
-    def _bordered(self, operator: Operator) -> tuple[np.ndarray, np.ndarray]:
-        """The chain's arrays, with only the border filled in."""
-        cycle, border, d = self._cycle, operator.border, self._rank
+        """The blocks and the border's rows, as `Chain` takes them."""
+        rule, cycle, border, d = self._rule, self._rule.cycle, operator.border, self._rank
         blocks, rows = np.zeros((cycle.points, d, 2 * d + border.count)), np.zeros((cycle.points + 1, border.count, d))
+        rule.fill(blocks[..., : 2 * d], map(operator.transform.to_modes, matrices))
         for index in range(border.count):
-            blocks[:, :, 2 * d + index] = self._right_side(border.column(index)[:d])
+            blocks[:, :, 2 * d + index] = rule.right_side(border.column(index)[:d])
             rows[:-1, index] = cycle.to_cycle(border.row(index)[:d]) / cycle.length
+        self._symbol, self._mean = operator.symbol, Mean()
+        if rule.carried is not None:  # the mean of J serves for the other modes
+            self._mean.invert(operator, operator.layout.average(matrices))
         return blocks, rows
-
-    def _right_side(self, series: np.ndarray) -> np.ndarray:
-        return self._cycle.to_cycle(series)
-
-    def _finish(self, series: np.ndarray, result: np.ndarray) -> None:
-        """Fills in what the cycle leaves out."""
-        np.multiply(series[self._rank :], self._back, out=result[self._rank :])
 
     def apply(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
-        d = self._rank
-        right, change, inside = self._stretch.reduce(self._right_side(series[:d]))
+        d, rule = self._rank, self._rule
+        right, change, inside = self._stretch.reduce(rule.right_side(series[:d]))
         parts = self._team.allgather((right, change))
         right, change, between = self._whole.reduce(np.concatenate([part[0] for part in parts]))
         closed = self._closing @ np.concatenate([right[0], conditions + change + sum(part[1] for part in parts)])
         extras = closed[d:]
         ends = self._whole.expand(np.array([closed[:d]] * 2), extras, between)[self._position :][:2]
-        result[:d] = self._cycle.to_modes(self._stretch.expand(ends, extras, inside)[: self._cycle.points])
-        self._finish(series, result)
+        result[:d] = rule.cycle.to_modes(self._stretch.expand(ends, extras, inside)[: rule.cycle.points])
+        np.divide(series[d:], self._symbol, out=result[d:])  # J vanishes outside its leading block
+        if rule.carried is not None:
+            self._mean.divide(series, rest := np.empty_like(series))
+            np.copyto(result, rest, where=~rule.carried)
         return extras

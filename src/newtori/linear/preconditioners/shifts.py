@@ -8,14 +8,14 @@ geometric progression, and a lightly damped structure one for each mode inside i
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from newtori.equations.equation import k_dot
 from newtori.equations.operator import Operator
+from newtori.equations.resonance import k_dot
 from newtori.grid.routing import gather
 from newtori.linear.preconditioners.base import Unsuitable
+from newtori.linear.resolvent import Resolvent
 
 _SWEEPS = 4  # of the power iteration for the distance
 _OFF_AXIS = 1e-9  # keeps a conserved quantity from making an LU singular
@@ -29,10 +29,10 @@ Solve = Callable[[np.ndarray], np.ndarray]
 class Shifts:
     """Collective to make, and local to apply."""
 
-    def __init__(self, operator: Operator, mean: Any, basis: np.ndarray, reach: float) -> None:
-        layout, self._equation, self._mean, self._basis = operator.layout, operator.equation, mean.tocsc(), basis
+    def __init__(self, operator: Operator, resolvent: Resolvent, basis: np.ndarray, reach: float) -> None:
+        layout, self._left_side, self._resolvent, self._basis = operator.layout, operator.left_side, resolvent, basis
         self._kept = np.flatnonzero(layout.kept)
-        places = self._equation.folded(k_dot(layout, operator.shift)).ravel()[self._kept]
+        places = self._left_side.reduced(k_dot(layout, operator.shift)).ravel()[self._kept]
         self._is_conjugate = np.zeros(layout.kept.size, bool)
         self._is_conjugate[self._kept] = places < 0
         everywhere = np.unique(gather(layout.team, abs(places)))
@@ -67,8 +67,8 @@ class Shifts:
         groups, first, radius, count = [], 0, 0.0, 0
         while first < len(places):
             centre = places[np.searchsorted(places, places[first] + radius, "right") - 1]
-            solve, size = self._factored(centre)
-            radius = reach * self._distance(solve)
+            solve, size = self._resolvent.at(complex(self._left_side.symbol_at(centre)) + _OFF_AXIS)
+            radius = reach * self._distance(solve) * self._left_side.frequency_scale
             if centre - places[first] > 1.5 * radius:  # the spectrum has come nearer
                 continue
             last = np.searchsorted(places, centre + radius, "right")
@@ -78,22 +78,6 @@ class Shifts:
             if count > 1 and count * size > budget:
                 return None
         return groups
-
-    def _factored(self, place: float) -> tuple[Solve, int]:
-        """And its bytes."""
-        from scipy import linalg, sparse
-        from scipy.sparse.linalg import splu
-
-        d = self._mean.shape[0]
-        matrix = (self._equation.symbol_at(np.array(place)) + _OFF_AXIS) * sparse.identity(d, format="csc") - self._mean
-        if matrix.nnz > d * d / 4:
-            factors = linalg.lu_factor(matrix.toarray(), check_finite=False)
-            return (lambda right: linalg.lu_solve(factors, right, check_finite=False)), 16 * d * d
-        try:
-            lu = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
-        except RuntimeError:
-            raise Unsuitable("the mean of J is singular") from None
-        return lu.solve, 24 * lu.nnz + 200 * d
 
     def _distance(self, solve: Solve) -> float:
         """From the shift to the spectrum outside the coarse directions."""

@@ -11,22 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from newtori.equations import sampling
+from newtori.equations import sampling, sparsity
 from newtori.equations.border import Border
 from newtori.equations.decay import Decay
+from newtori.equations.linearization import Shifted, Stored
 from newtori.equations.operator import Operator
 from newtori.equations.state import State
 from newtori.grid.layout import Layout, ladder
 from newtori.grid.routing import resample
 from newtori.grid.transform import Transform
 from newtori.linear.preconditioners import directions
-from newtori.linear.preconditioners.base import Preconditioner, Unsuitable
-from newtori.linear.preconditioners.line import Line
+from newtori.linear.preconditioners.base import Experience, Preconditioner, Unsuitable
+from newtori.linear.preconditioners.dense import Dense
 from newtori.linear.preconditioners.orbit import Orbit
 from newtori.linear.preconditioners.shifts import Shifts
+from newtori.linear.resolvent import Resolvent
 from newtori.log import log
-from newtori.systems import sparsity
-from newtori.systems.linearization import Shifted, Stored
 
 SPANNING = (16, 24, 36, 48)  # the most directions of the torus itself, at each level
 SLOWEST = (10, 16, 24, 32)  # directions of the mean of J
@@ -45,7 +45,9 @@ class TwoLevel(Preconditioner):
         self.reach = 0.02 * max(Decay(state).size, 1.0)
         rough = coarsened(state, ACCURACY[self.level] / 10)
         # Without a border there is no neutral direction, and the mean of J may do alone.
-        mean, basis = coarse_space(rough, self.level, bool(operator.border.count or self.level))
+        mean = mean_jacobian(rough)
+        is_wanted = operator.border.count or self.level
+        basis = coarse_space(rough, self.level, mean, self.experience) if is_wanted else np.empty((mean.shape[0], 0))
         self._basis = basis
         if isinstance(twist := operator.jacobian, Shifted):
             from scipy import sparse
@@ -58,11 +60,11 @@ class TwoLevel(Preconditioner):
         # With every direction in it, what is left are some dozens of outliers at the cut, which a restart would forget.
         self.patience = 100 * (r == d)
         if r:
-            self._coarse = Line() if state.system.is_whole else Orbit()
-            self._coarse.level = max(self.level - (d > SPANNING[1]), 0) if r == d else 0
+            level = max(self.level - (d > SPANNING[1]), 0) if r == d else 0
+            self._coarse = Orbit(level) if state.layout.axes else Dense()
             self._coarse.factor(self._projected(operator, rough, basis))
         if r < d:
-            self._shifts = Shifts(operator, mean, self._basis, REACH[self.level])
+            self._shifts = Shifts(operator, Resolvent(mean), self._basis, REACH[self.level])
         log.debug("two levels: %d directions and %d shifts", r, len(self._shifts or ()))
 
     def apply(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
@@ -94,7 +96,7 @@ class TwoLevel(Preconditioner):
             [_times(self._basis.T, part(i)) for i in range(border.count)] for part in (border.column, border.row)
         )
         small = Border(layout, r, columns, rows, border.corner)
-        return Operator(transform, Stored(r, matrices), operator.equation, operator.shift, small)
+        return Operator(transform, Stored(r, matrices), operator.left_side, operator.shift, small)
 
 
 def coarsened(state: State, accuracy: float) -> State:
@@ -105,21 +107,27 @@ def coarsened(state: State, accuracy: float) -> State:
     return state.on(Layout(state.layout.team, shape))
 
 
-def coarse_space(state: State, level: int, is_wanted: bool = True) -> tuple[Any, np.ndarray]:
-    """The sparse mean of J, and the orthonormal coarse directions (d, r), the same on every rank. Collective."""
-    x, s = sampling.scattered(state, SAMPLE)
-    system, team, d = state.system, state.layout.team, state.system.dimension
-    with team.agreement():
-        mean = sparsity.mean(system, x + state.slope @ s, s[state.internal_angles :])
+def mean_jacobian(state: State) -> Any:
+    """The mean of the scaled J over the torus, as a sparse matrix on every rank. Collective."""
+    x, s = sampling.scattered(state, min(SAMPLE, 1 + SAMPLE * state.layout.axes))
+    with state.layout.team.agreement():
+        mean = sparsity.mean(state.equation, x + state.slope @ s, s[state.internal_angles :])
         if not np.isfinite(mean.data).all():
             raise Unsuitable("J is not finite")
+    return mean
+
+
+def coarse_space(state: State, level: int, mean: Any = None, experience: Experience | None = None) -> np.ndarray:
+    """Orthonormal directions (d, r) that hold the torus and the slowest modes of the `mean` of J. Collective."""
+    x, d, known = sampling.scattered(state, SAMPLE)[0], state.model.dimension, experience or Experience()
+    mean = mean_jacobian(state) if mean is None else mean
 
     def basis() -> np.ndarray:
-        own = directions.spanning(state, x, ACCURACY[level], SPANNING[level])
-        found = directions.joined(own, directions.slowest(mean, system.is_whole, SLOWEST[level], system.memo)[1])
+        _, slow, known.slow_vectors = directions.slowest(mean, state.left_side, SLOWEST[level], known.slow_vectors)
+        found = directions.joined(directions.spanning(state, x, ACCURACY[level], SPANNING[level]), slow)
         return np.eye(d) if found.shape[1] > 0.8 * d else found
 
-    return mean, team.lead(basis) if is_wanted else np.empty((d, 0))
+    return state.layout.team.lead(basis)
 
 
 def projected_jacobian(state: State, basis: np.ndarray) -> np.ndarray:

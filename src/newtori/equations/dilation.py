@@ -1,0 +1,91 @@
+"""A map dilated about its fixed point. With the factor free, it has invariant circles of every small amplitude."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from newtori.equations.linearization import Linearization, Shifted, Spread, Stored, locally
+from newtori.equations.maps import MapEquation
+from newtori.equations.quantities import Quantity
+from newtori.equations.state import State
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dilated(MapEquation):
+    """x → centre + factor · (f(x) − centre), where f is that of the `base`."""
+
+    base: MapEquation
+    centre: np.ndarray  # (d, 1)
+    factor: float
+
+    @classmethod
+    def of(cls, base: MapEquation, centre: np.ndarray, factor: float) -> Self:
+        calibration = replace(base.calibration, has_scale=False, symplectic=False, energy=None)
+        return cls(base.model, calibration, base=base, centre=centre.reshape(-1, 1), factor=factor)
+
+    @property
+    def is_expensive(self) -> bool:  # type: ignore[override]
+        return self.base.is_expensive
+
+    @property
+    def is_large(self) -> bool:
+        return self.base.is_large
+
+    @property
+    def is_trusted(self) -> bool:
+        return True  # the base has been checked
+
+    @property
+    def follows_torus(self) -> bool:
+        return self.is_expensive
+
+    def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
+        return self.of(self.base.calibrated(x, theta, tolerance), self.centre, self.factor)
+
+    def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, None]:
+        return self.centre + self.factor * self.model.difference(self.base.image(x, theta)[0], self.centre), None
+
+    def linearize(self, x: np.ndarray, theta: np.ndarray, spread: Spread = locally) -> Linearization:
+        jacobian = self.base.linearize(x, theta, spread)
+        return (
+            Scaled(jacobian, self.factor)
+            if self.is_large
+            else Stored(self.dimension, self.factor * jacobian.assembled())
+        )
+
+
+class Scaled(Linearization):
+    """factor · J."""
+
+    may_fail = True
+
+    def __init__(self, inner: Linearization, factor: float) -> None:
+        self._shifted, self.dimension, self.count = Shifted(inner, factor, 0.0, False), inner.dimension, inner.count
+
+    def apply(self, vectors: np.ndarray, results: np.ndarray, at: slice = slice(None)) -> None:
+        self._shifted.apply(vectors, results, at)
+
+    def raise_failure(self) -> None:
+        self._shifted.raise_failure()
+
+
+@dataclass(frozen=True)
+class Dilation(Quantity):
+    """The factor of a `Dilated` map, as an unknown."""
+
+    def __str__(self) -> str:
+        return "the dilation"
+
+    def value(self, state: State) -> float:
+        assert isinstance(state.equation, Dilated)
+        return state.equation.factor
+
+    def changed(self, state: State, value: float) -> State:
+        assert isinstance(state.equation, Dilated)
+        return replace(state, equation=replace(state.equation, factor=float(value)))
+
+
+DILATION = Dilation()

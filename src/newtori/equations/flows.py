@@ -1,0 +1,71 @@
+"""The whole torus of a flow: ν·∂X/∂θ = f(X). Nothing is integrated.
+
+See Schilder, Osinga and Vogt, "Continuation of quasi-periodic invariant tori", SIAM J. Appl. Dyn. Syst. 4 (2005).
+"""
+
+from __future__ import annotations
+
+import importlib
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from newtori.arrays import largest
+from newtori.equations import sparsity, trials
+from newtori.equations.equation import Equation
+from newtori.equations.field import Field
+from newtori.equations.left_side import Derivative, LeftSide
+from newtori.integrators.trajectory import STIFF, Trajectory
+from newtori.models.function import Arguments
+
+
+class FlowEquation(Equation):
+    """f is the vector field. The forced angles are all those of the model, and are 0 at t = 0."""
+
+    is_whole = True
+
+    @cached_property
+    def left_side(self) -> LeftSide:
+        return Derivative(self.calibration.frequency_scale)
+
+    @cached_property
+    def forcing(self) -> np.ndarray:
+        frequencies = self.model.frequencies  # an outline has them as they were stored
+        return self.covering.shifts(frequencies) if self.model.function else frequencies
+
+    @property
+    def duration(self) -> float:
+        return 1 / self.calibration.frequency_scale
+
+    def load(self) -> None:
+        importlib.import_module("scipy.sparse.linalg")
+
+    def arguments(self, x: np.ndarray, theta: np.ndarray) -> Arguments:
+        arguments = {"t": theta[0] / self.model.frequencies[0] if len(theta) else np.zeros(x.shape[1]), "x": x}
+        return arguments | {"theta": theta} if len(theta) > 1 else arguments
+
+    def sized(self, x: np.ndarray, theta: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Points at the origin get their size from how fast they leave it."""
+        return self, largest(x if x.any() else trials.moves(self, x, theta))
+
+    def trajectory(self, start: np.ndarray, period: float, accuracy: float) -> Trajectory:
+        """An integrator of one orbit from near `start` (d,), with a method that suits a motion of about this period."""
+        from scipy import sparse
+
+        model, rate, scale = self.model, self.calibration.frequency_scale, self.scale
+
+        def jacobian(t: float, y: np.ndarray) -> Any:
+            scaled = sparsity.mean(self, y[:, None], self.forcing[:, None] * t)
+            return sparse.csc_matrix(sparse.diags(scale * rate) @ scaled @ sparse.diags(1 / scale))
+
+        product = sparsity.mean_product(self, start[:, None], 0 * self.forcing[:, None])
+        vector, growth = np.random.default_rng(0).random((len(start), 1)), []
+        for _ in range(12):  # the power iteration, for the fastest rate
+            vector = product(vector / (np.linalg.norm(vector) + 1e-300))
+            growth.append(np.linalg.norm(vector))
+        is_stiff = bool(np.sqrt(growth[-1] * growth[-2]) * rate * period / (2 * np.pi) > STIFF)
+        field, theta = Field(model, self.function, self.calibration), np.zeros((len(model.forcing), 1))
+        code = None if is_stiff else field.verified(0.0, start[:, None], theta, self.duration).compiled
+        velocity = field.at_one_point(start, theta)[0]
+        return Trajectory(velocity, jacobian, scale, is_stiff, accuracy, model.label, code, theta, bool(model.angles))

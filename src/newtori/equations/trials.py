@@ -1,0 +1,201 @@
+"""Trying a user's functions out on sample points, which must be the same on every rank. Nothing here is collective.
+
+Each function takes an equation, points x (d, n), and the model's own forced angles θ there.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from newtori.arrays import wrap
+from newtori.equations import scales
+from newtori.equations.linearization import STORED_UP_TO
+from newtori.errors import InputError
+from newtori.log import log
+from newtori.models import noise
+from newtori.models.derivatives import scattered
+from newtori.models.function import Arguments, Function
+
+if TYPE_CHECKING:
+    from newtori.equations.equation import Equation
+
+E = TypeVar("E", bound="Equation")
+
+SIGNIFICANT = 1e3  # times its own error, from which the size of a coordinate is believed
+RESCALING = 4.0  # the change of a scale that is worth new factorizations
+SYMPLECTIC = 1e-10  # defect up to which a system is found symplectic. Differences give J no better
+CONSERVED = 1e-8  # defect up to which a declared energy or symplectic form is believed
+USUAL_PERIODS = (1.0, 360.0, 2 * np.pi)  # of an angle: turns, degrees and radians
+REPEATS = 1e-6  # relative change after a turn of an angle, up to which that is rounding in the user's reduction
+REPEATS_IN_TIME = 1e-10  # the same after a period of the forcing
+
+
+def called_by(equation: E, function: Function) -> E:
+    """With its function called in this way."""
+    return equation.recalibrated(function=replace(equation.function, function=function))
+
+
+def callable_at(equation: E, x: np.ndarray, theta: np.ndarray) -> E:
+    """Set to call its function with as many points at once as that can take."""
+    return called_by(
+        equation, equation.function.function.checked(equation.arguments(x, theta), equation.model.keywords)
+    )
+
+
+def rescaled(equation: E, x: np.ndarray, theta: np.ndarray, doubt: np.ndarray | None = None) -> E:
+    """With the scales of these points. A coordinate that is not well above its error `doubt` keeps its scale."""
+    model, old = equation.model, equation.calibration
+    is_angle = np.isin(np.arange(model.dimension), model.angles)
+    with np.errstate(all="ignore"):
+        equation, sizes = callable_at(equation, x, theta).sized(x, theta)
+        sizes = scales.driven(lambda x: moves(equation, x, theta), x, np.where(is_angle, model.radians, sizes))
+        if doubt is not None:
+            sizes = np.where(sizes > SIGNIFICANT * doubt, sizes, old.scale if old.has_scale else 0.0)
+        scale = np.where(is_angle, model.radians, scales.grouped(sizes))
+        floor = np.minimum(scales.ABOVE_NOISE * _noise(equation, x, theta, scale), max(scale.max(), 1.0))
+    scale = np.where(is_angle, model.radians, scales.grouped(np.maximum(scale, floor)))
+    if old.has_scale and doubt is not None and abs(np.log(scale / old.scale)).max() <= np.log(RESCALING):
+        return equation
+    return equation.recalibrated(scale=scale, has_scale=True)
+
+
+def checked(equation: E, x: np.ndarray, theta: np.ndarray) -> E:
+    """With its derivatives confirmed, its periods and its invariants tested, and its rounding errors measured."""
+    equation = equation if equation.calibration.has_scale else rescaled(equation, x, theta)
+    model, old, arguments = equation.model, equation.calibration, equation.arguments(x, theta)
+    equation = equation.recalibrated(
+        function=equation.function.checked(arguments, model.keywords, old.scale),
+        energy=old.energy and old.energy.checked({"x": x}, model.keywords, old.scale),
+    )
+    with np.errstate(all="ignore"):
+        trial = _Trial(equation, scattered(equation.function.function, arguments, model.keywords, old.scale))
+        trial.require_periodic_angles()
+        if model.is_field:
+            trial.require_period_in_time()
+        errors = _noise(equation, x, theta, old.scale) / old.scale
+        found = {
+            "noise": max(float(np.linalg.norm(errors)), old.noise if equation.is_expensive else 0.0),
+            "floor": errors.max() if equation.left_side.magnifies_noise else 0.0,
+        }
+        found |= trial.symplectic() if model.symplectic is not False else {}
+        found |= trial.energy() if old.energy else {}
+    return equation.recalibrated(**found)
+
+
+def moves(equation: Equation, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """The function's values, in the units of x."""
+    return equation.duration * _values(equation, equation.arguments(x, theta))
+
+
+def _values(equation: Equation, arguments: Arguments) -> np.ndarray:
+    return equation.function.function(arguments, equation.model.keywords)
+
+
+def _change(equation: Equation, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The difference between two values of the function, which for a map are states."""
+    return after - before if equation.model.is_field else equation.model.difference(after, before)
+
+
+def _noise(equation: Equation, x: np.ndarray, theta: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The root-mean-square rounding error of each row of `moves`."""
+    arguments = equation.arguments(x, theta)
+    twice = {name: np.tile(a, 2) if np.ndim(a) else a for name, a in arguments.items()}
+    values, others = _values(equation, arguments), _values(equation, twice | {"x": noise.either_side(x, scale)})
+    errors = noise.of_rows(0 * values, _change(equation, np.tile(values, 2), others))
+    if equation.left_side.magnifies_noise:  # a stiff field magnifies the rounding of the state, even if it adds none
+        moved = _values(equation, arguments | {"x": x + 1e3 * noise.of_points(x)}) - values
+        errors = np.maximum(errors, np.sqrt(np.nan_to_num(moved**2, posinf=0).mean(axis=1)) / 1e3)
+    return equation.duration * errors
+
+
+class _Trial:
+    """Tests of what is assumed of the function, at `arguments` in general position."""
+
+    def __init__(self, equation: Equation, arguments: Arguments) -> None:
+        self.equation, self.model, self.scale = equation, equation.model, equation.scale[:, None]
+        self.arguments, self.values = arguments, _values(equation, arguments)
+
+    def require_periodic_angles(self) -> None:
+        """The solver sees one period only, so it could not notice a function that does not repeat."""
+        model, rows = self.model, [("x", i) for i in self.model.angles]
+        if len(rows) > STORED_UP_TO:  # all at once first, each by its own number of turns
+            x = self.arguments["x"].copy()
+            x[list(model.angles)] += model.turns * np.random.default_rng(0).integers(1, 4, (len(rows), 1))
+            rows = rows if self._differs(self._at(x=x), REPEATS) else []
+        for key, i in rows + [("theta", i) for i in range(len(self.arguments.get("theta", ())))]:
+            period = 2 * np.pi * (model.radians[i] if key == "x" else 1)
+            if not self._repeats(key, i, period):
+                advice = "scale that angle to radians"
+                if key == "x":
+                    advice = "give its period in system.angle_periods, or take it out of system.angles"
+                    if likely := next((each for each in USUAL_PERIODS if self._repeats(key, i, each)), None):
+                        advice = f"it repeats after {likely:g}, so give that in system.angle_periods"
+                length = "2π-periodic" if period == 2 * np.pi else f"of period {period:g}"
+                raise InputError(f"{model.label} is not {length} in {key}[{i}]: {advice}")
+
+    def require_period_in_time(self) -> None:
+        t, period, name = self.arguments["t"], self.model.period, self.model.label
+        if period is None:
+            if any(self._differs(self._at(t=t + lag * self.equation.duration), REPEATS_IN_TIME) for lag in (0.37, 29)):
+                raise InputError(f"{name} depends on t, so it has no return map: give system.period instead")
+        elif self._differs(self._at(t=t + period), REPEATS_IN_TIME):
+            advice = 'give system.period in full, and in terms of any parameter that changes it, as in "2*pi/w"'
+            advice = "write its forcing in terms of theta" if len(self.model.frequencies) > 1 else advice
+            raise InputError(f"{name} does not repeat after t = {period:.12g}: {advice}")
+
+    def symplectic(self) -> dict:
+        """The calibration's `symplectic` and `keeps_form`: JᵀΩJ = Ω for a map, and JᵀΩ + ΩJ = 0 for a field."""
+        equation, d, declared = self.equation, self.model.dimension, self.model.symplectic
+        directions = np.eye(d) if d <= STORED_UP_TO else np.random.default_rng(0).uniform(-1, 1, (d, 4))
+        images = equation.function.along_each(self.arguments, self.model.keywords, self.scale * directions)
+        images, form = np.moveaxis(images, -1, 0) / self.scale, equation.scaled_form[0]
+        rows, least = images.swapaxes(1, 2), (abs(form) @ abs(directions)).max(axis=0) / equation.duration
+        if self.model.is_field:
+            half, terms = rows @ (form @ directions), abs(rows) @ abs(form @ directions)
+            defects = abs(half - half.swapaxes(1, 2)) / (terms + terms.swapaxes(1, 2) + least)
+        else:
+            paired = np.array([form @ image for image in images])
+            defects = abs(rows @ paired - directions.T @ (form @ directions)) / (abs(rows) @ abs(paired) + least)
+        defect, name = np.nan_to_num(defects).max(), self.model.label
+        keeps_form = bool(defect < (CONSERVED if declared else SYMPLECTIC))
+        if keeps_form and not equation.calibration.symplectic:
+            log.info("%s is symplectic in the order (q, p), and is treated so", name)
+        if declared and equation.calibration.keeps_form and not keeps_form:
+            log.warning("%s is declared symplectic, but in the order (q, p) it misses that by %.0e", name, defect)
+        return {"symplectic": bool(declared or keeps_form), "keeps_form": keeps_form}
+
+    def energy(self) -> dict:
+        """The calibration's `energy_scale`; or no `energy`, if that is not conserved."""
+        equation, x = self.equation, self.arguments["x"]
+        gradient = equation.energy_gradient(x) * self.scale
+        slope = np.linalg.norm(gradient, axis=0)
+        if self.model.is_field:
+            velocity = self.values / self.scale
+            defects = (gradient * velocity).sum(axis=0) / slope / np.linalg.norm(velocity, axis=0)
+        else:
+            defects = (equation.energy(self.values) - (level := equation.energy(x))) / (abs(level) + slope)
+        if (abs(defects) > CONSERVED).any():
+            assert self.model.energy
+            log.warning("%s is not conserved, so it is ignored", self.model.energy.function.name)
+            return {"energy": None}
+        return {"energy_scale": float(scales.grouped(np.nan_to_num(abs(gradient)).max(keepdims=True)[0])[0])}
+
+    def _at(self, **changes: np.ndarray) -> np.ndarray:
+        return _values(self.equation, self.arguments | changes)
+
+    def _repeats(self, key: str, row: int, period: float) -> bool:
+        moved = self.arguments[key].copy()
+        moved[row] += period
+        after = self._at(**{key: moved})
+        if key == "x" and not self.model.is_field:  # a map may carry the turn along
+            after[row] = self.values[row] + wrap(after[row] - self.values[row], period)
+        return not self._differs(after, REPEATS)
+
+    def _differs(self, others: np.ndarray, allowed: float) -> bool:
+        """Whether other values of the function differ from ours by more than this share of their size."""
+        reach = (abs(self.arguments["x"]) / self.scale).max(axis=0, initial=1) * self.scale
+        change = _change(self.equation, self.values, others)
+        return bool((abs(change) > allowed * (abs(self.values) + reach / self.equation.duration)).any())

@@ -1,0 +1,1 @@
+"""What the user knows of a system: its functions, angles and forcing. Nothing here is collective."""
