@@ -31,6 +31,7 @@ class Calibration:
     energy_scale: float = 1.0
     noise: float = 0.0  # the root-mean-square rounding error of one evaluation, in the scales
     floor: float = 0.0  # that of the noisiest coordinate, where it limits the residual
+    row_weights: np.ndarray | None = None  # (d,): with a mass, the factors that give each row the units of x / time
     pattern: Pattern | None = None  # of J, if that is large
     steps: Steps = field(default_factory=Steps)
     compilation: Compilation | None = None  # of a field
@@ -42,7 +43,8 @@ class Calibration:
     def evaluates_as(self, other: Calibration) -> bool:
         """Whether f is computed in the same way as under this earlier calibration."""
         ways = [each.function and each.function.function.pointwise for each in (self, other)]
-        return ways[0] == ways[1] and self.steps.mesh is other.steps.mesh and self.compilation is other.compilation
+        is_alike = ways[0] == ways[1] and np.array_equal(self.row_weights, other.row_weights)  # type: ignore[arg-type]
+        return is_alike and self.steps.mesh is other.steps.mesh and self.compilation is other.compilation
 
     @cached_property
     def has_unit_scale(self) -> bool:

@@ -53,6 +53,7 @@ class Closure:
         gradients = {held: held.gradient(state, x, transform) for held in state.constraints}
         columns = [state.times_omega(tangent) * transport for tangent in rows] if self.symplectic else []
         columns += [gradients[held] * transport for held in self._conserved(state)]
+        columns = [state.left_side.times_mass(column) for column in columns]
         for column in columns if equation.section else ():
             column[equation.section.coordinate] = 0  # type: ignore[union-attr]
         rows += gradients.values()

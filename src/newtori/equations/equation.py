@@ -85,6 +85,8 @@ class Equation:
     @property
     def function(self) -> Differentiable:
         if self.calibration.function is None:
+            if self.model.function:
+                raise InputError("the map needs the inverse of system.mass, which is singular: set torus.whole = true")
             raise InputError(
                 "this needs the equations, which a result does not hold: use newtori.load(path, system=...)"
             )
@@ -218,6 +220,10 @@ class Equation:
     def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
         """Checked, and accurate near these points to well within `tolerance`, in the coordinates' scales."""
         return self.checked(x, theta)
+
+    def explicit(self, purpose: str | None = None) -> Self | None:
+        """The same equation as x' = M⁻¹ f. If M is singular: None, or for a `purpose` an error."""
+        return self
 
     def tightened(self) -> Self:
         """The same f evaluated more accurately, by other steps; itself if it is exact."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from newtori.arrays import largest
 from newtori.equations.calibration import Calibration
+from newtori.errors import InputError
 from newtori.integrators.trajectory import Velocity
 from newtori.log import log
 from newtori.models.derivatives import Differentiable
@@ -33,6 +34,16 @@ def arguments_at(model: Model, t: Any, x: np.ndarray, theta: np.ndarray) -> Argu
     return {"t": t, "x": x, "theta": np.vstack([np.zeros(x.shape[1]), theta]) + model.frequencies[:, None] * t}
 
 
+def divided_by_mass(model: Model, function: Differentiable, purpose: str | None) -> Differentiable | None:
+    """M⁻¹ f. If M is singular: None, or for a `purpose` an error."""
+    assert model.mass
+    if model.mass.at(model.keywords).factors is not None:
+        return function.followed_by(model.mass.divided)
+    if purpose:
+        raise InputError(f"{purpose} needs the inverse of system.mass, which is singular")
+    return None
+
+
 class Compilation:
     """The machine code of a field at one set of parameters. It is made when it is first asked for."""
 
@@ -46,7 +57,12 @@ class Compilation:
     @cached_property
     def code(self) -> Compiled | None:
         model = self.model
-        if model.dimension > _COMPILED_UP_TO or model.semilinear or os.environ.get("NEWTORI_COMPILE") == "0":
+        if (
+            model.dimension > _COMPILED_UP_TO
+            or model.semilinear
+            or model.mass
+            or os.environ.get("NEWTORI_COMPILE") == "0"
+        ):
             return None
 
         def symbolic(t: Any, x: np.ndarray, theta: np.ndarray) -> Any:

@@ -39,7 +39,7 @@ class FlowMap(IntegratedMap):
 
     def load(self) -> None:
         importlib.import_module("scipy.integrate")
-        if self.model.has_map and self.model.function and self.field.compiled:
+        if self.model.has_map and self.calibration.function and self.field.compiled:
             _ = self.field.compiled.variational
 
     def arguments(self, x: np.ndarray, theta: np.ndarray) -> Arguments:

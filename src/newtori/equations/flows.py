@@ -1,4 +1,4 @@
-"""The whole torus of a flow: ν·∂X/∂θ = f(X). Nothing is integrated.
+"""The whole torus of a flow: M ν·∂X/∂θ = f(X), where the mass M is the identity unless one is given.
 
 See Schilder, Osinga and Vogt, "Continuation of quasi-periodic invariant tori", SIAM J. Appl. Dyn. Syst. 4 (2005).
 """
@@ -6,7 +6,8 @@ See Schilder, Osinga and Vogt, "Continuation of quasi-periodic invariant tori", 
 from __future__ import annotations
 
 import importlib
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from newtori.arrays import largest
 from newtori.equations import sparsity, trials
 from newtori.equations.equation import Equation
-from newtori.equations.field import Field
+from newtori.equations.field import Field, divided_by_mass
 from newtori.equations.left_side import Derivative, LeftSide
 from newtori.integrators.trajectory import STIFF, Trajectory
 from newtori.models.function import Arguments
@@ -27,7 +28,11 @@ class FlowEquation(Equation):
 
     @cached_property
     def left_side(self) -> LeftSide:
-        return Derivative(self.calibration.frequency_scale)
+        mass, weights, scale = self.model.mass, self.calibration.row_weights, self.scale
+        if mass is None or weights is None:
+            return Derivative(self.calibration.frequency_scale)
+        scaled = mass.at(self.model.keywords).matrix.multiply((weights / scale)[:, None]).multiply(scale)
+        return Derivative(self.calibration.frequency_scale, scaled.tocsr())
 
     @cached_property
     def forcing(self) -> np.ndarray:
@@ -49,10 +54,39 @@ class FlowEquation(Equation):
         """Points at the origin get their size from how fast they leave it."""
         return self, largest(x if x.any() else trials.moves(self, x, theta))
 
+    def checked(self, x: np.ndarray, theta: np.ndarray) -> Self:
+        """The rows of a mass are weighed in the scales, so those come first."""
+        return Equation.checked(self if self.calibration.has_scale else self.rescaled(x, theta), x, theta)
+
+    def explicit(self, purpose: str | None = None) -> Self | None:
+        if self.model.mass is None:
+            return self
+        if not (function := divided_by_mass(self.model, self.function, purpose)):
+            return None
+        equation = self.recalibrated(function=function, row_weights=None, pattern=None, compilation=None)
+        return replace(equation, model=replace(self.model, mass=None, sparsity=None))
+
+    def _visited(self, x: np.ndarray, theta: np.ndarray) -> tuple[Self, np.ndarray, np.ndarray]:
+        """With a mass, each row is first divided by its size in M; an algebraic one, by its size in J."""
+        equation, x, theta = super()._visited(x, theta)
+        if self.model.mass is None:
+            return equation, x, theta
+        sizes = abs(self.model.mass.at(self.model.keywords).matrix) @ self.scale
+        plain = trials.callable_at(self.recalibrated(function=self.function.followed_by(None)), x, theta)
+        step = 1e-4 * self.scale[:, None] * np.random.default_rng(0).uniform(-1, 1, x.shape)
+        with np.errstate(all="ignore"):
+            slopes = largest(np.nan_to_num(trials.moves(plain, x + step, theta) - trials.moves(plain, x, theta))) / 1e-4
+        sizes = np.where(sizes > 0, sizes, np.where(slopes > 0, slopes, self.scale))
+        weights = 2.0 ** np.rint(np.log2(self.scale / sizes))
+        function = plain.function.followed_by(partial(_weighted, weights))
+        return self.recalibrated(function=function, row_weights=weights), x, theta
+
     def trajectory(self, start: np.ndarray, period: float, accuracy: float) -> Trajectory:
         """An integrator of one orbit from near `start` (d,), with a method that suits a motion of about this period."""
         from scipy import sparse
 
+        if self.model.mass and (explicit := self.explicit("following an orbit")):
+            return explicit.trajectory(start, period, accuracy)
         model, rate, scale = self.model, self.calibration.frequency_scale, self.scale
 
         def jacobian(t: float, y: np.ndarray) -> Any:
@@ -69,3 +103,7 @@ class FlowEquation(Equation):
         code = None if is_stiff else field.verified(0.0, start[:, None], theta, self.duration).compiled
         velocity = field.at_one_point(start, theta)[0]
         return Trajectory(velocity, jacobian, scale, is_stiff, accuracy, model.label, code, theta, bool(model.angles))
+
+
+def _weighted(weights: np.ndarray, values: np.ndarray, parameters: Any) -> np.ndarray:
+    return (values.T * weights).T

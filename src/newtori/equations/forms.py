@@ -11,7 +11,7 @@ from newtori.equations import scales
 from newtori.equations.calibration import Calibration
 from newtori.equations.covering import ONCE, Covering
 from newtori.equations.equation import Equation
-from newtori.equations.field import Compilation
+from newtori.equations.field import Compilation, divided_by_mass
 from newtori.equations.flow_maps import FlowMap
 from newtori.equations.flows import FlowEquation
 from newtori.equations.integrated import IntegratedMap
@@ -26,7 +26,11 @@ E = TypeVar("E", bound=Equation)
 
 def map_equation(model: Model, covering: Covering = ONCE) -> MapEquation:
     kind = SemilinearMap if model.semilinear else FlowMap if model.is_field else MapEquation
-    return kind(model, _untried(model), covering)
+    equation = kind(model, _untried(model), covering)
+    if not (model.mass and model.function):
+        return equation
+    # The map of a singular mass can still be cut from the whole torus, so it is refused only when it is evaluated.
+    return equation.recalibrated(function=divided_by_mass(model, model.function, None))
 
 
 def flow_equation(model: Model, covering: Covering = ONCE) -> FlowEquation:
@@ -88,6 +92,7 @@ def with_time_scale(equation: E, frequencies: np.ndarray) -> E:
 def in_time(equation: Equation, x: np.ndarray) -> IntegratedMap | None:
     """The integrator of the same field, for orbits that start near the points x. None if the model is a map."""
     if equation.is_whole:
+        equation = equation.explicit("following an orbit") or equation
         calibration = replace(equation.calibration, frequency_scale=1.0, steps=Steps(is_stiff=equation.is_large))
         flow = replace(map_equation(equation.model), calibration=calibration)
         assert isinstance(flow, IntegratedMap)

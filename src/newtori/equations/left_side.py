@@ -26,9 +26,10 @@ FLOW_RISE = 100  # times itself, for a field, whose residual weighs a smooth err
 
 @dataclass(frozen=True, eq=False)
 class LeftSide:
-    """It multiplies the mode k of the torus by a symbol that depends on k·shift."""
+    """It multiplies the mode k of the torus by a symbol that depends on k·shift, and by the mass matrix."""
 
     frequency_scale: float = 1.0  # the unit of the residual is that of x times this
+    mass: Any = None  # sparse and scaled; None for the identity
 
     shift_name: ClassVar[str]  # what a user calls the shift,
     shift_keys: ClassVar[str]  # the keys that give it,
@@ -39,6 +40,12 @@ class LeftSide:
     ]  # whether high modes weigh more in the residual, so that rounding puts a floor there
     has_multipliers: ClassVar[bool]  # whether J itself carries vectors over one `sampling_time`
     slow_shift: ClassVar[complex | None]  # near which J has its slowest eigenvalues; None if they are its largest
+
+    def times_mass(self, array: np.ndarray) -> np.ndarray:
+        """M times scaled vectors, or a series of them: (d, ...)."""
+        return (
+            array if self.mass is None else (self.mass @ array.reshape(len(array), array[0].size)).reshape(array.shape)
+        )
 
     def symbol(self, transform: Transform, shift: np.ndarray) -> np.ndarray:
         """For each of this rank's modes, without units."""
@@ -155,7 +162,7 @@ class Translation(LeftSide):
 
 
 class Derivative(LeftSide):
-    """ν·∂X/∂θ."""
+    """M ν·∂X/∂θ."""
 
     shift_name, shift_keys, eigenvalue_name = "frequencies", "torus.frequencies", "exponents"
     orbit_rule, magnifies_noise, has_multipliers, slow_shift = HermiteSimpson, True, False, 1.003 + 1.5j
@@ -175,7 +182,7 @@ class Derivative(LeftSide):
         velocity = transform.inverse(len(image))
         if state.winding.any():
             velocity += (state.slope @ state.shift)[:, None]
-        return np.subtract(velocity, image, out=image)
+        return np.subtract(state.scaled(self.times_mass(state.scaled(velocity)), 1), image, out=image)
 
     def shifted_jacobian(self, jacobian: Linearization, exponent: complex, is_complex: bool) -> Shifted:
         return Shifted(jacobian, 1.0, -exponent / self.frequency_scale, is_complex)

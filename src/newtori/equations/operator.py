@@ -1,4 +1,4 @@
-"""The bordered operator ξ → ξ(s + ω) − J(s) ξ(s), or ν·∂ξ − J ξ for a flow, which is never assembled."""
+"""The bordered operator ξ → ξ(s + ω) − J(s) ξ(s), or M ν·∂ξ − J ξ for a flow, which is never assembled."""
 
 from __future__ import annotations
 
@@ -77,6 +77,7 @@ class Operator:
             np.multiply(series.view(float), 1 / self.layout.size, out=transform.spectrum[:d].view(float))
             product = transform.through_points(d, d, self.jacobian.apply)
             product[:, *self._dropped] = 0
+            series = self.left_side.times_mass(series)
             for rows, at in self._stripes:
                 np.multiply(series[rows, at], self.symbol[at], out=image[rows, at])
                 image[rows, at] -= product[rows, at]

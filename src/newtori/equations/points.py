@@ -99,7 +99,10 @@ def with_likely_shift(state: State) -> State:
     x = state.points(transform)
     image = share_out(layout, state.equation.image, x, state.forced_angles())[0]
     if state.equation.is_whole:
-        tangents, rest = [state.tangent(axis) for axis in range(layout.axes)], transform.to_modes(state.scaled(image))
+        tangents, rest = (
+            [state.left_side.times_mass(state.tangent(axis)) for axis in range(layout.axes)],
+            transform.to_modes(state.scaled(image)),
+        )
         products = np.array([[layout.inner(a, b) for b in (*tangents, rest)] for a in tangents[:n]]).reshape(n, -1)
         own = np.linalg.lstsq(products[:, :n], products[:, -1] - products[:, n:-1] @ state.shift[n:], rcond=None)[0]
     elif np.linalg.matrix_rank(state.winding[:, :n]) == n:

@@ -112,7 +112,7 @@ class Shift(Quantity):
 
     def sensitivity(self, state: State, x: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
         factor = state.left_side.transport(transform, state.shift) / state.calibration.frequency_scale
-        return state.tangent(self.axis) * factor, np.zeros(len(state.constraints))
+        return state.left_side.times_mass(state.tangent(self.axis)) * factor, np.zeros(len(state.constraints))
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class FrequencyScale(Quantity):
             state.tangent(axis) * rate
             for axis, rate in enumerate(state.shift / state.shift[-1] / state.calibration.frequency_scale)
         )
-        return reduce(np.add, parts), np.zeros(len(state.constraints))
+        return state.left_side.times_mass(reduce(np.add, parts)), np.zeros(len(state.constraints))
 
     def moves_shift(self, state: State) -> bool:
         return False

@@ -67,6 +67,10 @@ class State:
             self, equation=equation, shift=np.concatenate([self.shift[: self.internal_angles], equation.forcing])
         )
 
+    def explicit(self, purpose: str) -> State:
+        """The same torus of x' = M⁻¹ f. Raises InputError, which names the `purpose`, if M is singular."""
+        return replace(self, equation=self.equation.explicit(purpose) or self.equation) if self.model.mass else self
+
     def transform(self) -> Transform:
         """A new one that fits this state."""
         return Transform(self.layout, self.model.dimension)

@@ -80,8 +80,12 @@ def checked(equation: E, x: np.ndarray, theta: np.ndarray) -> E:
             "noise": max(float(np.linalg.norm(errors)), old.noise if equation.is_expensive else 0.0),
             "floor": errors.max() if equation.left_side.magnifies_noise else 0.0,
         }
-        found |= trial.symplectic() if model.symplectic is not False else {}
-        found |= trial.energy() if old.energy else {}
+        if explicit := equation.explicit(
+            "system.energy" if old.energy else "system.symplectic" if model.symplectic else None
+        ):
+            trial = trial if explicit is equation else _Trial(explicit, trial.arguments)
+            found |= trial.symplectic() if model.symplectic is not False else {}
+            found |= trial.energy() if old.energy else {}
     return equation.recalibrated(**found)
 
 

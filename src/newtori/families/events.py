@@ -205,7 +205,7 @@ class Watch:
         # With another parameter free, a family passes a saddle-node without turning, and stays regular there.
         state, transform = bracket.states[place], self.run.transform(bracket.states[place])
         operator = self.track.closure.linearize(Residual(state, transform), transform)[0]
-        column = bundle.on(state).flat * state.left_side.transport(transform, state.shift)
+        column = state.left_side.times_mass(bundle.on(state).flat) * state.left_side.transport(transform, state.shift)
         with self.run.solvers.for_analysis() as linear:
             response, left = linear.solve(operator, operator.join(column, np.zeros(operator.border.count)), 1e-4)
             return left < 1e-2 and linear.norm(response) < SINGULAR

@@ -20,7 +20,7 @@ from newtori.files.text import read_text
 # What each key holds. "numbers" is a flat list, and "array" a rectangular one of any depth.
 KEYS = {
     "system": {
-        **dict.fromkeys(("name", "map", "field", "jacobian", "tangent", "sparsity", "energy"), "word"),
+        **dict.fromkeys(("name", "map", "field", "jacobian", "tangent", "sparsity", "mass", "energy"), "word"),
         **dict.fromkeys(("angles", "angle_periods", "frequencies"), "numbers"),
         **{
             "dimension": "count",

@@ -38,13 +38,17 @@ class Blueprint:
         if "dimension" not in options:
             raise InputError("system.file needs system.dimension")
         self._role = role = "map" if "map" in options else "field"
-        for key in options.keys() & {"period", "section"} if role == "map" else ():
+        for key in options.keys() & {"period", "section", "mass"} if role == "map" else ():
             raise InputError(f"system.{key} applies to a field, not to a map")
         module = _execute(Path(options.pop("file")))
-        for key in options.keys() & {role, "jacobian", "tangent", "sparsity", "energy"}:
+        for key in options.keys() & {role, "jacobian", "tangent", "sparsity", "mass", "energy"}:
             options[key] = _function(module, key, options[key])
             leading = (
-                0 if key == "sparsity" else 1 if key == "energy" else (role == "field") + 1 + ("frequencies" in options)
+                0
+                if key in ("sparsity", "mass")
+                else 1
+                if key == "energy"
+                else (role == "field") + 1 + ("frequencies" in options)
             )
             self.names += list(inspect.signature(options[key]).parameters)[leading + (key == "tangent") :]
 

@@ -18,6 +18,7 @@ ALL_EXPONENTS = 32  # dimension up to which the strongest stable direction is so
 
 def found(state: State, error: float, order: int, bounds: np.ndarray, solvers: Solvers) -> dict[str, Series]:
     """Of a torus with this invariance error. Raises NoTorus, with the reasons, if there is neither."""
+    state = state.explicit("a manifold")
     d, result, reasons = state.model.dimension, {}, []
     has_all = d <= ALL_EXPONENTS and not state.equation.is_stiff
     with activity("finding the exponents"):

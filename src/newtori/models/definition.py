@@ -13,6 +13,7 @@ from newtori.errors import InputError
 from newtori.models.derivatives import Differentiable
 from newtori.models.forcing import Numbers
 from newtori.models.function import Function, match_parameters
+from newtori.models.mass import Mass
 from newtori.models.model import Model
 from newtori.models.section import Section, as_section
 
@@ -35,6 +36,7 @@ def defined(
     jacobian: Callable | None = None,
     tangent: Callable | None = None,
     sparsity: Any = None,
+    mass: Any = None,
     energy: Callable | None = None,
     symplectic: bool | None = None,
 ) -> Model:
@@ -52,11 +54,15 @@ def defined(
     own = Function(function, leading, (d,), is_trusted=bool(name))
     matrix, along = wrapped(jacobian, leading, d, d), wrapped(tangent, (*leading[:after_x], "v", *leading[after_x:]), d)
     level, pattern = wrapped(energy, ("x",)), _of_parameters("sparsity", sparsity)
+    if (inertia := _of_parameters("mass", mass)) and "t" not in leading:
+        raise InputError("system.mass applies to a field, not to a map")
     angles, periods = _angles(d, angles, angle_periods)
     model = Model(
         d,
         None,
-        match_parameters([own, matrix, along, level, pattern], parameters or {}, clock.names() if clock else ()),
+        match_parameters(
+            [own, matrix, along, level, pattern, inertia], parameters or {}, clock.names() if clock else ()
+        ),
         is_field="t" in leading,
         angles=angles,
         angle_periods=periods,
@@ -64,6 +70,7 @@ def defined(
         symplectic=False if d % 2 else symplectic,
         energy=Differentiable(level) if level else None,
         sparsity=pattern,
+        mass=Mass(inertia, d) if inertia else None,
         section=None if section is None else as_section(section, d),
         clock=clock,
         name=name,

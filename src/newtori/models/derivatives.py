@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -52,6 +52,13 @@ class Differentiable:
     tangent: Function | None = None
     wrapped: Mapping[int, float] = field(default_factory=dict)  # rows that may jump, and by what
     step: float = 0.0
+
+    def followed_by(self, then: Callable | None) -> Differentiable:
+        """With this linear map of its rows, as `Function.then`, in place of any other."""
+        own, supplied, tangent = (
+            each and replace(each, then=then) for each in (self.function, self.supplied, self.tangent)
+        )
+        return replace(self, function=own or self.function, supplied=supplied, tangent=tangent, wrapped={})
 
     def matrices(self, arguments: Arguments, parameters: Mapping[str, Any], scale: np.ndarray) -> np.ndarray:
         """Shape (*model.shape, d, n)."""

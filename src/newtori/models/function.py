@@ -37,6 +37,7 @@ class Function:
     pointwise: bool = False
     single_time: bool = False  # whether it takes many points, but only one t
     is_trusted: bool = False  # whether it is a built-in's, which leaves x alone and returns the right shape
+    then: Callable | None = None  # a linear map of its rows, which takes its values and the parameters
 
     @property
     def name(self) -> str:
@@ -63,7 +64,11 @@ class Function:
 
     def __call__(self, arguments: Arguments, parameters: Mapping[str, Any], is_spare: bool = False) -> np.ndarray:
         """The values (*shape, n). They are complex if the points are. If x `is_spare`, it may be overwritten."""
-        x, keywords = arguments["x"], self._keywords(parameters)
+        values = self._values(arguments, parameters, is_spare)
+        return self.then(values, parameters) if self.then else values
+
+    def _values(self, arguments: Arguments, parameters: Mapping[str, Any], is_spare: bool = False) -> np.ndarray:
+        x, keywords = arguments["x"], self.keywords(parameters)
         if self.is_trusted and x.size:
             return np.asarray(self._run([arguments[name] for name in self.leading], keywords), x.dtype)
         result = np.empty((*self.shape, x.shape[1]), x.dtype)
@@ -73,7 +78,7 @@ class Function:
             times, groups = np.unique(arguments["t"], return_inverse=True)
             members = np.split(np.argsort(groups, kind="stable"), np.bincount(groups).cumsum()[:-1])
             for t, at in zip(times.tolist(), members, strict=True):
-                result[..., at] = self({**some(arguments, at), "t": t}, parameters)
+                result[..., at] = self._values({**some(arguments, at), "t": t}, parameters)
             return result
         # The function gets its own x, which it may overwrite.
         given = [
@@ -94,7 +99,7 @@ class Function:
 
         NumPy is several times faster on numbers than on arrays of one, so it gets numbers if it takes them.
         """
-        keywords = self._keywords(parameters)
+        keywords = self.keywords(parameters)
 
         def on_arrays(t: float, y: np.ndarray) -> np.ndarray:
             theta = None if phases is None else (phases + rates * t)[:, None]
@@ -113,15 +118,13 @@ class Function:
     def traced(self, arguments: Arguments, parameters: Mapping[str, Any]) -> Any:
         """Whatever it returns or raises for one point of symbols."""
         given = [arguments[name] for name in self.leading]
-        return self.call(
-            *(a[:, 0] if self.pointwise and np.ndim(a) else a for a in given), **self._keywords(parameters)
-        )
+        return self.call(*(a[:, 0] if self.pointwise and np.ndim(a) else a for a in given), **self.keywords(parameters))
 
     def of_parameters(self, parameters: Mapping[str, Any]) -> Any:
         """Whatever it returns, if it has no leading arguments."""
-        return self._run([], self._keywords(parameters))
+        return self._run([], self.keywords(parameters))
 
-    def _keywords(self, parameters: Mapping[str, Any]) -> Mapping[str, Any]:
+    def keywords(self, parameters: Mapping[str, Any]) -> Mapping[str, Any]:
         named, takes_all = self.signature
         return parameters if takes_all else {name: parameters[name] for name in named if name in parameters}
 

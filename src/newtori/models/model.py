@@ -14,6 +14,7 @@ from newtori.errors import InputError
 from newtori.models.derivatives import Differentiable
 from newtori.models.forcing import Numbers
 from newtori.models.function import Function
+from newtori.models.mass import Mass
 from newtori.models.section import Section
 from newtori.models.semilinear import Semilinear
 
@@ -38,6 +39,7 @@ class Model:
     symplectic: bool | None = None  # as declared
     energy: Differentiable | None = None
     sparsity: Function | None = None
+    mass: Mass | None = None
     section: Section | None = None
     clock: Numbers | None = None  # the period or the frequencies, as expressions in the parameters
     period: float | None = None  # of a field's first forced angle

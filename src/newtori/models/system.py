@@ -112,7 +112,8 @@ class Flow(System):
 
     Give the `period` of its forcing, for the stroboscopic map from t = 0, or a `section`, for the return map
     of an autonomous field. With neither it is autonomous, and has only whole tori. The period may be an expression in
-    the parameters, such as "2*pi/w". The other arguments are those of `Map`, for the field.
+    the parameters, such as "2*pi/w". With a `mass` M, a matrix or a function of the parameters that returns one, the
+    equation is M dx/dt = field. The other arguments are those of `Map`, for the field.
     """
 
     def __init__(

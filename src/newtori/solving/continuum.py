@@ -40,7 +40,7 @@ def survey(state: State, solvers: Solvers) -> neutral.Directions | None:
 def _changes_volume(state: State) -> bool:
     """Then its normal directions cannot all be neutral."""
     equation = state.equation
-    if equation.section or state.constraints or equation.is_large:
+    if equation.section or state.constraints or equation.is_large or state.model.mass:
         return False
     rough = coarsened(state, 1e-2)
     matrices = rough.linearize(rough.points(rough.transform())).assembled()

@@ -73,7 +73,9 @@ def _goes_by_map(equation: FlowEquation, problem: Problem, guess: Guess) -> bool
         raise InputError("a field with no period or section has no iterates: give torus.frequencies, or another guess")
     if guess.torus or guess.points is not None or problem.avoids_map:
         return False
-    by_section = bool(model.section) and guess.period is None and (model.name or model.dimension <= 16)
+    by_section = (
+        bool(model.section) and not model.mass and guess.period is None and (model.name or model.dimension <= 16)
+    )
     return bool(speaks_of_map or by_section or (model.name and guess.is_flat))
 
 

@@ -35,7 +35,7 @@ def formulations(
         return
     if whole is None and (better := _whole_instead(run, equation, problem, guess)):
         yield better
-        if equation.dimension > INTEGRATED_UP_TO or guess.torus:
+        if equation.dimension > INTEGRATED_UP_TO or guess.torus or equation.calibration.function is None:
             return
         log.info("integrating the map instead")
     yield Formulation(equation, problem, guess, map_guess.first)
@@ -67,6 +67,8 @@ def _whole_instead(run: Run, equation: Equation, problem: Problem, guess: Guess)
 def _reason(run: Run, flow: FlowEquation, guess: Guess) -> tuple[str, float | None]:
     """Why the whole torus is better, or nothing; and the period of the guess's orbit, if that is found on the way."""
     model, team, point = flow.model, run.team, guess.point
+    if model.mass and not guess.torus:
+        return "the field has a mass matrix", None
     if point is None or (guess.start is not None and model.dimension <= STORED_UP_TO):
         return "", None
     tried = near(team, forms.with_time_scale(flow, flow.forcing), point)

@@ -31,6 +31,7 @@ def centre(orbit: State, wanted: float | None = None) -> Centre:
 
     They come from Hill's matrix: the operator in the orbit's lowest Fourier modes, which at a fixed point is J itself.
     """
+    orbit = orbit.explicit("guess.periodic for a torus")
     team, basis = orbit.layout.team, _basis(orbit)
     jacobian = gather(team, projected_jacobian(orbit, basis))[:, :, 0] * orbit.calibration.frequency_scale
     exponent, k, bundle = team.lead(lambda: _centre_pair(orbit, jacobian, wanted))

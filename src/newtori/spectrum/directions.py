@@ -84,7 +84,7 @@ def tracked(guess: Bundle, state: State, solvers: Solvers, is_deflated: bool = F
 
     If it `is_deflated`, one whose exponent may meet the tangents' leaves those directions out.
     """
-    state = replace(state, equation=state.equation.tightened())
+    state = replace(state, equation=state.equation.tightened()).explicit("stability")
     shape = np.maximum(state.layout.shape, guess.state.layout.shape).tolist()
     meets = is_deflated and guess.parts.shape[1] == 1 and not guess.exponent.imag
     for _ in range(_GROWTHS + 1):
@@ -112,7 +112,7 @@ def likely_parity(state: State, spectrum: Spectrum, index: int) -> tuple[Parity 
 
 def _guesses(state: State, spectrum: Spectrum, index: int) -> Iterator[Bundle]:
     assert spectrum.levels and spectrum.bundles is not None
-    values, margins = spectrum.levels
+    state, (values, margins) = state.explicit("stability"), spectrum.levels
     transform, value = state.transform(), float(values[index])
     misses = abs(np.log(abs(spectrum.multipliers)) - value)
     if len(misses) and misses.min() <= margins[index]:

@@ -42,7 +42,7 @@ def analyse(
     If it `is_rough`, as along a family, exponents without a bundle get few more digits than their signs need.
     """
     if not has_multipliers(state):
-        return _by_exponents(state, count, error, is_rough, earlier)
+        return _by_exponents(state.explicit("stability"), count, error, is_rough, earlier)
     dynamics = NormalDynamics(state)
     found = multipliers.floquet(dynamics, min(count, dynamics.count), solvers)
     if (

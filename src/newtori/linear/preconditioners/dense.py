@@ -26,8 +26,9 @@ def assemble(operator: Operator, basis: Hartley) -> np.ndarray:
     for i, j in np.ndindex(jacobian.shape[:2]):
         matrix[i * n : (i + 1) * n, j * n : (j + 1) * n] = basis.product(-jacobian[i, j])
     symbol = operator.left_side.symbol_at(operator.shift @ basis.wavenumbers)
-    for i in range(operator.dimension):
-        basis.add_symbol(matrix[i * n : (i + 1) * n, i * n : (i + 1) * n], symbol)
+    mass = operator.left_side.times_mass(np.eye(operator.dimension))
+    for i, j in zip(*mass.nonzero(), strict=True):
+        basis.add_symbol(matrix[i * n : (i + 1) * n, j * n : (j + 1) * n], mass[i, j] * symbol)
     for index, (column, row) in enumerate(zip(columns, rows, strict=True), size):
         matrix[:size, index], matrix[index, :size] = column.ravel(), row.ravel()
     matrix[size:, size:] = border.corner

@@ -52,13 +52,18 @@ def slowest(mean: Any, left_side: LeftSide, count: int, start: np.ndarray | None
     )
     vectors[:, : known.shape[1]] = known
     # For a flow, this filter passes what is as slow as the torus, however stiff the rest.
-    solve = None if left_side.slow_shift is None else Resolvent(mean).at(left_side.slow_shift).solve
+    resolvent, weighed = Resolvent(mean, left_side.mass), left_side.times_mass
+    solve = None if left_side.slow_shift is None else resolvent.at(left_side.slow_shift).solve
     for _ in range(_SWEEPS if known.shape[1] < width else 2):
-        vectors = solve(solve(vectors + 0j).conj()).real if solve else mean @ (mean @ (mean @ (mean @ vectors)))
+        vectors = (
+            solve(weighed(solve(weighed(vectors) + 0j).conj())).real
+            if solve
+            else mean @ (mean @ (mean @ (mean @ vectors)))
+        )
         vectors = np.linalg.qr(vectors)[0]
     images = mean @ vectors
-    values, mixes = np.linalg.eig(vectors.T @ images)
-    rest = images - vectors @ (vectors.T @ images)
+    values, mixes = np.linalg.eig(projected := resolvent.dual(vectors).T @ images)
+    rest = images - weighed(vectors) @ projected
     misses = np.sqrt(abs(np.einsum("ij,ik,kj->j", mixes.conj(), rest.T @ rest, mixes)))
     usable = np.flatnonzero((misses < _CONVERGED * np.maximum(abs(values), 1)) & (values.imag >= 0))
     usable = usable[np.argsort(-left_side.exponent(values[usable]).real, kind="stable")]
@@ -72,16 +77,23 @@ def eigenpairs(mean: Any, left_side: LeftSide, count: int) -> tuple[np.ndarray, 
 
     Beyond a few hundred states, ARPACK seeks them among a map's largest, or among those of a flow that are nearest 0.
     """
-    from scipy.sparse.linalg import ArpackNoConvergence, eigs
+    from scipy import linalg
+    from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
-    if mean.shape[0] <= _ALL_EIGENVALUES:
-        values, vectors = np.linalg.eig(mean.toarray())
+    d, mass = mean.shape[0], left_side.mass
+    if d <= _ALL_EIGENVALUES:
+        values, vectors = linalg.eig(mean.toarray(), None if mass is None else mass.toarray())
     else:
-        start, sigma = np.random.default_rng(0).random(mean.shape[0]), left_side.slow_shift and 1e-12 * abs(mean).max()
+        matrix, shift = mean, 1e-12 * abs(mean).max()
+        if left_side.slow_shift:
+            solve = Resolvent(mean, mass).at(shift).solve
+            matrix = LinearOperator((d, d), lambda v: solve(left_side.times_mass(v)), dtype=float)
         try:
-            values, vectors = eigs(mean, count + 8, sigma=sigma, v0=start, tol=1e-10, maxiter=300)
+            values, vectors = eigs(matrix, count + 8, v0=np.random.default_rng(0).random(d), tol=1e-10, maxiter=300)
         except ArpackNoConvergence as partly:
             values, vectors = partly.eigenvalues, partly.eigenvectors
+        values = shift - 1 / values if left_side.slow_shift else values
+    values, vectors = values[np.isfinite(values)], vectors[:, np.isfinite(values)]  # a singular mass has infinite ones
     order = np.argsort(-left_side.exponent(values).real, kind="stable")[:count]
     return values[order], vectors[:, order]
 

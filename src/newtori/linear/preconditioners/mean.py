@@ -19,13 +19,17 @@ class Mean(Eliminating):
 
     def invert(self, operator: Operator, mean: np.ndarray) -> None:
         """Prepares `divide`, which ignores the border."""
-        from scipy.linalg import schur
+        from scipy.linalg import qz, schur
 
         if not np.isfinite(mean).all():
             raise Unsuitable("J is not finite")
         self._layout, self._symbol = operator.layout, operator.symbol
-        self._triangle, self._basis = schur(mean, "complex")
-        divisors = operator.symbol - np.diag(self._triangle)[:, None, None]
+        if (mass := operator.left_side.mass) is None:
+            self._triangle, self._basis = schur(mean, "complex")
+            self._mass, self._dual = np.eye(len(mean)), self._basis
+        else:
+            self._triangle, self._mass, self._dual, self._basis = qz(mean, mass.toarray(), "complex")
+        divisors = np.diag(self._mass)[:, None, None] * operator.symbol - np.diag(self._triangle)[:, None, None]
         divisors[abs(divisors) < 1e-10] = 1  # the border makes up for a singular mode
         self._quotients = 1 / divisors
 
@@ -35,9 +39,11 @@ class Mean(Eliminating):
 
     def divide(self, series: np.ndarray, result: np.ndarray) -> None:
         rank = len(self._basis)
-        turned = np.tensordot(self._basis.conj().T, series[:rank], 1)
+        turned = np.tensordot(self._dual.conj().T, series[:rank], 1)
         for i in reversed(range(rank)):
             turned[i] += np.tensordot(self._triangle[i, i + 1 :], turned[i + 1 :], 1)
+            if (row := self._mass[i, i + 1 :]).any():
+                turned[i] -= self._symbol * np.tensordot(row, turned[i + 1 :], 1)
             turned[i] *= self._quotients[i]
         result[:rank] = np.tensordot(self._basis, turned, 1)
         np.divide(series[rank:], self._symbol, out=result[rank:])

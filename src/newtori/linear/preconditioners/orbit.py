@@ -14,6 +14,7 @@ from newtori.grid.memory import shortage
 from newtori.linear.preconditioners.base import Preconditioner, Unsuitable, require_room
 from newtori.linear.preconditioners.chain import Chain
 from newtori.linear.preconditioners.mean import Mean
+from newtori.linear.resolvent import Resolvent
 
 
 class Orbit(Preconditioner):
@@ -54,18 +55,24 @@ class Orbit(Preconditioner):
         """The blocks and the border's rows, as `Chain` takes them."""
         rule, cycle, border, d = self._rule, self._rule.cycle, operator.border, self._rank
         blocks, rows = np.zeros((cycle.points, d, 2 * d + border.count)), np.zeros((cycle.points + 1, border.count, d))
-        rule.fill(blocks[..., : 2 * d], map(operator.transform.to_modes, matrices))
+        mass, mean = operator.left_side.mass, operator.layout.average(matrices)
+        self._inverse = None if mass is None else Resolvent(mean, mass).dual(np.eye(d)).T
+        rule.fill(blocks[..., : 2 * d], map(operator.transform.to_modes, self._divided(matrices)))
         for index in range(border.count):
-            blocks[:, :, 2 * d + index] = rule.right_side(border.column(index)[:d])
+            blocks[:, :, 2 * d + index] = rule.right_side(self._divided(border.column(index)[:d]))
             rows[:-1, index] = cycle.to_cycle(border.row(index)[:d]) / cycle.length
         self._symbol, self._mean = operator.symbol, Mean()
         if rule.carried is not None:  # the mean of J serves for the other modes
-            self._mean.invert(operator, operator.layout.average(matrices))
+            self._mean.invert(operator, mean)
         return blocks, rows
+
+    def _divided(self, rows: np.ndarray) -> np.ndarray:
+        """By the mass matrix, of which the rule along the orbit knows nothing."""
+        return rows if self._inverse is None else np.tensordot(self._inverse, rows, 1)
 
     def apply(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
         d, rule = self._rank, self._rule
-        right, change, inside = self._stretch.reduce(rule.right_side(series[:d]))
+        right, change, inside = self._stretch.reduce(rule.right_side(self._divided(series[:d])))
         parts = self._team.allgather((right, change))
         right, change, between = self._whole.reduce(np.concatenate([part[0] for part in parts]))
         closed = self._closing @ np.concatenate([right[0], conditions + change + sum(part[1] for part in parts)])

@@ -31,6 +31,7 @@ class Shifts:
 
     def __init__(self, operator: Operator, resolvent: Resolvent, basis: np.ndarray, reach: float) -> None:
         layout, self._left_side, self._resolvent, self._basis = operator.layout, operator.left_side, resolvent, basis
+        self._range = basis if resolvent.mass is None else np.linalg.qr(resolvent.dual(basis))[0]  # that of M U
         self._kept = np.flatnonzero(layout.kept)
         places = self._left_side.reduced(k_dot(layout, operator.shift)).ravel()[self._kept]
         self._is_conjugate = np.zeros(layout.kept.size, bool)
@@ -54,7 +55,7 @@ class Shifts:
                 at = members[start : start + width]
                 part, flips = right[:, at], np.where(self._is_conjugate[at], -1.0, 1.0)
                 part.imag *= flips
-                part = self._outside(solve(self._outside(part)))
+                part = _outside(self._basis, solve(_outside(self._range, part)))
                 part.imag *= flips
                 total[:, at] += part
         if self._has_mean:  # it shares an LU with its neighbours, whose shift is not real
@@ -81,18 +82,22 @@ class Shifts:
 
     def _distance(self, solve: Solve) -> float:
         """From the shift to the spectrum outside the coarse directions."""
-        vector = self._outside(np.random.default_rng(0).standard_normal((len(self._basis), 1)) + 0j)
+        vector = _outside(self._basis, np.random.default_rng(0).standard_normal((len(self._basis), 1)) + 0j)
         growth = []
         for _ in range(_SWEEPS):
-            vector = self._outside(solve(vector / np.linalg.norm(vector)))
+            vector = _outside(
+                self._basis, solve(_outside(self._range, self._left_side.times_mass(vector / np.linalg.norm(vector))))
+            )
             growth.append(np.linalg.norm(vector))
         if not np.isfinite(growth).all():
             raise Unsuitable("the mean of J is not finite")
         return 1 / max(np.sqrt(growth[-1] * growth[-2]), 1e-300)
 
-    def _outside(self, columns: np.ndarray) -> np.ndarray:
-        columns = np.ascontiguousarray(columns)
-        if self._basis.size:
-            pairs = columns.view(float)
-            pairs -= self._basis @ (self._basis.T @ pairs)
-        return columns
+
+def _outside(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Complex columns (d, k), which it may overwrite, less their part in the real orthonormal basis."""
+    columns = np.ascontiguousarray(columns)
+    if basis.size:
+        pairs = columns.view(float)
+        pairs -= basis @ (basis.T @ pairs)
+    return columns

@@ -7,6 +7,7 @@ Each `level` of effort takes more directions and closer shifts.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,8 @@ class TwoLevel(Preconditioner):
 
             mean = sparse.kron(mean, twist.factor) + sparse.kron(sparse.identity(len(basis)), twist.offset)
             self._basis = np.kron(basis, np.eye(twist.parts))
-        d, r = self._basis.shape
+        (d, r), resolvent = self._basis.shape, Resolvent(mean, operator.left_side.mass)
+        self._dual = resolvent.dual(self._basis)
         self._coarse = self._shifts = None
         self.cost = TwoLevel.cost + r * r / (d + 16)  # the coarse factors take r³ a point, and an iteration d
         # With every direction in it, what is left are some dozens of outliers at the cut, which a restart would forget.
@@ -64,13 +66,13 @@ class TwoLevel(Preconditioner):
             self._coarse = Orbit(level) if state.layout.axes else Dense()
             self._coarse.factor(self._projected(operator, rough, basis))
         if r < d:
-            self._shifts = Shifts(operator, Resolvent(mean), self._basis, REACH[self.level])
+            self._shifts = Shifts(operator, resolvent, self._basis, REACH[self.level])
         log.debug("two levels: %d directions and %d shifts", r, len(self._shifts or ()))
 
     def apply(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
         extras, rest = np.zeros(len(conditions)), series
         if self._coarse:
-            part = _times(self._basis.T, series)
+            part = _times(self._dual.T, series)
             solution = np.empty_like(part)
             extras = self._coarse.apply(part, conditions, solution)
             _times(self._basis, solution, result)
@@ -87,16 +89,15 @@ class TwoLevel(Preconditioner):
     def _projected(self, operator: Operator, rough: State, basis: np.ndarray) -> Operator:
         layout, border, r = operator.layout, operator.border, self._basis.shape[1]
         transform = Transform(layout, r)
-        modes = projected_jacobian(rough, basis)
+        modes = projected_jacobian(rough, basis, basis if operator.left_side.mass is None else self._dual)
         matrices = np.array([transform.to_points(resample(row, rough.layout, layout)) for row in modes])
         matrices = operator.jacobian.of(matrices) if isinstance(operator.jacobian, Shifted) else matrices
         if layout.team.any(not np.isfinite(matrices).all()):
             raise Unsuitable("J is not finite")
-        columns, rows = (
-            [_times(self._basis.T, part(i)) for i in range(border.count)] for part in (border.column, border.row)
-        )
+        columns = [_times(self._dual.T, border.column(i)) for i in range(border.count)]
+        rows = [_times(self._basis.T, border.row(i)) for i in range(border.count)]
         small = Border(layout, r, columns, rows, border.corner)
-        return Operator(transform, Stored(r, matrices), operator.left_side, operator.shift, small)
+        return Operator(transform, Stored(r, matrices), replace(operator.left_side, mass=None), operator.shift, small)
 
 
 def coarsened(state: State, accuracy: float) -> State:
@@ -130,11 +131,13 @@ def coarse_space(state: State, level: int, mean: Any = None, experience: Experie
     return state.layout.team.lead(basis)
 
 
-def projected_jacobian(state: State, basis: np.ndarray) -> np.ndarray:
-    """The coefficients (r, r, ...) of UᵀJU, from r applications of J. Collective."""
+def projected_jacobian(state: State, basis: np.ndarray, dual: np.ndarray | None = None) -> np.ndarray:
+    """The coefficients (r, r, ...) of WᵀJU, where the `dual` W is by default the `basis` U,
+    from r applications of J. Collective."""
     layout, r = state.layout, basis.shape[1]
     jacobian, transform = state.linearize(state.points(state.transform())), Transform(layout, r)
-    columns = [basis.T @ jacobian.times(np.broadcast_to(u[:, None], (len(u), layout.points))) for u in basis.T]
+    rows = (basis if dual is None else dual).T
+    columns = [rows @ jacobian.times(np.broadcast_to(u[:, None], (len(u), layout.points))) for u in basis.T]
     with layout.team.agreement():
         jacobian.raise_failure()
     return np.stack([transform.to_modes(column) for column in columns], axis=1)
