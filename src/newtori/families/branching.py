@@ -135,8 +135,8 @@ class Onset:
 def _critical(state: State, kind: str, solvers: Solvers) -> Bundle:
     """The bundle of this kind whose exponent is nearest zero."""
     spectrum = stability.analyse(state, 8, 0.0, solvers)
-    assert spectrum.levels
-    for index in np.argsort(abs(spectrum.levels.values), kind="stable")[:4].tolist():
+    assert spectrum.all_exponents
+    for index in np.argsort(abs(spectrum.all_exponents.values), kind="stable")[:4].tolist():
         if bundle := directions.bundle_of(state, spectrum, index, solvers, is_deflated=True):
             parity = directions.parity(bundle)
             if kind == (

@@ -83,7 +83,7 @@ class Watch:
                 if state is not known[-1]
                 else state
             )
-            levels = spectrum.levels if spectrum and not self._seen else None
+            levels = spectrum.all_exponents if spectrum and not self._seen else None
             self._seen.insert(0, _Seen(state, levels or self._levels(state, tolerance.strictest(state))))
             if not self._seen[0].zeros or locating.has_hamiltonian_spectrum(state):
                 break
@@ -102,8 +102,8 @@ class Watch:
         strides = np.diff([self.track.route.quantity.value(each) for each in self._states])
         has_turned, is_fold = len(strides) == 2 and strides[0] * strides[1] < 0 and self._since_fold > 2, False
         with activity("locating a bifurcation"):
-            if spectrum and spectrum.levels:
-                now = _Seen(state, spectrum.levels)
+            if spectrum and spectrum.all_exponents:
+                now = _Seen(state, spectrum.all_exponents)
                 if is_fold := has_turned and self._is_one_crossing(now):  # the turn places it, with no more spectra
                     self._seen = [now]
                 else:
@@ -116,7 +116,7 @@ class Watch:
         return spectrum and replace(spectrum, cocycle=None), found
 
     def _levels(self, state: State, error: float, count: int = FEW) -> Estimate:
-        levels = stability.analyse(state, count, error, self.run.solvers, is_rough=True).levels
+        levels = stability.analyse(state, count, error, self.run.solvers, is_rough=True).all_exponents
         assert levels
         return levels
 
@@ -177,9 +177,9 @@ class Watch:
                 beyond.state,
                 stability.analyse(beyond.state, COUNT, 0.0, self.run.solvers),
             )
-            assert spectrum.levels
+            assert spectrum.all_exponents
             parity, angle = directions.likely_parity(
-                state, spectrum, locating.level(spectrum.levels, crossing.index, crossing.resting)[0]
+                state, spectrum, locating.level(spectrum.all_exponents, crossing.index, crossing.resting)[0]
             )
         if parity is None:
             return "hopf", abs(float(beyond.state.left_side.reduced(angle)))

@@ -104,7 +104,7 @@ class Crossing:
         last word, and if it disagrees, each bundle is found afresh."""
         ends, found = self.samples[:], self._search()
         if self._has_tracked:
-            exponent, margin = level(self._spectrum(found.place, True).levels, self.index, self.resting)[1:]
+            exponent, margin = level(self._spectrum(found.place, True).all_exponents, self.index, self.resting)[1:]
             claimed = next(sample for sample in self.samples if sample.place == found.place)
             span = abs(ends[0].exponent - ends[1].exponent)
             if abs(exponent - claimed.exponent) > margin + claimed.margin + AGREES * span:
@@ -186,9 +186,9 @@ class Crossing:
             self._has_tracked |= self.bundle is not None
         if not self.bundle or self._is_hamiltonian:
             spectrum = self._spectrum(place, not self._tries)
-            assert spectrum.levels
-            own, exponent, margin = level(spectrum.levels, self.index, self.resting)
-            values, margins = spectrum.levels
+            assert spectrum.all_exponents
+            own, exponent, margin = level(spectrum.all_exponents, self.index, self.resting)
+            values, margins = spectrum.all_exponents
             if not self._is_hamiltonian or (exponent > margin and not self.bundle):
                 self.seen, self._tries = (state, spectrum), self._tries + 1
                 # Until it is the one nearest zero, another exponent may take over its index.

@@ -23,8 +23,8 @@ def found(state: State, error: float, order: int, bounds: np.ndarray, solvers: S
     has_all = d <= ALL_EXPONENTS and not state.equation.is_stiff
     with activity("finding the exponents"):
         spectrum = stability.analyse(state, d if has_all else 4, error / units(state).max(), solvers)
-    assert spectrum.levels
-    values = spectrum.levels.values
+    assert spectrum.all_exponents
+    values = spectrum.all_exponents.values
     for name in expansion.NAMES:
         is_seen, unseen = (
             name == "unstable" or has_all,

@@ -44,8 +44,8 @@ _WINDOW = 0.2  # share of the radius of convergence that a series of order 10 is
 
 def strongest(state: State, spectrum: Spectrum, name: str, solvers: Solvers) -> Bundle | str:
     """The bundle of the strongest real direction of this kind, or why there is none."""
-    assert spectrum.levels
-    (values, margins), sign = spectrum.levels, 1 if name == "unstable" else -1
+    assert spectrum.all_exponents
+    (values, margins), sign = spectrum.all_exponents, 1 if name == "unstable" else -1
     indices = [
         index for index in np.argsort(-sign * values, kind="stable").tolist() if sign * values[index] > margins[index]
     ]

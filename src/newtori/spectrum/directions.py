@@ -68,8 +68,8 @@ def bundle_of(
     state: State, spectrum: Spectrum, index: int, solvers: Solvers, is_deflated: bool = False
 ) -> Bundle | None:
     """Of the exponent with this index among the spectrum's levels. None if no smooth one is found."""
-    assert spectrum.levels
-    value, margin = (float(each[index]) for each in spectrum.levels)
+    assert spectrum.all_exponents
+    value, margin = (float(each[index]) for each in spectrum.all_exponents)
     for guess in _guesses(state, spectrum, index):
         found = tracked(guess, state, solvers, is_deflated)
         if found and abs(found.exponent.real - value) <= 3 * margin + 1e-4 * (
@@ -104,15 +104,15 @@ def tracked(guess: Bundle, state: State, solvers: Solvers, is_deflated: bool = F
 
 def likely_parity(state: State, spectrum: Spectrum, index: int) -> tuple[Parity | None, float]:
     """And the imaginary part that the exponent seems to have, for one without a bundle. A single one is real."""
-    assert spectrum.levels
-    (values, margins), angle = spectrum.levels, next(_guesses(state, spectrum, index)).exponent.imag
+    assert spectrum.all_exponents
+    (values, margins), angle = spectrum.all_exponents, next(_guesses(state, spectrum, index)).exponent.imag
     is_double = np.count_nonzero(abs(values - values[index]) <= margins + margins[index]) > 1
     return None if is_double else _nearest(state, angle, 3)[0], abs(angle)
 
 
 def _guesses(state: State, spectrum: Spectrum, index: int) -> Iterator[Bundle]:
-    assert spectrum.levels and spectrum.bundles is not None
-    state, (values, margins) = state.explicit("stability"), spectrum.levels
+    assert spectrum.all_exponents and spectrum.bundles is not None
+    state, (values, margins) = state.explicit("stability"), spectrum.all_exponents
     transform, value = state.transform(), float(values[index])
     misses = abs(np.log(abs(spectrum.multipliers)) - value)
     if len(misses) and misses.min() <= margins[index]:

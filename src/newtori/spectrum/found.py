@@ -20,5 +20,5 @@ class Spectrum:
     exponents: np.ndarray | None = None
     bundles: np.ndarray | None = None
     errors: np.ndarray | None = None  # of the multipliers
-    levels: Estimate | None = None  # all the exponents found, and how far from zero one must be to have a sign
+    all_exponents: Estimate | None = None  # with the distance from zero beyond which each has a sign
     cocycle: Cocycle | None = None  # that they were found with, unless the multipliers told all
