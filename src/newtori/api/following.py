@@ -17,7 +17,7 @@ from newtori.api.records import of_map, recorded
 from newtori.checks import real
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run, Solution, Step
-from newtori.equations import varied
+from newtori.equations.closing import varying
 from newtori.equations.closure import Closure
 from newtori.equations.names import Name
 from newtori.equations.quantities import Quantity
@@ -64,7 +64,7 @@ def continuation(
     if name.is_shift and last is not known[-1]:
         raise InputError("this torus was cut from a whole one. Set torus.whole = true, and vary its frequencies")
     states = [each._solved._state for each in known[:-1]] + [last._ready]
-    prepared = [varied.prepared(state, record.solution.closure, name) for state in states]
+    prepared = [varying(state, record.solution.closure, name) for state in states]
     (_, closure, quantity), states = prepared[-1], [each[0] for each in prepared]
     end = name.unit * real("continuation.to", to)
     values = [quantity.value(each) for each in states]
@@ -112,7 +112,7 @@ def branch(
     if side not in (1, -1):
         raise InputError("side must be 1 or -1")
     record, name = torus._solved._record, Name.read(birth.parameter, torus._solved._state.model)
-    state, closure, quantity = varied.prepared(torus._solved._ready, record.solution.closure, name)
+    state, closure, quantity = varying(torus._solved._ready, record.solution.closure, name)
     branching.require_branch(birth.facts.kind, state, quantity)
     end = name.unit * (birth.to if to is None else real("continuation.to", to))
     if end == quantity.value(state):

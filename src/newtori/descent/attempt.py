@@ -32,7 +32,7 @@ ROUNDS = 20  # of that; enough to go from any tolerance to the rounding errors
 
 @dataclass(frozen=True)
 class Attempt:
-    """It works on no grid finer than `growth` times the one it starts from. Collective.
+    """One try at a torus, on no grid finer than `growth` times the one it starts from. Collective.
 
     With `settles`, it ends on the fixed grid, if there is one. Unless `is_judged`, it ends once the error is small,
     with the status "unverified": that serves for a step on the way to another torus.

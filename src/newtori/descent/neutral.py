@@ -22,7 +22,7 @@ from newtori.linear.factory import Solvers
 
 
 class Directions(NamedTuple):
-    """The most neutral first."""
+    """Directions of the kernel, or nearly so, the most neutral first."""
 
     series: list[np.ndarray]  # scaled, and orthonormal
     rates: np.ndarray  # what the operator leaves of each: about the damping along it, or the error of the torus
@@ -30,7 +30,7 @@ class Directions(NamedTuple):
 
 
 def directions(state: State, count: int, accuracy: float, solvers: Solvers) -> Directions:
-    """The `count` in which the torus comes nearest to having neighbours, if it has no more than that."""
+    """The `count` directions in which the operator is nearest to singular, if its kernel is no larger than that."""
     n, layout = state.internal_angles, state.layout
     trial = holding(state, _generic(state, count))
     transform = trial.transform()
@@ -38,11 +38,16 @@ def directions(state: State, count: int, accuracy: float, solvers: Solvers) -> D
     first, found, extras = len(named(state)), [], []
     with solvers.for_analysis(None if n else "mean") as linear:
         for condition in np.eye(operator.border.count)[n + first :]:
-            solution, left = linear.solve(
+            solution, relative_residual = linear.solve(
                 operator, operator.join(layout.zeros(operator.dimension), condition), accuracy
             )
             found.append(operator.split(solution)[0])
-            extras.append(np.append(layout.team.broadcast(operator.split(solution)[1]), left * (left > 10 * accuracy)))
+            extras.append(
+                np.append(
+                    layout.team.broadcast(operator.split(solution)[1]),
+                    relative_residual if relative_residual > 10 * accuracy else 0.0,
+                )
+            )
     amounts = np.array(extras).T
     misses = np.vstack([amounts[first : first + count], np.diag(amounts[-1])])
     values, vectors = np.linalg.eigh(np.array([[layout.inner(a, b) for a in found] for b in found]))

@@ -19,11 +19,11 @@ from newtori.equations.residual import Residual
 from newtori.equations.state import State
 from newtori.errors import Undefined
 
-KEEPS = 0.02  # a step that leaves less of the residual passes its derivatives on, if they had to be integrated for
+LAGS = 0.02  # after a step that leaves less of the residual, an expensive Jacobian is lagged: the next reuses it
 WATCHDOG = 3  # steps in which a residual that was let rise must fall again
 
-ROUNDING = 1e-12  # below this residual, a failure to descend is no divergence
-NO_PROGRESS = 0.5  # share of its residual that GMRES leaves when it, and not the step, is to blame
+ONLY_ROUNDING = 1e-12  # below this residual, a failure to descend is no divergence
+NO_PROGRESS = 0.5  # relative residual of GMRES from which it, and not the step, is to blame
 UNFOLDS = 0.5, 2.0  # an unfolding term within these factors of the residual is what remains of it
 
 
@@ -38,7 +38,7 @@ class StepControl:
     shortest: float  # δτ below which the descent is stuck
     floor: float = 0.0  # below which no linear system is solved
     brief: bool = False  # whether to spend only a few iterations on it
-    left: float = 0.0  # the share of its residual that the last linear solve left
+    relative_residual: float = 0.0  # of the last linear solve
 
 
 def descend(state: State, closure: Closure, run: Run, control: StepControl) -> Iterator[Residual]:
@@ -46,17 +46,17 @@ def descend(state: State, closure: Closure, run: Run, control: StepControl) -> I
     fixed = run.settings.step
     residual, step, accuracy = Residual(state, run.transform(state)), fixed or 1.0, 1e-3
     run.record(0.0, residual.norm, 0, state.layout.size)
-    kept = None
+    lagged = None
     for _ in range(run.settings.max_steps):
         yield residual
         interruption.check_together(run.team)
-        direction = _Direction(residual, closure, run, accuracy, control, kept)
+        direction = _Direction(residual, closure, run, accuracy, control, lagged)
         while True:
             trial = direction.attempt(step)
             if trial and trial.norm <= (1 - step / 4) * residual.norm:
                 break
-            if kept:
-                direction = _Direction(residual, closure, run, accuracy, control, kept := None)
+            if lagged:
+                direction = _Direction(residual, closure, run, accuracy, control, lagged := None)
                 continue
             if step == 1 and not fixed and (trial := direction.watchdog(trial)):
                 break
@@ -68,7 +68,7 @@ def descend(state: State, closure: Closure, run: Run, control: StepControl) -> I
         accuracy = min(max(ratio**2, 1e-5), 1e-2)
         if not fixed and ratio <= 1 - step / 2:
             step = min(1.0, 2 * step)
-        kept = direction.kept if ratio < KEEPS else None
+        lagged = direction.lagged if ratio < LAGS else None
         del direction
     yield residual
     raise Stuck("stalled", f"the residual is still {residual.norm:.1e} after solver.max_steps steps")
@@ -84,27 +84,29 @@ class _Direction:
         run: Run,
         accuracy: float,
         control: StepControl,
-        kept: tuple[Linearization, dict] | None = None,
+        lagged: tuple[Linearization, dict] | None = None,
     ) -> None:
         self._state, self._norm, self._closure = residual.state, residual.norm, closure
         self._run, self._transform, linear = run, run.transform(residual.state), run.linear
-        jacobian, columns = kept or (None, {})
+        jacobian, columns = lagged or (None, {})
         operator, right = closure.linearize(residual, self._transform, jacobian, columns)
-        self.kept = (operator.jacobian, columns) if self._state.equation.is_expensive else None
+        self.lagged = (operator.jacobian, columns) if self._state.equation.is_expensive else None
         size, before = linear.norm(right), linear.iterations
         if size == 0:
             raise Stuck("stalled", "the residual on the grid is zero")
         goal = min(max(accuracy * size, control.floor), 0.2 * size)
-        solution, control.left = linear.solve(operator, right, goal, control.brief)
-        self._left = control.left
+        solution, control.relative_residual = linear.solve(operator, right, goal, control.brief)
+        self._relative_residual = control.relative_residual
         self._iterations, self._length = linear.iterations - before, linear.norm(solution)
         self._series, extras = operator.split(solution)
         self._extras = run.team.broadcast(extras)  # the ranks' copies may differ in the last bit
         terms = abs(self._extras * operator.border.sizes())[: closure.unfoldings(self._state)]
         self._unfolding = terms.max(initial=0.0)
         self._highest = self._state.left_side.highest_residual(self._norm)
-        self._undefined, self._rounding = "", max(ROUNDING, 10 * self._state.equation.noise)
-        self.is_hopeless = self._left > 0.75 or self._unfolding > 0.9 * self._norm or self._norm < self._rounding
+        self._undefined, self._rounding = "", max(ONLY_ROUNDING, 10 * self._state.equation.noise)
+        self.is_hopeless = (
+            self._relative_residual > 0.75 or self._unfolding > 0.9 * self._norm or self._norm < self._rounding
+        )
 
     def attempt(self, step: float) -> Residual | None:
         try:
@@ -126,8 +128,8 @@ class _Direction:
         """
         if (
             overshot is None
-            or self._left > NO_PROGRESS
-            or not ROUNDING / 100 < overshot.norm < min(self._highest, 1e4 * self._length**2)
+            or self._relative_residual > NO_PROGRESS
+            or not ONLY_ROUNDING / 100 < overshot.norm < min(self._highest, 1e4 * self._length**2)
         ):
             return None
         last = self
@@ -150,7 +152,7 @@ class _Direction:
         at = f"at a residual of {self._norm:.1e} on {self._state.layout} points"
         if self._norm < self._rounding:
             return Stuck("stalled", f"rounding errors stop the descent {at}")
-        if self._left > NO_PROGRESS:
+        if self._relative_residual > NO_PROGRESS:
             return Stuck("stalled", f"GMRES makes no progress {at}")
         if UNFOLDS[0] * self._norm < self._unfolding < UNFOLDS[1] * self._norm:
             return Stuck("unfolding", f"an unfolding term of {self._unfolding:.1e} does not vanish")

@@ -30,7 +30,8 @@ _SMALLEST_INTEGRATION_ERROR = 1e-13
 
 
 class Refinement:
-    """`state` is the last iterate, with its return `times`, and its `accuracy` if that was measured. Collective.
+    """Descends and refines the grid. `state` is the last iterate, with its return `times`, and its `accuracy` if that
+    was measured. Collective.
 
     No step is shorter than `shortest`, and no grid has more than `most_points`. If there is another way to the torus,
     it gives up as soon as a finer grid fails to help a stalled GMRES: long steps have then spoilt its resonant modes.
@@ -67,7 +68,7 @@ class Refinement:
             ):
                 raise Stuck("stalled", f"{short}, from noise in the map rather than from the grid")
             is_fruitless = len(errors) > 1 and error > max(errors[-2] / FRUITLESS, NEAR_ROUNDING)
-            if self.has_other_way and is_fruitless and self._first_left > STALL:
+            if self.has_other_way and is_fruitless and self._first_relative_residual > STALL:
                 raise Stuck("stalled", f"{short}, where GMRES makes no progress")
             is_chaos = self.closure.symplectic and self.grids.axes > 1 and error > max([ROUGH, *errors[-2:-1]]) / 2
             if (is_chaos and len(errors) > 1) or (
@@ -84,21 +85,21 @@ class Refinement:
 
     def _descend(self) -> bool:
         """True once within the aim, and False once this grid can give no more."""
-        control, is_cramped = StepControl(self.shortest), False
-        self._first_left = 0.0  # share of its residual that the first linear solve on this grid left
+        control, is_truncation_limited = StepControl(self.shortest), False
+        self._first_relative_residual = 0.0  # of the first linear solve on this grid
         try:
             for residual in descend(self.state, self.closure, self.run, control):
                 if not self._accept(residual):
                     return False
                 tail, bounds = self._decay.tail, self._bounds
-                self._first_left = self._first_left or control.left
+                self._first_relative_residual = self._first_relative_residual or control.relative_residual
                 excess = max((residual.largest / bounds).max(), *abs(residual.violations) / self._goal, 1e-300)
-                is_cramped = residual.norm < min(
+                is_truncation_limited = residual.norm < min(
                     10 * tail, 1e-3 * max(1, self._decay.size / 10)
                 )  # the modes at the cut matter
                 control.floor = max(0.15 * residual.norm / excess, tail / 100, 0.01 * self._decay.rounding)
-                control.brief = is_cramped and isinstance(self.grids.finer(self._decay, self._goal), Layout)
-                is_slow = control.brief and control.left > 0.3
+                control.brief = is_truncation_limited and isinstance(self.grids.finer(self._decay, self._goal), Layout)
+                is_slow = control.brief and control.relative_residual > 0.3
                 if is_slow or excess <= 1 or residual.norm <= max(tail / 3, self._goal / 30):
                     found = self._measure(residual)
                     if found.excess(bounds) <= 1:
@@ -106,8 +107,8 @@ class Refinement:
                     if is_slow or found.typical > 2.5 * residual.norm:
                         return False
         except Stuck as stuck:
-            self._first_left = self._first_left or control.left
-            if stuck.args[0] == shape.COLLAPSED.status or not is_cramped:
+            self._first_relative_residual = self._first_relative_residual or control.relative_residual
+            if stuck.args[0] == shape.COLLAPSED.status or not is_truncation_limited:
                 raise
             return self._measure(residual).excess(self._bounds) <= 1
         return False

@@ -64,7 +64,7 @@ class Solution:
 
 
 class Run:
-    """Every method is collective."""
+    """The settings, linear solver, FFT and history that all the descents of a call share. Collective."""
 
     def __init__(self, team: Team, settings: Settings, progress: Callable[[Step], None] | None = None) -> None:
         self.team, self.settings = team, settings

@@ -58,7 +58,7 @@ class Border:
     def add_columns(self, amounts: np.ndarray, series: np.ndarray) -> None:
         """series += B · amounts."""
         flat = series.view(float).reshape(-1)
-        for start in range(0, self._columns.shape[1] * bool(self.count), _CHUNK):
+        for start in range(0, self._columns.shape[1] if self.count else 0, _CHUNK):
             some = self._columns[:, start : start + _CHUNK]
             at = (
                 self.support[start : start + _CHUNK]
@@ -74,7 +74,7 @@ class Border:
         return self.layout.team.sum(self._rows @ series.view(float).reshape(-1)[self.support]) + self.corner @ amounts
 
     def meet_rows(self, series: np.ndarray, goals: np.ndarray, inverse_gram: np.ndarray) -> None:
-        """Adds to a series the mix of the first rows with which their conditions take these values."""
+        """Adds to a series the combination of the first rows of C that makes their conditions equal the `goals`."""
         flat, count = series.view(float).reshape(-1), len(goals)
         missing = goals - self.layout.team.sum(self._rows[:count] @ flat[self.support])
         change = inverse_gram @ missing @ self._rows[:count]

@@ -8,6 +8,7 @@ import numpy as np
 
 from newtori.arrays import wrap
 from newtori.equations.closure import Closure
+from newtori.equations.names import Name
 from newtori.equations.problem import Problem
 from newtori.equations.quantities import (
     AMPLITUDE,
@@ -19,6 +20,7 @@ from newtori.equations.quantities import (
     KernelCoordinate,
     Quantity,
     Shift,
+    energy_of,
 )
 from newtori.equations.state import State
 from newtori.errors import InputError
@@ -54,8 +56,10 @@ def close(state: State, problem: Problem, transform: Transform, symplectic: bool
     if AMPLITUDE in free:
         raise InputError("the amplitude is free unless it is held, so leave it out of torus.free")
     if symplectic and free:
-        held = {pick: inherited.get(pick, pick.measure(state, x)) for pick in _picks(free, n, AMPLITUDE in inherited)}
-        state = replace(state, constraints=state.constraints | held)
+        constraints = {
+            pick: inherited.get(pick, pick.measure(state, x)) for pick in _picks(free, n, AMPLITUDE in inherited)
+        }
+        state = replace(state, constraints=state.constraints | constraints)
     return state, Closure(free, symplectic)
 
 
@@ -65,23 +69,30 @@ def _hamiltonian(state: State, problem: Problem, x: np.ndarray) -> tuple[State, 
     Given frequencies fix one. An energy takes the place of their common factor, and an amplitude that of their ratio.
     """
     n, inherited = state.internal_angles, state.constraints
-    held: dict[Constraint, float] = {}
+    constraints: dict[Constraint, float] = {}
     if state.calibration.energy and (problem.energy is not None or problem.shift is None):
-        held[ENERGY] = inherited.get(ENERGY, ENERGY.measure(state, x)) if problem.energy is None else problem.energy
-    free: tuple[Quantity, ...] = (FREQUENCY_SCALE,) * len(held)
+        constraints[ENERGY] = (
+            inherited.get(ENERGY, ENERGY.measure(state, x)) if problem.energy is None else problem.energy
+        )
+    free: tuple[Quantity, ...] = (FREQUENCY_SCALE,) if constraints else ()
     if problem.free:
         free = tuple(
             dict.fromkeys(
-                quantity for name in problem.free for quantity in name.quantities(replace(state, constraints=held))
+                quantity
+                for name in problem.free
+                for quantity in name.quantities(replace(state, constraints=constraints))
             )
         )
     elif problem.shift is None and AMPLITUDE in inherited and problem.free is None:
-        free = (Shift(0), *[Shift(n - 1)] * len(held))
-    picks: list[Constraint] = [*[AMPLITUDE] * (AMPLITUDE in inherited), *(Action(axis) for axis in range(n))]
-    if not len(held) <= len(free) <= n or AMPLITUDE in free or ENERGY in free:
-        raise InputError(f"torus.free may name {len(held)} to {n} frequencies or parameters for this Hamiltonian flow")
-    held |= {pick: inherited.get(pick, pick.measure(state, x)) for pick in picks[: len(free) - len(held)]}
-    return replace(state, constraints=held), Closure(free, True)
+        free = (Shift(0), Shift(n - 1)) if constraints else (Shift(0),)
+    picks: list[Constraint] = [AMPLITUDE] if AMPLITUDE in inherited else []
+    picks += map(Action, range(n))
+    if not len(constraints) <= len(free) <= n or AMPLITUDE in free or ENERGY in free:
+        raise InputError(
+            f"torus.free may name {len(constraints)} to {n} frequencies or parameters for this Hamiltonian flow"
+        )
+    constraints |= {pick: inherited.get(pick, pick.measure(state, x)) for pick in picks[: len(free) - len(constraints)]}
+    return replace(state, constraints=constraints), Closure(free, True)
 
 
 def require_enough(state: State, closure: Closure) -> None:
@@ -134,11 +145,44 @@ def describe(state: State, closure: Closure) -> str:
         if not isinstance(quantity, KernelCoordinate | FrequencyScale)
     ]
     parts += [
-        f"the {held} held at {value:.12g}"
-        for held, value in state.constraints.items()
-        if not isinstance(held, KernelCoordinate)
+        f"the {constraint} held at {value:.12g}"
+        for constraint, value in state.constraints.items()
+        if not isinstance(constraint, KernelCoordinate)
     ]
-    members = sum(isinstance(held, KernelCoordinate) for held in state.constraints)
-    parts += [f"{members} conserved quantit{'y' if members == 1 else 'ies'} found"] if members else []
+    count = sum(isinstance(constraint, KernelCoordinate) for constraint in state.constraints)
+    parts += [f"{count} conserved quantit{'y' if count == 1 else 'ies'} found"] if count else []
     parts += [f"{count} unfolding term(s)"] if (count := closure.unfoldings(state)) else []
     return ", ".join(parts)
+
+
+def varying(state: State, closure: Closure, name: Name) -> tuple[State, Closure, Quantity]:
+    """The state and the closure under which the named quantity can vary along a family, and that quantity."""
+    quantity, *others = name.quantities(state)
+    if others:
+        raise InputError(f"continuation.parameter must be one number, such as {name}[0]")
+    energy = energy_of(state)
+    if quantity == AMPLITUDE and AMPLITUDE not in state.constraints:
+        is_autonomous = state.equation.is_whole and not len(state.equation.forcing)
+        if not closure.symplectic or state.internal_angles != 1 + is_autonomous:
+            raise InputError("the amplitude can vary on its own only for circles of symplectic systems")
+        return (
+            replace(state, constraints={**energy, AMPLITUDE: AMPLITUDE.measure(state)}),
+            Closure((Shift(0), Shift(1)) if is_autonomous and energy else (Shift(0),), symplectic=True),
+            quantity,
+        )
+    if (
+        state.equation.is_whole
+        and closure.symplectic
+        and (quantity in closure.free or FREQUENCY_SCALE in closure.free)
+        and quantity.moves_shift(state)
+    ):
+        is_last = quantity == Shift(len(state.shift) - 1)  # the energy stays, if another frequency can keep it
+        free = (Shift(0 if is_last else len(state.shift) - 1),) if energy else ()
+        return replace(state, constraints=energy), Closure(free, True), quantity
+    if quantity in closure.free and closure.symplectic:
+        return replace(state, constraints=energy), Closure((), True), quantity
+    if quantity in closure.free and KernelCoordinate(0) in state.constraints and closure.free == (quantity,):
+        return state, Closure((KernelCoordinate(0),)), quantity
+    if quantity in closure.free:
+        raise InputError(f"continuation.parameter {name} is solved for; name something else in torus.free")
+    return state, closure, quantity

@@ -22,8 +22,8 @@ from newtori.grid.transform import Transform
 
 @dataclass(frozen=True)
 class Closure:
-    """The unknowns are the unfolding terms, then the `free` quantities. The conditions are the phases, then what
-    the state holds, then that steps stay normal to the `chord` between two tori.
+    """The unknowns are the unfolding terms, then the `free` quantities. The conditions are the phases, then the
+    state's constraints, then that steps stay normal to the `chord` between two tori.
 
     A `symplectic` torus has an unfolding term for each internal angle, and a conserved quantity has one. They only
     give each linear system room. They never enter the residual, which therefore cannot vanish unless they do.
@@ -38,21 +38,26 @@ class Closure:
         return any(isinstance(quantity, Shift) for quantity in self.free)
 
     def unfoldings(self, state: State) -> int:
+        """How many unfolding terms there are."""
         return state.internal_angles * self.symplectic + len(self._conserved(state))
 
     def linearize(
-        self, residual: Residual, transform: Transform, jacobian: Linearization | None = None, kept: dict | None = None
+        self,
+        residual: Residual,
+        transform: Transform,
+        jacobian: Linearization | None = None,
+        lagged: dict | None = None,
     ) -> tuple[Operator, np.ndarray]:
         """The operator and the right-hand side of Newton's step, with J as given, if it is. Collective.
 
-        The sensitivities to parameters are put into `kept`, or taken from it if they are there.
+        The sensitivities to parameters are put into `lagged`, or taken from it if they are there.
         """
         state, x = residual.state, residual.points
         equation, transport = state.equation, state.left_side.transport(transform, state.shift)
         rows = [state.tangent(axis) for axis in range(state.internal_angles)]
-        gradients = {held: held.gradient(state, x, transform) for held in state.constraints}
+        gradients = {constraint: constraint.gradient(state, x, transform) for constraint in state.constraints}
         columns = [state.times_omega(tangent) * transport for tangent in rows] if self.symplectic else []
-        columns += [gradients[held] * transport for held in self._conserved(state)]
+        columns += [gradients[constraint] * transport for constraint in self._conserved(state)]
         columns = [state.left_side.times_mass(column) for column in columns]
         for column in columns if equation.section else ():
             column[equation.section.coordinate] = 0  # type: ignore[union-attr]
@@ -60,9 +65,9 @@ class Closure:
         first = len(columns)
         corner = np.zeros((first + len(self.free),) * 2)
         for index, quantity in enumerate(self.free, first):
-            found = (kept or {}).get(quantity) or quantity.sensitivity(state, x, transform)
-            if kept is not None and isinstance(quantity, Parameter):
-                kept[quantity] = found
+            found = (lagged or {}).get(quantity) or quantity.sensitivity(state, x, transform)
+            if lagged is not None and isinstance(quantity, Parameter):
+                lagged[quantity] = found
             column, corner[state.internal_angles : len(rows), index] = found
             columns.append(column)
         if self.chord:
@@ -77,14 +82,18 @@ class Closure:
         return operator, self.right_side(operator, residual)
 
     def _conserved(self, state: State) -> list[Constraint]:
-        """On the whole torus of a Hamiltonian flow, the energy's unfolding term is a sum of the others."""
+        """The constraints that get an unfolding term. On the whole torus of a Hamiltonian flow, that of
+        the energy would be a sum of the others."""
         return (
-            [] if self.symplectic and state.equation.is_whole else [held for held in state.constraints if held.unfolds]
+            []
+            if self.symplectic and state.equation.is_whole
+            else [constraint for constraint in state.constraints if constraint.unfolds]
         )
 
     def right_side(self, operator: Operator, residual: Residual) -> np.ndarray:
-        misses = [*[0.0] * residual.state.internal_angles, *residual.violations, *[0.0] * bool(self.chord)]
-        right = operator.join(residual.coefficients, np.array(misses))
+        """−F, and then minus what each condition misses: nothing for the phases and the chord."""
+        misses = np.pad(residual.violations, (residual.state.internal_angles, 1 if self.chord else 0))
+        right = operator.join(residual.coefficients, misses)
         return np.negative(right, out=right)
 
     def along_chord(self, state: State) -> tuple[np.ndarray, np.ndarray]:

@@ -9,8 +9,10 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Covering:
-    """Each forced angle makes `turns` in one of the torus's. A map's shift is known only up to whole turns, so its
-    share of them takes `laps` too. Both are empty if there is no such angle."""
+    """The model's forced angles are θ = turns · s, and the torus's shifts are (ω + 2π laps) / turns.
+
+    A map's ω is known only up to whole turns, which is why `laps` matter. Both are empty if the torus closes at once.
+    """
 
     turns: tuple[int, ...] = ()
     laps: tuple[int, ...] = ()
@@ -19,15 +21,15 @@ class Covering:
         return bool(self.turns)
 
     def angles(self, s: np.ndarray) -> np.ndarray:
-        """The model's, from the torus's (m, n)."""
+        """The model's forced angles (m, n), from the torus's."""
         return s * np.array(self.turns)[:, None] if self else s
 
     def shifts(self, forcing: np.ndarray) -> np.ndarray:
-        """The torus's, from the model's."""
+        """The torus's shifts, from the model's."""
         return (forcing + 2 * np.pi * np.array(self.laps or 0)) / self.turns if self else forcing
 
     def times(self, turns: np.ndarray, laps: np.ndarray | int = 0) -> Covering:
-        """That of a torus which covers ours in this way."""
+        """The covering of the model by a torus which covers ours with these turns and laps."""
         before = np.array(self.turns or 1)
         if (before * turns == 1).all():
             return Covering()
@@ -35,7 +37,7 @@ class Covering:
         return Covering(tuple((before * turns).tolist()), tuple(more.tolist()) if more.any() else ())
 
     def repeated(self, power: int) -> Covering:
-        """For that power of the map."""
+        """The same covering, for that power of the map."""
         return Covering(self.turns, tuple(power * lap for lap in self.laps))
 
 

@@ -11,7 +11,7 @@ from newtori.grid import series
 
 
 class Decay:
-    """Along each axis, in the coordinates' scales. Collective."""
+    """In the coordinates' scales. `tails` has the size of the last eighth of the modes on each axis. Collective."""
 
     def __init__(self, state: State) -> None:
         self.layout = state.layout

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from newtori.equations.linearization import Linearization, Shifted, Spread, Stored, locally
+from newtori.equations.linearization import Linearization, Spread, locally, product
 from newtori.equations.maps import MapEquation
 from newtori.equations.quantities import Quantity
 from newtori.equations.state import State
@@ -49,27 +49,7 @@ class Dilated(MapEquation):
         return self.centre + self.factor * self.model.difference(self.base.image(x, theta)[0], self.centre), None
 
     def linearize(self, x: np.ndarray, theta: np.ndarray, spread: Spread = locally) -> Linearization:
-        jacobian = self.base.linearize(x, theta, spread)
-        return (
-            Scaled(jacobian, self.factor)
-            if self.is_large
-            else Stored(self.dimension, self.factor * jacobian.assembled())
-        )
-
-
-class Scaled(Linearization):
-    """factor · J."""
-
-    may_fail = True
-
-    def __init__(self, inner: Linearization, factor: float) -> None:
-        self._shifted, self.dimension, self.count = Shifted(inner, factor, 0.0, False), inner.dimension, inner.count
-
-    def apply(self, vectors: np.ndarray, results: np.ndarray, at: slice = slice(None)) -> None:
-        self._shifted.apply(vectors, results, at)
-
-    def raise_failure(self) -> None:
-        self._shifted.raise_failure()
+        return product([self.base.linearize(x, theta, spread)], self.is_large, self.factor)
 
 
 @dataclass(frozen=True)

@@ -35,12 +35,12 @@ def bytes_needed(equation: Equation, points: float, axes: int) -> float:
     if equation.is_large:
         vectors *= 1.25 if d * points < HUGE else 1  # the verdict's grid is then much finer
         return _LIBRARIES + vectors + _SHIFTS * d + points * 130 * min(d, _COARSE) ** 2
-    integration = 8 * 20 * r * r * min(points, equation.block) * equation.is_expensive * (not equation.is_stiff)
+    integration = 8 * 20 * r * r * min(points, equation.block) if equation.is_expensive and not equation.is_stiff else 0
     has_frame = equation.calibration.symplectic and d <= 2 * axes and not equation.is_whole
     return _LIBRARIES + vectors + integration + points * r * r * ((36 if is_flexible else 20) if has_frame else 160)
 
 
 def shortage(equation: Equation, team: Team, shape: Sequence[int], share: float = 1.0) -> str:
-    """Empty if this share of a solve on such a grid fits; else what to say. Collective."""
+    """A message if this share of a solve on such a grid would not fit in memory; else empty. Collective."""
     needed = share * bytes_needed(equation, math.prod(map(float, shape)), len(shape))
     return memory.shortage(team, needed, len(shape) <= 1 and not equation.is_large)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
@@ -20,11 +21,11 @@ def locally(work: Callable[..., tuple], *arrays: np.ndarray) -> tuple:
 
 
 class Linearization:
-    """J at `count` points, without units: vectors are in each coordinate's scale, and a field is over its `rate`."""
+    """J at `count` points, without units: vectors are in the scales, and a field is over its frequency scale."""
 
     dimension: int
     count: int
-    may_fail = False  # whether applying it runs the user's code
+    is_matrix_free = False  # whether applying it runs the user's code, which may then raise
 
     def apply(self, vectors: np.ndarray, results: np.ndarray, at: slice = slice(None)) -> None:
         """results = J vectors, both (d, n), at the points `at`."""
@@ -45,8 +46,11 @@ class Linearization:
 
 
 class Stored(Linearization):
-    """From the matrices that `assembled` gives. Last columns that are constant, as a kicked map's are for the momenta,
-    are kept once: reading J is the largest cost after the FFTs."""
+    """J as matrices (r, r, n), as `assembled` gives them.
+
+    Last columns that are constant, as a kicked map's are for the momenta, are kept once: reading J is the largest cost
+    after the FFTs.
+    """
 
     def __init__(self, dimension: int, matrices: np.ndarray) -> None:
         self.dimension, self.count, varying = dimension, matrices.shape[-1], len(matrices)
@@ -74,17 +78,29 @@ def _is_constant(values: np.ndarray) -> bool:
     return all(bool((part == values[:, :1]).all()) for part in (values[:, :64], values))
 
 
-class Composed(Linearization):
-    """The `factors` applied in turn."""
+def product(factors: list[Linearization], is_large: bool, scalar: float = 1.0) -> Linearization:
+    """The `factors` applied in turn, times a number. It is stored, unless it `is_large`."""
+    if is_large:
+        return _Composed(factors, scalar)
+    matrices = reduce(lambda done, last: np.einsum("ijn,jkn->ikn", last, done), (each.assembled() for each in factors))
+    return Stored(factors[0].dimension, scalar * matrices)
 
-    may_fail = True
 
-    def __init__(self, factors: list[Linearization]) -> None:
-        self.dimension, self.count, self._factors = factors[0].dimension, factors[0].count, factors
+class _Composed(Linearization):
+    is_matrix_free = True
+
+    def __init__(self, factors: list[Linearization], scalar: float) -> None:
+        self.dimension, self.count, self._factors, self._scalar = (
+            factors[0].dimension,
+            factors[0].count,
+            factors,
+            scalar,
+        )
 
     def apply(self, vectors: np.ndarray, results: np.ndarray, at: slice = slice(None)) -> None:
         for count, factor in enumerate(self._factors):
             factor.apply(results.copy() if count else vectors, results, at)
+        results *= self._scalar
 
     def raise_failure(self) -> None:
         for factor in self._factors:
@@ -92,10 +108,13 @@ class Composed(Linearization):
 
 
 class Shifted(Linearization):
-    """factor · J + offset. If it `is_complex`, it acts on each coordinate's real and imaginary part, side by side."""
+    """factor · J + offset, for complex numbers `factor` and `offset`.
+
+    If it `is_complex`, it acts on 2d real rows: each coordinate's real part, and then its imaginary part.
+    """
 
     def __init__(self, inner: Linearization, factor: complex, offset: complex, is_complex: bool) -> None:
-        self.inner, self.parts, self.may_fail = inner, 1 + is_complex, inner.may_fail
+        self.inner, self.parts, self.is_matrix_free = inner, 1 + is_complex, inner.is_matrix_free
         self.dimension, self.count = inner.dimension * self.parts, inner.count
         self.factor, self.offset = (
             np.array([[z.real, -z.imag], [z.imag, z.real]])[: self.parts, : self.parts] for z in (factor, offset)
@@ -115,10 +134,10 @@ class Shifted(Linearization):
         return self.of(self.inner.assembled())
 
     def of(self, matrices: np.ndarray) -> np.ndarray:
-        """The same of other matrices (r, r, n)."""
+        """factor · A + offset in the same real form, for other matrices A (r, r, n)."""
         size = self.parts * len(matrices)
-        product = np.einsum("ijn,ab->iajbn", matrices, self.factor).reshape(size, size, matrices.shape[-1])
-        return product + np.kron(np.eye(len(matrices)), self.offset)[..., None]
+        scaled = np.einsum("ijn,ab->iajbn", matrices, self.factor).reshape(size, size, matrices.shape[-1])
+        return scaled + np.kron(np.eye(len(matrices)), self.offset)[..., None]
 
 
 class Applied(Linearization):
@@ -127,7 +146,7 @@ class Applied(Linearization):
     It may run inside a collective operation, which an exception would strand. So it gives NaN, and keeps the exception.
     """
 
-    may_fail = True
+    is_matrix_free = True
 
     def __init__(
         self,

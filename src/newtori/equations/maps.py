@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from newtori.arrays import largest
 from newtori.equations import trials
 from newtori.equations.equation import Equation
 from newtori.equations.left_side import TRANSLATION, LeftSide
-from newtori.equations.linearization import Composed, Linearization, Spread, Stored, locally
+from newtori.equations.linearization import Linearization, Spread, locally, product
 from newtori.errors import InputError
 from newtori.models.function import Arguments
 from newtori.models.section import Section
@@ -75,12 +75,7 @@ class MapEquation(Equation):
         for count, angles in enumerate(self._angles(theta), 1):
             factors.append(self._linearized(x, angles, spread))
             x = spread(self._image, x, angles)[0] if count < self.model.power else x
-        if len(factors) == 1:
-            return factors[0]
-        if self.is_large:
-            return Composed(factors)
-        matrices = (factor.assembled() for factor in factors)
-        return Stored(self.dimension, reduce(lambda done, last: np.einsum("ijn,jkn->ikn", last, done), matrices))
+        return factors[0] if len(factors) == 1 else product(factors, self.is_large)
 
     def increment(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
         return self.image(x, theta)[0] - x

@@ -15,12 +15,12 @@ from newtori.models.model import Model
 
 _NAME = re.compile(r"(.+?)(?:\[(\d{1,9})\]|\.(\d{1,9}))?", re.S)
 _SHIFTS = {"shift": 1.0, "rotation": 2 * np.pi, "frequencies": 1.0}  # each with its unit, in radians
-_HELD = {"energy": ENERGY, "amplitude": AMPLITUDE}
+_CONSTRAINTS = {"energy": ENERGY, "amplitude": AMPLITUDE}
 
 
 @dataclass(frozen=True)
 class Name:
-    """A name that is known to the system, as it spells it. A parameter comes before a word of ours."""
+    """A parameter, or else the shift, the energy or the amplitude, perhaps with an index."""
 
     stem: str
     index: int | None
@@ -33,8 +33,8 @@ class Name:
         stem, index = spelt(found[1], model.parameters), found[2] or found[3]
         index = int(index) if index else None
         name = cls(stem if stem in model.parameters else stem.lower(), index, stem in model.parameters)
-        if not (name.is_parameter or name.is_shift or (name.stem in _HELD and index is None)):
-            raise unknown_name("parameter", stem, [*model.parameters, *_SHIFTS, *_HELD])
+        if not (name.is_parameter or name.is_shift or (name.stem in _CONSTRAINTS and index is None)):
+            raise unknown_name("parameter", stem, [*model.parameters, *_SHIFTS, *_CONSTRAINTS])
         if name.is_parameter:
             name._entries(model)
         return name
@@ -52,7 +52,7 @@ class Name:
         return _SHIFTS[self.stem] if self.is_shift else 1.0
 
     def quantities(self, state: State) -> list[Quantity]:
-        """One, or without an index all the entries."""
+        """The quantity that it names, or all its entries if it has no index."""
         if self.is_parameter:
             return list(self._entries(state.model))
         if self.is_shift:
@@ -62,9 +62,9 @@ class Name:
             if (self.index or 0) >= n:
                 raise InputError(f"there is no {self}: the torus has {n} angle(s) that are not forced")
             return [Shift(axis) for axis in (range(n) if self.index is None else [self.index])]
-        if _HELD[self.stem] == ENERGY and ENERGY not in state.constraints:
+        if _CONSTRAINTS[self.stem] == ENERGY and ENERGY not in state.constraints:
             raise InputError("the energy is not held here: that needs system.energy and torus.energy")
-        return [_HELD[self.stem]]
+        return [_CONSTRAINTS[self.stem]]
 
     def _entries(self, model: Model) -> list[Parameter]:
         entries = [entry for entry in parameters_of(model) if entry.name == self.stem]

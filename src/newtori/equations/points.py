@@ -104,12 +104,14 @@ def with_likely_shift(state: State) -> State:
             transform.to_modes(state.scaled(image)),
         )
         products = np.array([[layout.inner(a, b) for b in (*tangents, rest)] for a in tangents[:n]]).reshape(n, -1)
-        own = np.linalg.lstsq(products[:, :n], products[:, -1] - products[:, n:-1] @ state.shift[n:], rcond=None)[0]
+        internal = np.linalg.lstsq(products[:, :n], products[:, -1] - products[:, n:-1] @ state.shift[n:], rcond=None)[
+            0
+        ]
     elif np.linalg.matrix_rank(state.winding[:, :n]) == n:
         advance = (
             np.angle(layout.average(np.exp(1j * state.scaled(image - x)))) - state.winding[:, n:] @ state.shift[n:]
         )
-        own = np.linalg.lstsq(state.winding[:, :n], wrap(advance) * state.winding.any(axis=1), rcond=None)[0] % (
+        internal = np.linalg.lstsq(state.winding[:, :n], wrap(advance) * state.winding.any(axis=1), rcond=None)[0] % (
             2 * np.pi
         )
     else:  # where the image correlates best with the torus
@@ -117,5 +119,5 @@ def with_likely_shift(state: State) -> State:
         cross = (transform.to_modes(state.scaled(image)) * state.scaled(state.oscillation()).conj()).sum(axis=0)
         fit = gather(layout.team, transform.to_points(cross[None], layout.phases(state.shift))).reshape(layout.shape)
         fit = fit[(..., *[0] * (layout.axes - n))]
-        own = -2 * np.pi * np.divide(np.unravel_index(fit.argmax(), fit.shape), fit.shape) % (2 * np.pi)
-    return replace(state, shift=np.concatenate([own, state.shift[n:]]))
+        internal = -2 * np.pi * np.divide(np.unravel_index(fit.argmax(), fit.shape), fit.shape) % (2 * np.pi)
+    return replace(state, shift=np.concatenate([internal, state.shift[n:]]))

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from newtori.arrays import wrap
 from newtori.checks import real, reals, whole
+from newtori.equations import resonance
 from newtori.equations.equation import Equation
 from newtori.equations.names import Name
-from newtori.errors import InputError
+from newtori.errors import InputError, NoTorus
+from newtori.log import log
+
+FAVOURITES = ((5**0.5 - 1) / 2, 2**0.5 - 1, (3**0.5 - 1) / 2, 3**0.5 - 1)  # rotations that are often asked for
 
 
 @dataclass(frozen=True)
@@ -88,21 +93,34 @@ class Problem:
         """Whether a fixed point or an equilibrium is asked for."""
         return self.dimension == 0 and not len(equation.forcing)
 
+    def examine(self, equation: Equation) -> None:
+        """Refuses a resonant rotation, and warns of one that is a short decimal or in the wrong unit."""
+        if equation.is_whole and self.frequencies is not None and equation.calibration.symplectic:
+            _reject_resonance(equation.left_side.resonance(np.concatenate([self.frequencies, equation.forcing])))
+        if self.shift is not None and not equation.is_whole:
+            _warn_of_units(self.shift, self.in_turns)
+            if self.fixes_shift:
+                shift = np.concatenate([self.shift, equation.forcing])
+                _reject_resonance(resonance.strongest(shift) if len(shift) <= len(resonance.ORDERS) else None)
+                _warn_if_rational(self.shift)
+
     def near(self, frequencies: np.ndarray) -> Problem:
         """With the frequencies that give the `map_shift` and lie nearest to these, the forced ones included."""
         if self.map_shift is None:
             return self
-        own, base = frequencies[: len(self.map_shift)], frequencies[len(self.map_shift)]
-        options = np.array([own + wrap(sign * self.map_shift * base / (2 * np.pi) - own, base) for sign in (1, -1)])
-        return replace(self, frequencies=options[abs(options - own).argmin(axis=0), range(len(own))])
+        internal, base = frequencies[: len(self.map_shift)], frequencies[len(self.map_shift)]
+        options = np.array(
+            [internal + wrap(sign * self.map_shift * base / (2 * np.pi) - internal, base) for sign in (1, -1)]
+        )
+        return replace(self, frequencies=options[abs(options - internal).argmin(axis=0), range(len(internal))])
 
     def for_map(self) -> Problem:
-        """That of the map, whose torus is then lifted to the whole one."""
+        """The problem of the map, whose torus is then lifted to the whole one."""
         free = self.free and tuple(replace(name, stem="shift") if name.is_shift else name for name in self.free)
         return replace(self, frequencies=None, dimension=None, free=None if self.shift is None else free)
 
     def for_whole(self) -> Problem:
-        """With the frequencies for its shift."""
+        """The problem of the whole torus, whose shift is its frequencies."""
         return replace(self, shift=self.frequencies, in_turns=False)
 
     @property
@@ -123,3 +141,30 @@ def _winding(equation: Equation, given: Any, axes: int | None) -> np.ndarray:
         if row not in equation.model.angles:
             raise InputError(f"torus.winding winds coordinate {row}, which is not in system.angles")
     return winding
+
+
+def _reject_resonance(nearest: resonance.Resonance | None) -> None:
+    if nearest and nearest.miss < resonance.EXACT:
+        raise NoTorus("resonant", f"the rotation is rational ({nearest}), and such tori break into periodic orbits")
+
+
+def _warn_of_units(shift: np.ndarray, in_turns: bool) -> None:
+    for radians in shift:
+        turns = radians / (2 * np.pi)
+        if in_turns and abs(turns) > 1:
+            log.warning(
+                "torus.rotation = %.10g is over a whole turn; if it is in radians, give it as torus.shift", turns
+            )
+        elif not in_turns and any(abs(abs(radians) - x) < 3e-4 for known in FAVOURITES for x in (known, 1 - known)):
+            log.warning("torus.shift = %.10g looks like turns, not radians; if so, give it as torus.rotation", radians)
+
+
+def _warn_if_rational(shift: np.ndarray) -> None:
+    for turns in shift / (2 * np.pi):
+        fraction = Fraction(turns).limit_denominator(10**5)
+        if abs(fraction - turns) < 1e-15 * max(1, abs(turns)) and 10**5 % fraction.denominator == 0:
+            log.warning(
+                "the rotation %.10g is the rational %s: too short a decimal to be irrational on a grid of %d points "
+                'or more. Give it in full, or as an expression such as "(sqrt(5)-1)/2"',
+                *(turns, fraction, 2 * fraction.denominator),
+            )

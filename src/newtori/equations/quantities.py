@@ -21,7 +21,7 @@ _FELT = 1e-10  # change of the residual that stands clear of its rounding errors
 
 @dataclass(frozen=True)
 class Quantity:
-    """Its `str` is the name that a user sees."""
+    """A number that a state has. Its `str` is the name that a user sees."""
 
     @property
     def key(self) -> str:
@@ -38,14 +38,17 @@ class Quantity:
         raise NotImplementedError
 
     def sensitivity(self, state: State, x: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives, with respect to it, of the residual's modes and of its constraints."""
+        """The derivatives with respect to it of the scaled residual's coefficients, and of the constraints' misses."""
         value, unit = self.value(state), state.calibration.frequency_scale
         for step in dict.fromkeys(_STEP * size for size in (abs(value), max(abs(value), _SMALL)) if size):
             low, high = self.changed(state, value - step), self.changed(state, value + step)
             change = state.scaled(state.equation.difference(*(defect(at, transform)[1] for at in (high, low)))) / unit
             if state.layout.team.max(abs(change).max(initial=0)) > _FELT:
                 break
-        misses = [(held.measure(high, x) - held.measure(low, x)) / held.unit(state) for held in state.constraints]
+        misses = [
+            (constraint.measure(high, x) - constraint.measure(low, x)) / constraint.unit(state)
+            for constraint in state.constraints
+        ]
         return transform.to_modes(change) / (2 * step), np.array(misses) / (2 * step)
 
     def moves_shift(self, state: State) -> bool:
@@ -117,10 +120,10 @@ class Shift(Quantity):
 
 @dataclass(frozen=True)
 class FrequencyScale(Quantity):
-    """The last frequency of an autonomous flow, with the others in proportion."""
+    """The common factor of an autonomous flow's frequencies. Its value is the last of them."""
 
     def __str__(self) -> str:
-        return "pace"
+        return "pace"  # as result files have it
 
     def value(self, state: State) -> float:
         return float(state.shift[-1])
@@ -153,11 +156,11 @@ class Constraint(Quantity):
 
     def sensitivity(self, state: State, x: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros_like(state.coefficients), np.array(
-            [-(held == self) / self.unit(state) for held in state.constraints]
+            [-(constraint == self) / self.unit(state) for constraint in state.constraints]
         )
 
     def measure(self, state: State, x: np.ndarray) -> float:
-        """What it is on this torus, whose points are x."""
+        """The functional's actual value on this torus, whose points on this rank are x."""
         raise NotImplementedError
 
     def unit(self, state: State) -> float:

@@ -14,7 +14,7 @@ from newtori.grid.transform import Transform
 
 
 def defect(state: State, transform: Transform, offset: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-    """x, F in the user's units, and the return times, at s + offset."""
+    """At this rank's points s + offset: x (d, points), F in the user's units (d, points), and any return times."""
     x = state.points(transform, offset)
     image, times = share_out(state.layout, state.equation.image, x, state.forced_angles(offset))
     return x, state.left_side.defect(state, transform, offset, image), times
@@ -27,18 +27,25 @@ def in_scale(state: State, values: np.ndarray) -> np.ndarray:
 
 
 def units(state: State) -> np.ndarray:
-    """Of each coordinate's F."""
+    """The unit (d,) of each row of F."""
     return state.equation.scale * state.calibration.frequency_scale
 
 
 def violations(state: State, x: np.ndarray) -> np.ndarray:
-    """By how much the torus misses what it must hold, without units."""
-    return np.array([(held.measure(state, x) - goal) / held.unit(state) for held, goal in state.constraints.items()])
+    """By how much the torus misses each of its constraints, without units."""
+    return np.array(
+        [
+            (constraint.measure(state, x) - goal) / constraint.unit(state)
+            for constraint, goal in state.constraints.items()
+        ]
+    )
 
 
 class Residual:
-    """Without units. `largest` is for each coordinate, and `norm` the root mean square of the kept modes together
-    with the `violations`."""
+    """F without units: its `coefficients`, and its `largest` modulus (d,) on the grid in each row.
+
+    `norm` is the root mean square of its kept modes, together with the `violations` of the constraints.
+    """
 
     def __init__(self, state: State, transform: Transform) -> None:
         self.state = state

@@ -15,6 +15,8 @@ EXACT = 1e-12  # turns. A relation that holds this well is no chance: the search
 
 @dataclass(frozen=True)
 class Resonance:
+    """The relation k·rotation = whole, with the rotation in turns; for a flow, k·frequencies = 0."""
+
     k: tuple[int, ...]
     whole: int  # the integer nearest k·rotation
     miss: float  # its distance from it
@@ -22,7 +24,7 @@ class Resonance:
 
     @property
     def nearness(self) -> float:
-        """The miss, for its order. That of a typical shift stays above 0.1 or so."""
+        """miss · |k|^m, for m rotations. That of a typical shift stays above 0.1 or so."""
         return self.miss * (sum(map(abs, self.k)) / (1 + self.is_flow / 2)) ** self.rotations
 
     @property
@@ -51,7 +53,7 @@ def lattice(axes: int, limit: int) -> np.ndarray:
 
 
 def strongest(shift: np.ndarray, limit: int | None = None) -> Resonance:
-    """The relation that the shift comes nearest to, for its order."""
+    """The relation with |k_i| ≤ `limit` that has the least miss · |k|^(m + 1)."""
     if not len(shift):
         return Resonance((), 0, 1.0)
     k = lattice(len(shift), limit or ORDERS[len(shift) - 1])

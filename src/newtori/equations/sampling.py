@@ -46,10 +46,12 @@ def rescaled(state: State, doubt: np.ndarray | None = None) -> State:
 
 
 def checked(state: State) -> State:
+    """With the model's functions tried out on its points."""
     return _tried(state, state.equation.checked)
 
 
 def calibrated(state: State, tolerance: Tolerance) -> State:
+    """Checked, and with any steps in time chosen for this tolerance."""
     state = state if state.calibration.has_scale else rescaled(state)
     return _tried(state, lambda x, theta: state.equation.calibrated(x, theta, tolerance.strictest(state)))
 

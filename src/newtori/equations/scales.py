@@ -25,7 +25,10 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 
 def grouped(sizes: np.ndarray, default: float = 1.0) -> np.ndarray:
-    """Powers of two, so that scaling is exact; 1 for sizes near 1. A size of zero takes the largest scale."""
+    """A scale for each size: a power of two, so that scaling is exact, and 1 for sizes near 1.
+
+    Sizes that follow one another within GAP share the scale of the largest. A size of zero takes the largest of all.
+    """
     sizes = np.where(sizes > _NOTHING, sizes, 0.0)
     order = np.argsort(-sizes)
     ranked = sizes[order]

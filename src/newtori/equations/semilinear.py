@@ -15,7 +15,7 @@ from newtori.equations.integrated import IntegratedMap
 from newtori.errors import InputError
 from newtori.integrators.exponential import Exponential
 from newtori.integrators.scouting import Survey
-from newtori.models.semilinear import Semilinear
+from newtori.models.model import Semilinear
 
 _DEAD = 1e-17  # share of the largest mode, below which the last live ones must stay
 _DAMPED = 1e-6  # the most that is left of a mode beyond them after the shortest step

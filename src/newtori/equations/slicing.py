@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from newtori.arrays import wrap
+from newtori.equations.angles import in_new_angles
 from newtori.equations.covering import Covering
-from newtori.equations.covers import relaid
 from newtori.equations.decay import Decay
 from newtori.equations.equation import Equation
 from newtori.equations.forms import map_equation, with_scales
@@ -28,7 +28,7 @@ _MOST_POINTS = 2**14  # of a return map's torus
 
 
 def sliced(whole: State, tolerance: float, wanted: np.ndarray | None = None) -> tuple[State, np.ndarray | None]:
-    """And its return times. It is traced so that its shift is nearest the one `wanted`, or else in the usual way."""
+    """The map's torus and its return times. It is oriented so that its shift is nearest any one `wanted`."""
     if whole.model.section:
         state, times = _by_section(whole, tolerance)
     else:
@@ -45,17 +45,17 @@ def sliced(whole: State, tolerance: float, wanted: np.ndarray | None = None) -> 
     transform = state.transform()
     if times is not None:
         times = transform.to_points(modulated(transform.to_modes(times[None]), layout, layout, np.diag(signs)))[0]
-    held: dict[Constraint, float] = {
+    constraints: dict[Constraint, float] = {
         each: value for each, value in whole.constraints.items() if each in (ENERGY, AMPLITUDE)
     }
-    return replace(relaid(state, state.equation, layout, np.diag(signs), shift), constraints=held), times
+    return replace(in_new_angles(state, state.equation, layout, np.diag(signs), shift), constraints=constraints), times
 
 
 def between(whole: State, cut: State, samples: int) -> np.ndarray:
     """The whole torus over the grid of the one that was `cut` from it, at so many phases: (d, *grid, samples)."""
     shape = cut.layout.shape
-    matrix, period, own = _frame(whole)
-    signs = np.where(abs(wrap(own - cut.shift[: len(own)])) < 1e-9, 1, -1)
+    matrix, period, internal = _frame(whole)
+    signs = np.where(abs(wrap(internal - cut.shift[: len(internal)])) < 1e-9, 1, -1)
     phases = np.arange(samples) / samples
     s = _angles(shape)[..., None] - cut.shift[: len(shape), None, None] * phases
     angles = (np.tensordot(matrix * signs, s, 1) + whole.shift[:, None, None] * period * phases).reshape(
@@ -100,7 +100,7 @@ def _at_time_zero(whole: State) -> State:
         laps = np.rint((shift[n:] - equation.forcing) * equation.covering.turns / (2 * np.pi)).astype(int)
         equation = _map_of(whole, turns[0], Covering(turns[1:], tuple(laps.tolist())))
     small = Layout(layout.team.spreading(equation.is_large), np.delete(layout.shape, n).tolist())
-    return relaid(
+    return in_new_angles(
         replace(whole, neutral=None), equation, small, matrix, np.append(shift[:n] % (2 * np.pi), equation.forcing)
     )
 
@@ -126,7 +126,7 @@ def _by_section(whole: State, tolerance: float) -> tuple[State, np.ndarray]:
 
 
 class _Crossings:
-    """Of the section, by the orbits on a whole torus."""
+    """Where the orbits on a whole torus cross the section."""
 
     def __init__(self, whole: State) -> None:
         section, equation = whole.model.section, whole.equation
@@ -135,6 +135,7 @@ class _Crossings:
         self._turn = dict(zip(equation.model.angles, equation.model.turns[:, 0], strict=True)).get(section.coordinate)
 
     def angle(self) -> np.ndarray:
+        """The integer vector k for which k·θ makes one turn between two crossings."""
         rates = self._whole.shift
         times = 2 * np.pi / abs(rates).max() * np.arange(_TURNS * _SAMPLES) / _SAMPLES
         found = times[self._crossed(self._height(np.outer(rates, times))).nonzero()]
@@ -155,6 +156,7 @@ class _Crossings:
         return times[is_crossed.argmax(axis=1)] + period / _SAMPLES / 2
 
     def polished(self, angles: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Those times to full accuracy, by Newton's method."""
         whole, rates = self._whole, self._whole.shift
         speed = sum(rate * whole.tangent(axis)[self._row] for axis, rate in enumerate(rates))
         speed = speed * whole.equation.scale[self._row] * self._section.sign

@@ -30,10 +30,10 @@ class State:
     coefficients: np.ndarray  # of u: (d, rows, columns)
     winding: np.ndarray  # (d, m)
     shift: np.ndarray  # (m,), radians an iterate, or a unit of time for a whole flow; the forced angles come last
-    constraints: dict[Constraint, float] = field(
-        default_factory=dict
-    )  # the values that energy, action or amplitude must take
-    neutral: tuple[Layout, tuple[np.ndarray, ...]] | None = None  # the weights of u in each `KernelCoordinate`
+    constraints: dict[Constraint, float] = field(default_factory=dict)  # the value that each must take
+    neutral: tuple[Layout, tuple[np.ndarray, ...]] | None = (
+        None  # the series of each `KernelCoordinate`, and their grid
+    )
 
     @property
     def model(self) -> Model:
@@ -54,7 +54,7 @@ class State:
 
     @property
     def slope(self) -> np.ndarray:
-        """W: the winding in the user's units."""
+        """W (d, m): the winding, in the user's units for each radian of s."""
         return self.winding * self.model.radians[:, None]
 
     def on(self, layout: Layout) -> State:
@@ -72,7 +72,7 @@ class State:
         return replace(self, equation=self.equation.explicit(purpose) or self.equation) if self.model.mass else self
 
     def transform(self) -> Transform:
-        """A new one that fits this state."""
+        """A new FFT for its grid and its dimension."""
         return Transform(self.layout, self.model.dimension)
 
     def points(self, transform: Transform, offset: np.ndarray | None = None) -> np.ndarray:
@@ -94,7 +94,7 @@ class State:
         return array * (self.equation.scale**power).reshape(-1, *[1] * (array.ndim - 1))
 
     def tangent(self, axis: int) -> np.ndarray:
-        """The coefficients of ∂x/∂s along one axis."""
+        """The scaled coefficients of ∂x/∂s along one axis."""
         derivative = self.coefficients * (1j * self.layout.wavenumbers[axis])
         return self.scaled(self.layout.add_constant(derivative, self.slope[:, axis]))
 

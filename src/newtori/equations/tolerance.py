@@ -16,7 +16,7 @@ ORDINARY = 128.0  # scale up to which the default is not loosened: double precis
 
 
 def _rounded_up(value: float) -> float:
-    """To a power of ten, so that a measured value gives the same bound each time."""
+    """The next power of ten, so that a measured value gives the same bound each time."""
     return 10.0 ** math.ceil(math.log10(value)) if value > 0 else 0.0
 
 
@@ -35,7 +35,7 @@ class Tolerance:
         return replace(self, ceiling=min(self.ceiling, ceiling))
 
     def bounds(self, state: State) -> np.ndarray:
-        """For each coordinate, without units."""
+        """The largest |F| (d,) that each row may have, without units."""
         unit = units(state)
         if self.absolute is not None:
             return np.minimum(self.absolute / unit, self.ceiling)
@@ -56,5 +56,6 @@ class Tolerance:
 
 
 def floor_note(state: State) -> str:
+    """The end of a message, which names the error that rounding leaves."""
     floor = state.calibration.floor * units(state).max()
     return f": rounding errors in the field put a floor of about {4 * floor:.0e} under the error"

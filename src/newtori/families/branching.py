@@ -10,8 +10,8 @@ from newtori.descent.attempt import Attempt
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run, Solution
 from newtori.equations import sampling
+from newtori.equations.angles import covered, in_new_angles
 from newtori.equations.closure import Closure
-from newtori.equations.covers import covered, relaid
 from newtori.equations.decay import Decay
 from newtori.equations.forms import as_map, with_time_scale
 from newtori.equations.quantities import ENERGY, Parameter, Quantity, Shift
@@ -125,7 +125,7 @@ class Onset:
         old, angle = state.layout, state.left_side.reduced(bundle.exponent.imag)
         layout, matrix = Layout(old.team, [NEW_POINTS, *old.shape]), np.eye(old.axes, old.axes + 1, 1, dtype=int)
         shift = np.append(abs(angle), state.shift)
-        self.origin = relaid(state, with_time_scale(state.equation, shift), layout, matrix, shift)
+        self.origin = in_new_angles(state, with_time_scale(state.equation, shift), layout, matrix, shift)
         wave = np.eye(old.axes + 1, dtype=int)[0] * (1 if angle > 0 else -1)
         self.direction = directions.real_part(bundle, layout, matrix, wave, False)
         free = (Shift(each.axis + 1) if isinstance(each, Shift) else each for each in self.closure.free)

@@ -10,11 +10,11 @@ import numpy as np
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run
 from newtori.equations import forms, neutral, points, sampling
+from newtori.equations.angles import oriented
 from newtori.equations.decay import Decay
 from newtori.equations.equation import Equation
 from newtori.equations.flows import FlowEquation
 from newtori.equations.maps import MapEquation
-from newtori.equations.orientation import oriented
 from newtori.equations.problem import Problem
 from newtori.equations.residual import Residual
 from newtori.equations.sampling import SAMPLE

@@ -1,16 +1,18 @@
-"""Choosing the Krylov backend. NEWTORI_BACKEND may insist on "petsc" or "scipy"."""
+"""The interface of the Krylov backends, and the choice of one. NEWTORI_BACKEND may insist on "petsc" or "scipy"."""
 
 from __future__ import annotations
 
 import importlib.util
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
+from typing import Protocol
+
+import numpy as np
 
 from newtori.errors import InputError
 from newtori.grid.team import GET_MPI, Team, world
-from newtori.linear.krylov import Krylov
 
 
 def uses_petsc() -> bool:
@@ -51,3 +53,28 @@ def choose(team: Team) -> Krylov:
 @cache
 def _announce_scipy() -> None:
     logging.getLogger("newtori").warning("PETSc is not in use: solving on one process with SciPy's GMRES")
+
+
+Action = Callable[[np.ndarray, np.ndarray], None]  # reads the first vector, and writes the second
+
+
+class Krylov(Protocol):
+    name: str
+
+    def solve(
+        self,
+        operator: Action,
+        preconditioner: Action,
+        right: np.ndarray,
+        goal: float,
+        limit: int,
+        restart: int,
+        flexible: bool,
+    ) -> tuple[np.ndarray, int, float]:
+        """Right-preconditioned GMRES from zero, to a residual of `goal` or `limit` iterations. Collective.
+
+        Returns the solution, the iterations, and the norm of the residual as GMRES believes it.
+        """
+
+    def close(self) -> None:
+        """Frees the workspace. Collective; the next solve makes a new one."""

@@ -19,7 +19,7 @@ from newtori import profiling
 from newtori.errors import InputError
 from newtori.grid.team import Team, alone, world
 from newtori.interruption import Interrupted
-from newtori.linear.krylov import Action
+from newtori.linear.backend import Action
 
 _open: set[PetscKrylov] = set()
 _numbers = itertools.count()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from newtori.linear.krylov import Action
+from newtori.linear.backend import Action
 
 
 class ScipyKrylov:

@@ -22,7 +22,7 @@ MAX_ITERATIONS = 40  # with a fresh factorization
 BRIEF = 5
 BEFORE_FALLBACK = (12, 20)  # the frame's iterations, where the orbit LU is cheap and where it is not
 ORBIT_IS_CHEAP = 2**14  # points
-ORBIT_IS_DEAR = 2**18  # entries of J
+ORBIT_IS_EXPENSIVE = 2**18  # entries of J
 
 SUFFICIENT = 1e-6  # share of its residual that the user's choice may leave, where another could take over
 STALL = 0.5  # a solve that leaves this share of its residual has stalled
@@ -47,20 +47,20 @@ class LinearSolver:
         self.kind = ""  # of the current factorization
         self.drift = 0.0  # how far the torus has moved since
         self._is_roomy = False
-        self.patience = 0.0  # iterations that old factors may waste, beyond the usual cost of new ones
+        self.lag = 0.0  # iterations that lagged factors may waste, beyond the usual cost of new ones
         self._factors: Preconditioner | None = None
         self._fits: tuple = ()
-        self._fresh = self._wasted = 0.0  # iterations a digit when it was new, and those lost since
+        self._fresh_slowness = self._wasted = 0.0  # iterations a digit when it was new, and those lost since
 
     def solve(
         self, operator: Operator, right: np.ndarray, goal: float, brief: bool = False
     ) -> tuple[np.ndarray, float]:
-        """A solution whose residual is about `goal` if possible, and the share of the residual that it leaves.
+        """A solution whose residual is about `goal` if possible, and that residual relative to the right-hand side.
 
         If `brief`, the frame gets a few iterations and no fallback, because a finer grid is the better cure.
         """
         found = self._solve(operator, right, goal, brief)
-        if operator.jacobian.may_fail:
+        if operator.jacobian.is_matrix_free:
             with self.team.agreement():
                 operator.jacobian.raise_failure()
         return found
@@ -71,15 +71,15 @@ class LinearSolver:
             self.close()
             self._fits = fits
         start, is_small = self.norm(right), operator.layout.size <= ORBIT_IS_CHEAP
-        if self._factors and self.drift <= self._factors.reach and self._wasted <= self._factors.cost + self.patience:
-            expected = self._fresh * math.log10(start / goal)
-            solution, count, left = self._iterate(
-                operator, right, goal, math.ceil(expected + self._factors.cost + self.patience)
+        if self._factors and self.drift <= self._factors.reach and self._wasted <= self._factors.cost + self.lag:
+            expected = self._fresh_slowness * math.log10(start / goal)
+            solution, count, residual = self._iterate(
+                operator, right, goal, math.ceil(expected + self._factors.cost + self.lag)
             )
             self._wasted += max(0.0, count - expected - 1)
-            if left <= 2 * goal:
-                return solution, left / start
-        best, least = None, start
+            if residual <= 2 * goal:
+                return solution, residual / start
+        best, lowest = None, start
         for kind in self._candidates(operator):
             if not self._factor(kind, operator):
                 self._give_up(kind)
@@ -87,43 +87,55 @@ class LinearSolver:
             is_brief = brief and kind == "frame"
             has_fallback = kind == "frame" and not self._insists
             limit = BRIEF if is_brief else BEFORE_FALLBACK[not is_small] if has_fallback else MAX_ITERATIONS
-            solution, count, left = self._enlarging(kind, operator, right, goal, limit, brief)
-            self._fresh = min(count / math.log10(start / np.clip(left, 1e-300, 0.8 * start)), 3.0)
-            if left < least:
-                best, least = solution, left
-            if left > max(2 * goal, SUFFICIENT * start) and self._give_up(kind):
+            solution, count, residual = self._enlarging(kind, operator, right, goal, limit, brief)
+            self._fresh_slowness = min(count / math.log10(start / np.clip(residual, 1e-300, 0.8 * start)), 3.0)
+            if residual < lowest:
+                best, lowest = solution, residual
+            if residual > max(2 * goal, SUFFICIENT * start) and self._give_up(kind):
                 continue
-            if is_brief or least <= max(2 * goal, (0.1 if is_small else STALL) * start):
+            if is_brief or lowest <= max(2 * goal, (0.1 if is_small else STALL) * start):
                 break
-            if kind == "frame" and operator.layout.size * operator.dimension**2 > ORBIT_IS_DEAR:
+            if kind == "frame" and operator.layout.size * operator.dimension**2 > ORBIT_IS_EXPENSIVE:
                 break
-        return np.zeros_like(right) if best is None else best, least / start
+        return np.zeros_like(right) if best is None else best, lowest / start
 
     def _enlarging(
         self, kind: str, operator: Operator, right: np.ndarray, goal: float, limit: int, brief: bool
     ) -> tuple[np.ndarray, int, float]:
-        """Iterates with fresh factors, and goes on from there with larger ones for as long as that helps."""
+        """The solution, the iterations and the residual, by fresh factors of this kind.
+
+        Where those are slow it factors again at a higher level of effort, for as long as that helps.
+        """
         factors, levels, start = self._factors, self._experience.levels, self.norm(right)
         assert factors
         level, cost, can_grow = factors.level, math.ceil(factors.cost), factors.level + 1 < factors.levels and not brief
-        limit = max(min(limit, max(BEFORE_ENLARGING, cost)) if can_grow else limit, factors.patience * (not brief))
+        limit = max(
+            min(limit, max(BEFORE_ENLARGING, cost)) if can_grow else limit, 0 if brief else factors.most_iterations
+        )
         del factors
-        solution, count, left = self._iterate(operator, right, goal, limit)
-        pace = count / math.log10(start / np.clip(left, 1e-300, 0.99 * start))
-        is_cheap = count < 2 * SLOW or (left <= 2 * goal and count < cost)
-        if not can_grow or pace <= SLOW or is_cheap or pace > self._experience.slowness.get(kind, math.inf) * 0.9:
-            return solution, count, left
-        levels[kind], self._experience.slowness[kind] = level + 1, pace
+        solution, count, residual = self._iterate(operator, right, goal, limit)
+        slowness = count / math.log10(start / np.clip(residual, 1e-300, 0.99 * start))
+        is_cheap = count < 2 * SLOW or (residual <= 2 * goal and count < cost)
+        if (
+            not can_grow
+            or slowness <= SLOW
+            or is_cheap
+            or slowness > self._experience.slowness.get(kind, math.inf) * 0.9
+        ):
+            return solution, count, residual
+        levels[kind], self._experience.slowness[kind] = level + 1, slowness
         self._wasted = math.inf
-        if left <= 2 * goal:
-            return solution, count, left
+        if residual <= 2 * goal:
+            return solution, count, residual
         if not self._factor(kind, operator):
             levels[kind] = level
-            return solution, count, left
-        if not left < start:
+            return solution, count, residual
+        if not residual < start:
             solution[:] = 0
-        more, count, left = self._enlarging(kind, operator, self._defect(operator, right, solution), goal, limit, brief)
-        return solution + more, count, left
+        more, count, residual = self._enlarging(
+            kind, operator, self._defect(operator, right, solution), goal, limit, brief
+        )
+        return solution + more, count, residual
 
     def _give_up(self, kind: str) -> bool:
         """Drops the user's choice, if it is this kind and others may take over."""
@@ -187,20 +199,22 @@ class LinearSolver:
 
         factors.operator, basis = (
             operator,
-            footprint.basis(operator.dimension * operator.layout.size, operator.jacobian.may_fail, self._is_roomy),
+            footprint.basis(
+                operator.dimension * operator.layout.size, operator.jacobian.is_matrix_free, self._is_roomy
+            ),
         )
         with profiling.phase("orthogonalisation"), np.errstate(all="ignore"):
-            solution, count, left = self.krylov.solve(operator.apply, precondition, right, goal, limit, *basis)
+            solution, count, residual = self.krylov.solve(operator.apply, precondition, right, goal, limit, *basis)
             # GMRES's own estimate drifts from the truth, and a singular preconditioner makes it vanish.
-            if checked and left < math.inf and (count > 4 or left < 1e-6 * goal):
-                left = self.norm(self._defect(operator, right, solution))
-        if checked and not basis[1] and count >= 3 * basis[0] and left > 2 * goal:
+            if checked and residual < math.inf and (count > 4 or residual < 1e-6 * goal):
+                residual = self.norm(self._defect(operator, right, solution))
+        if checked and not basis[1] and count >= 3 * basis[0] and residual > 2 * goal:
             self.krylov.close()
             self._is_roomy = not memory.shortage(
                 self.team, 3 * 16.0 * footprint.ROOMY * operator.dimension * operator.layout.size
             )
         self.iterations, factors.operator = self.iterations + count, None
-        return solution, count, left if left < math.inf else math.inf
+        return solution, count, residual if residual < math.inf else math.inf
 
     def _defect(self, operator: Operator, right: np.ndarray, solution: np.ndarray) -> np.ndarray:
         image = np.empty_like(right)

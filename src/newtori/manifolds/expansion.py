@@ -14,8 +14,8 @@ from dataclasses import replace
 import numpy as np
 
 from newtori import interruption
+from newtori.equations.angles import covered
 from newtori.equations.border import Border
-from newtori.equations.covers import covered
 from newtori.equations.operator import Operator
 from newtori.equations.state import State
 from newtori.errors import Undefined
@@ -82,7 +82,7 @@ def expanded(
     # Over a power of a small λ, J outweighs the shift, and its mean tells little.
     is_varied = abs(state.left_side.gain(exponent)) < 1
     with solvers.for_analysis("orbit" if is_varied else None) as linear:
-        linear.patience = 30 * state.equation.is_large
+        linear.lag = 30 * state.equation.is_large
         found = _Expansion(state, first, exponent, linear)
         note = found.extend(order, others)
         errors, radius, error = found.measured(torus, bounds)

@@ -61,7 +61,7 @@ class Differentiable:
         return replace(self, function=own or self.function, supplied=supplied, tangent=tangent, wrapped={})
 
     def matrices(self, arguments: Arguments, parameters: Mapping[str, Any], scale: np.ndarray) -> np.ndarray:
-        """Shape (*model.shape, d, n)."""
+        """The Jacobians (*shape, d, n) in the user's units, from steps of about the `scale`."""
         if self.supplied:
             return self.supplied(arguments, parameters)
         d, n = arguments["x"].shape
@@ -169,7 +169,7 @@ class Differentiable:
         return ways[best], values[best], doubts[best]
 
     def along_each(self, arguments: Arguments, parameters: Mapping[str, Any], directions: np.ndarray) -> np.ndarray:
-        """Along each of the directions (d, k) at every point, from one batch: (*model.shape, k, n)."""
+        """Along each of the directions (d, k) at every point, from one batch: (*shape, k, n)."""
         n, count = arguments["x"].shape[1], directions.shape[1]
         repeated = {name: np.tile(a, count) if np.ndim(a) else a for name, a in arguments.items()}
         return self.along(repeated, parameters, np.repeat(directions, n, axis=1)).reshape(

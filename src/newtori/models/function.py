@@ -24,7 +24,7 @@ Arguments = dict[str, Any]  # t, x and theta, as far as the function takes them,
 _DOMAIN = re.compile(r"math domain error|expected (a|an|argument) .*\b(input|number|value)\b")
 _SINGLES = 8  # points of a batch that are evaluated on their own as well
 _SAME = 1e-9  # relative to a row's largest value. A sum in another order differs by less
-_CANCELLATION = 1e3  # times the measured rounding error of a row
+_ABOVE_NOISE = 1e3  # times the measured rounding error of a row
 
 
 @dataclass(frozen=True)
@@ -116,12 +116,12 @@ class Function:
         return on_arrays
 
     def traced(self, arguments: Arguments, parameters: Mapping[str, Any]) -> Any:
-        """Whatever it returns or raises for one point of symbols."""
+        """Calls it on one point of symbols, for the compiler, and lets any exception pass."""
         given = [arguments[name] for name in self.leading]
         return self.call(*(a[:, 0] if self.pointwise and np.ndim(a) else a for a in given), **self.keywords(parameters))
 
     def of_parameters(self, parameters: Mapping[str, Any]) -> Any:
-        """Whatever it returns, if it has no leading arguments."""
+        """Calls a function that takes only parameters."""
         return self._run([], self.keywords(parameters))
 
     def keywords(self, parameters: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -129,7 +129,7 @@ class Function:
         return parameters if takes_all else {name: parameters[name] for name in named if name in parameters}
 
     def checked(self, arguments: Arguments, parameters: Mapping[str, Any]) -> Function:
-        """The model after a trial on several points, set to take one point or one time at once if it must."""
+        """The function after a trial on several points, set to take one point or one time at once if it must."""
         ways = [self]
         ways += [replace(self, single_time=True)] if np.ndim(arguments.get("t", 0)) and not self.single_time else []
         ways += [] if self.pointwise else [replace(self, pointwise=True)]
@@ -169,7 +169,7 @@ class Function:
                 [self(one | {"x": x}, parameters) for one, x in zip(singles * 2, nearby, strict=True)], axis=-1
             )
             errors = noise.of_rows(alone.reshape(-1, len(chosen)), beside.reshape(-1, 2 * len(chosen)))
-            return bool((excess.reshape(-1, len(chosen)) > _CANCELLATION * errors[:, None]).any())
+            return bool((excess.reshape(-1, len(chosen)) > _ABOVE_NOISE * errors[:, None]).any())
 
     def _finite(self, values: np.ndarray, arguments: Arguments) -> None:
         bad = ~np.isfinite(values).reshape(-1, values.shape[-1]).all(axis=0)

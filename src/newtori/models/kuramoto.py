@@ -12,8 +12,8 @@ from newtori.checks import real, whole
 from newtori.errors import InputError
 from newtori.models.definition import defined
 from newtori.models.kuramoto_terms import Terms
+from newtori.models.model import Semilinear
 from newtori.models.section import Section
-from newtori.models.semilinear import Semilinear
 from newtori.models.system import System
 
 MAX_MODES = 1024

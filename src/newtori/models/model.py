@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,6 @@ from newtori.models.forcing import Numbers
 from newtori.models.function import Function
 from newtori.models.mass import Mass
 from newtori.models.section import Section
-from newtori.models.semilinear import Semilinear
 
 _DENSE_FORM = 64  # dimension up to which Ω is a dense matrix
 _FEW_ANGLES = 16  # that are wrapped row by row, which needs no temporary of the whole array
@@ -133,3 +132,20 @@ class Model:
         if len(values) < 2 or values[0] <= 0:
             raise InputError("system.frequencies needs two or more numbers, the first of them positive")
         return replace(model, period=2 * np.pi / values[0], frequencies=values)
+
+
+@dataclass(frozen=True)
+class Semilinear:
+    """A PDE in its modes, x' = rates · x + N(x), whose higher modes are strongly damped, as exponential integrators
+    need to know it. The cuts are wavenumbers, and the steps are times."""
+
+    terms: Callable[..., Any]  # of the number of modes and the parameters: as `integrators.exponential` takes them
+    spacing: Callable[..., float]  # of the parameters: the wavenumber of the first mode
+    live_cut: float  # up to which modes are integrated, unless the last of them stand above the rounding errors
+    tangent_cut: float  # beyond which modes are so damped that they hardly feed back
+    rough_cut: float  # the same for three digits, which is all that Newton's method needs of the Jacobian
+    search_cut: float  # up to which modes are kept in the search for a torus
+    longest_step: float  # at which the Adams steps are stable
+    tangent_step: float  # for those three digits
+    rough_step: float  # for four digits: enough to find the section, and an orbit for the guess
+    longest_return: float

@@ -38,7 +38,7 @@ def survey(state: State, solvers: Solvers) -> neutral.Directions | None:
 
 
 def _changes_volume(state: State) -> bool:
-    """Then its normal directions cannot all be neutral."""
+    """Whether it clearly expands or contracts volume, so that its normal directions cannot all be neutral."""
     equation = state.equation
     if equation.section or state.constraints or equation.is_large or state.model.mass:
         return False
@@ -49,7 +49,7 @@ def _changes_volume(state: State) -> bool:
 
 
 def is_worth_a_survey(state: State) -> bool:
-    """Before any attempt. For a large system a survey costs as much as a solve, so the mean of J must give a hint."""
+    """Whether to survey before any try. That costs a large system a solve, so the mean of its J must give a hint."""
     if not state.equation.is_large:
         return True
     mean, left_side = mean_jacobian(coarsened(state, 1e-2)), state.left_side
@@ -100,7 +100,10 @@ def _leading(found: neutral.Directions, count: int) -> neutral.Directions:
 
 
 def closed(state: State, found: neutral.Directions, free: tuple[Quantity, ...] | None) -> tuple[State, Closure]:
-    """With the shift fixed and these quantities `free`; or if None, through the guess, whatever its shift."""
+    """The state held in these directions, and its closure.
+
+    The shift is fixed and these quantities are `free`. If that is None, the torus passes through the guess.
+    """
     n, count = state.internal_angles, len(found.series)
     # Those directions come first along which the shift changes most.
     _, twists, turn = np.linalg.svd(found.twist) if n else (None, np.zeros(1), np.eye(count))

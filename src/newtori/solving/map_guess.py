@@ -68,12 +68,12 @@ def _round_fixed_point(run: Run, equation: MapEquation, problem: Problem, guess:
 
 def _fixed_point(run: Run, equation: MapEquation, point: np.ndarray, energy: float | None) -> State:
     """The one near `point`. Where they form a family, it has this energy, or else that of the point."""
-    (state, grids), held = at_point(run, equation, point), dict[Constraint, float]()
+    (state, grids), constraints = at_point(run, equation, point), dict[Constraint, float]()
     if equation.calibration.energy and (equation.dimension > 2 or not equation.calibration.symplectic):
-        held[ENERGY] = float(equation.energy(point[:, None])[0]) if energy is None else energy
+        constraints[ENERGY] = float(equation.energy(point[:, None])[0]) if energy is None else energy
     attempt = Attempt(run, grids, Closure(), Tolerance.relative(growth.TOLERANCE), is_judged=False)
     try:
-        return attempt.solve(replace(state, constraints=held)).state
+        return attempt.solve(replace(state, constraints=constraints)).state
     except NoTorus:
         raise NoTorus("diverged", "there is no periodic orbit near guess.periodic") from None
 

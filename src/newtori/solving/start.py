@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from newtori.descent import neutral
 from newtori.descent.grids import Grids
 from newtori.descent.run import Run, Solution
-from newtori.equations import rotations
 from newtori.equations.closing import close
 from newtori.equations.closure import Closure
 from newtori.equations.equation import Equation
@@ -63,7 +62,7 @@ class Start:
         """With the closure that the problem calls for. Making it also looks for neutral directions."""
         run, (equation, problem, guess, _) = self.run, self.formulation
         run.team = run.team.spreading(equation.is_large)
-        rotations.examine(equation, problem)
+        problem.examine(equation)
         with _on_the_way():
             target = self._closed(guess)
             origin, closure, lacking = target.origin, target.closure, lacking_unknowns(target)

@@ -31,20 +31,20 @@ class Accuracy:
 
     @property
     def error(self) -> float:
-        """In the user's units."""
-        return max(float((self.largest * units(self.state)).max()), self.constraint * self._held_unit)
+        """The largest |F| or miss of a constraint, in the user's units."""
+        return max(float((self.largest * units(self.state)).max()), self.constraint * self._constraint_unit)
 
     def excess(self, bounds: np.ndarray) -> float:
-        """At most 1 if it is within the bounds."""
+        """The largest ratio of the error to its bound."""
         return max(float((self.largest / bounds).max()), self.constraint / bounds.min())
 
     @property
-    def _held_unit(self) -> float:
+    def _constraint_unit(self) -> float:
         return float(units(self.state).min())
 
 
 def measure(state: State, transform: Transform, bounds: np.ndarray | None) -> Accuracy:
-    """On one shifted grid, and on all three if it is too close to call, or if there are no `bounds`."""
+    """The error on one shifted grid; on all three if it is too close to the `bounds` to call, or there are none."""
     layout, tight = state.layout, replace(state, equation=state.equation.tightened())
     accuracy = None
     for cells in OFFSETS:

@@ -41,7 +41,10 @@ class _Round(NamedTuple):
 def failing(
     iterate: State, finer: Layout, closure: Closure, speed: np.ndarray, noise: float, solvers: Solvers
 ) -> Doubt | None:
-    """`noise` is the rounding error of the residual."""
+    """A doubt, unless the corrections on the `finer` grid are small, contract and remove the residual.
+
+    `speed` is that along each angle, and `noise` the rounding error of the residual.
+    """
     team, floor = finer.team, max(UNSOLVED * speed.min(initial=1), 3 * noise)
     state = replace(iterate.on(finer), equation=iterate.equation.tightened())
     transform = state.transform()
@@ -59,11 +62,11 @@ def failing(
         for _ in range(ROUNDS):
             size = residual.norm
             del residual
-            solution, left = linear.solve(operator, right, min(max(ACCURACY * size, floor / 3), size / 10))
+            solution, relative_residual = linear.solve(operator, right, min(max(ACCURACY * size, floor / 3), size / 10))
             change, extras = operator.split(solution)
             extras = team.broadcast(extras)
             length = max([state.layout.norm(change), *abs(extras[count:] / units)])
-            now = _Round(length, max([left * size, *abs(extras * sizes)[:count]]))
+            now = _Round(length, max([relative_residual * size, *abs(extras * sizes)[:count]]))
             if (mode := divisors.distortion(state.layout, series.power(change), speed)).value > divisors.LIMIT:
                 return divisors.too_strong(mode) if sum(map(abs, mode.k)) > 1 else _doubt("would change its size")
             if not length <= SMALL * speed.max(initial=1):

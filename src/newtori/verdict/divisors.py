@@ -48,7 +48,7 @@ def speeds(state: State, decay: Decay) -> np.ndarray:
 
 
 def distortion(layout: Layout, power: np.ndarray, speed: np.ndarray) -> Peak:
-    """Of a scaled series with this power in each mode."""
+    """The largest |k_i| |u_k| / speed_i of a scaled series with the `power` |u_k|², and its mode."""
     steepest = np.zeros(layout.spectral_shape)
     for k, unit in zip(layout.wavenumbers, speed, strict=True):
         np.maximum(steepest, abs(k) / unit, out=steepest)
@@ -56,6 +56,7 @@ def distortion(layout: Layout, power: np.ndarray, speed: np.ndarray) -> Peak:
 
 
 def too_strong(mode: Peak, room: int = 1) -> Doubt:
+    """The doubt of a mode that bends the torus. It asks for a grid with `room` times that mode."""
     which = mode.k[0] if len(mode.k) == 1 else mode.k
     detail = f"the mode k = {which} bends it by {mode.value:.2g}, too much to tell it from a cantorus or a locked orbit"
     return Doubt("under-resolved", detail, tuple(room * (abs(k) + 1) for k in mode.k))

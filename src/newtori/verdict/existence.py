@@ -38,7 +38,7 @@ def doubt(accuracy: Accuracy, closure: Closure, transform: Transform, solvers: S
     if (
         is_lagrangian
         and not is_harmless
-        and (found := _on(doubled, state) or lagrangian.strong_resonance(state.on(doubled)))
+        and (found := _lack_of_room(doubled, state) or lagrangian.strong_resonance(state.on(doubled)))
     ):
         return found
     noise = max(decay.rounding, state.equation.noise)
@@ -49,13 +49,15 @@ def doubt(accuracy: Accuracy, closure: Closure, transform: Transform, solvers: S
     if state.equation.is_large:
         transform.release()
     found = (
-        None if is_settled else _on(finer, state) or correction.failing(state, finer, closure, speed, noise, solvers)
+        None
+        if is_settled
+        else _lack_of_room(finer, state) or correction.failing(state, finer, closure, speed, noise, solvers)
     )
     return found or size.undecided(state, closure, noise, solvers)
 
 
 def _growth(state: State) -> float:
-    """Of each axis. The points of a circle cost little, and those of a higher torus much."""
+    """The factor on each axis of the finer grid. A circle's points cost little, and a higher torus's much."""
     if state.model.dimension * state.layout.size >= HUGE:
         return 1.125
     return (1.5 if state.equation.is_expensive else 2.0, 4 / 3, 1.25)[min(state.layout.axes, 3) - 1]
@@ -75,6 +77,6 @@ def _finer(decay: Decay, growth: float) -> Layout:
     )
 
 
-def _on(layout: Layout, state: State) -> Doubt | None:
+def _lack_of_room(layout: Layout, state: State) -> Doubt | None:
     lack = footprint.shortage(state.equation, layout.team, layout.shape, share=0.8)
     return Doubt("unverified", f"the check on {layout} points does not fit: {lack}", is_final=True) if lack else None

@@ -17,7 +17,7 @@ from newtori.verdict.doubt import Doubt
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    state: State  # with its system as it was found to be here
+    state: State  # with its equation as it was found to be here
     error: float
     is_accurate: bool
     doubt: Doubt | None
@@ -35,9 +35,9 @@ def judge(
     solvers: Solvers,
     known: Accuracy | None = None,
 ) -> Verdict:
-    """It depends on the iterate alone, and not on the way to it. Collective.
+    """The verdict depends on the iterate alone, and not on the way to it. Collective.
 
-    `known` saves measuring the error again, if the system turns out to be what it was measured with.
+    `known` saves measuring the error again, if the equation turns out to be what it was measured with.
     """
     bounds, given = tolerance.bounds(state), state.calibration
     state = audit.rechecked(state, transform)

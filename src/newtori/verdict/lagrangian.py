@@ -40,7 +40,7 @@ def rough_twist(state: State) -> np.ndarray:
 
 
 def flux(accuracy: Accuracy, transform: Transform, speed: np.ndarray) -> float:
-    """As a displacement."""
+    """The largest mean of η over the speed along its angle, which is a displacement in the scales."""
     state = accuracy.state
     phases = transform.phases(state.shift + accuracy.offset)
     means = [
@@ -51,17 +51,17 @@ def flux(accuracy: Accuracy, transform: Transform, speed: np.ndarray) -> float:
 
 
 def strong_resonance(state: State) -> Doubt | None:
-    """Among all the modes of the state's grid, which should be finer than the one that it was solved on."""
+    """A doubt if the correction bends the torus in any mode of the state's grid, which should be a finer one."""
     layout, transform = state.layout, state.transform()
     ahead = _tangents(state, transform, transform.phases(state.shift))
     # Beside a strong resonance a curve lingers so long near a periodic orbit that v sinks into the noise.
     if layout.axes == 1 and layout.team.any(bool(np.any((ahead * np.roll(ahead, 1, axis=-1)).sum(axis=0) <= 0))):
         return Doubt("under-resolved", "its tangent reverses, so that it cannot be told from a chaotic layer")
-    residual, turned = Residual(state, transform).coefficients, state.times_omega(ahead)
+    residual, conjugate = Residual(state, transform).coefficients, state.times_omega(ahead)
     del ahead
-    force = transform.to_modes(np.einsum("ian,in->an", turned, transform.to_points(residual)))
+    force = transform.to_modes(np.einsum("ian,in->an", conjugate, transform.to_points(residual)))
     noise = max(_NOISE, 2 * state.equation.noise) * np.sqrt(
-        layout.average(np.einsum("ian,ian->an", turned, turned)) / layout.size
+        layout.average(np.einsum("ian,ian->an", conjugate, conjugate)) / layout.size
     )
     force *= np.maximum(1 - noise[:, None, None] / np.maximum(abs(force), 1e-300), 0)
     squares = np.maximum(state.left_side.divisors(k_dot(layout, state.shift), state.shift) ** 2, 1e-30)

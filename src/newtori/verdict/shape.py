@@ -22,7 +22,7 @@ COLLAPSED = Doubt("degenerate", "the torus has collapsed onto a point, or onto a
 
 
 def flaw(state: State, error: float) -> Doubt | None:
-    """`error` has no units."""
+    """A doubt if it has collapsed, is resonant, or is traced several times. Its `error` has no units."""
     width = thickness(state)
     if width < THINNEST:
         return COLLAPSED

@@ -33,7 +33,7 @@ STEADY = 0.2  # relative change of the drift in a step, within which it has been
 
 
 def undecided(state: State, closure: Closure, noise: float, solvers: Solvers) -> Doubt | None:
-    """`noise` is the rounding error of the residual."""
+    """A doubt if it may be a slow spiral. `noise` is the rounding error of the residual."""
     width, direction = shape.thinnest(state)
     if width == np.inf or (state.model.symplectic and state.calibration.keeps_form):
         return None

@@ -15,9 +15,9 @@ class Unsuitable(ArithmeticError):
 
 
 def require_room(operator: Operator) -> None:
-    """For J as a matrix at each point. Collective."""
+    """Raises Unsuitable unless J fits in memory as a matrix at each point. Collective."""
     layout = operator.layout
-    if operator.jacobian.may_fail and (lack := shortage(layout.team, 16.0 * operator.dimension**2 * layout.size)):
+    if operator.jacobian.is_matrix_free and (lack := shortage(layout.team, 16.0 * operator.dimension**2 * layout.size)):
         raise Unsuitable(lack)
 
 
@@ -36,7 +36,7 @@ class Preconditioner:
     cost: float  # of `factor`, in GMRES iterations; a constant, so that runs repeat exactly
     reach: float  # how far the torus may move before a new factorization is certain to pay
     levels = 1  # of effort
-    patience = 0  # iterations that it is worth when fresh, if that is more than usual
+    most_iterations = 0  # that GMRES may take with fresh factors, if that is more than usual
     operator: Operator | None = None  # the one being solved, for the time of a solve
 
     def __init__(self, level: int = 0, experience: Experience | None = None) -> None:

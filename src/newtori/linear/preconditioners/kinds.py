@@ -24,7 +24,7 @@ SMALL = 1500  # unknowns for which dense LU is a last resort
 def automatic(operator: Operator, suggested: str | None) -> list[str]:
     """The kinds that may serve, the likeliest first. The caller's `suggested` one comes first if J is stored."""
     points, d = operator.layout.size, operator.dimension
-    if operator.jacobian.may_fail:  # the orbit LU is exact, and serves where a few directions do not
+    if operator.jacobian.is_matrix_free:  # the orbit LU is exact, and serves where a few directions do not
         return ["two-level", "orbit"] if d * d * points <= ORBIT_IS_AFFORDABLE else ["two-level"]
     kinds = {"frame": frame.applies(operator), "mean": operator.border.count == 0, "orbit": True}
     kinds["dense"] = d * points <= SMALL and operator.layout.axes > 0

@@ -39,13 +39,13 @@ class Mean(Eliminating):
 
     def divide(self, series: np.ndarray, result: np.ndarray) -> None:
         rank = len(self._basis)
-        turned = np.tensordot(self._dual.conj().T, series[:rank], 1)
+        rotated = np.tensordot(self._dual.conj().T, series[:rank], 1)
         for i in reversed(range(rank)):
-            turned[i] += np.tensordot(self._triangle[i, i + 1 :], turned[i + 1 :], 1)
+            rotated[i] += np.tensordot(self._triangle[i, i + 1 :], rotated[i + 1 :], 1)
             if (row := self._mass[i, i + 1 :]).any():
-                turned[i] -= self._symbol * np.tensordot(row, turned[i + 1 :], 1)
-            turned[i] *= self._quotients[i]
-        result[:rank] = np.tensordot(self._basis, turned, 1)
+                rotated[i] -= self._symbol * np.tensordot(row, rotated[i + 1 :], 1)
+            rotated[i] *= self._quotients[i]
+        result[:rank] = np.tensordot(self._basis, rotated, 1)
         np.divide(series[rank:], self._symbol, out=result[rank:])
         if self._layout.team.leads:
             result[:, 0, 0].imag = 0

@@ -27,19 +27,22 @@ Solve = Callable[[np.ndarray], np.ndarray]
 
 
 class Shifts:
-    """Collective to make, and local to apply."""
+    """An LU serves the modes within `reach` times its distance to the spectrum, outside the orthonormal `basis`.
+
+    Modes are sorted by their angle |k·shift|, for a map modulo 2π. Collective to make, and local to apply.
+    """
 
     def __init__(self, operator: Operator, resolvent: Resolvent, basis: np.ndarray, reach: float) -> None:
         layout, self._left_side, self._resolvent, self._basis = operator.layout, operator.left_side, resolvent, basis
         self._range = basis if resolvent.mass is None else np.linalg.qr(resolvent.dual(basis))[0]  # that of M U
         self._kept = np.flatnonzero(layout.kept)
-        places = self._left_side.reduced(k_dot(layout, operator.shift)).ravel()[self._kept]
+        angles = self._left_side.reduced(k_dot(layout, operator.shift)).ravel()[self._kept]
         self._is_conjugate = np.zeros(layout.kept.size, bool)
-        self._is_conjugate[self._kept] = places < 0
-        everywhere = np.unique(gather(layout.team, abs(places)))
+        self._is_conjugate[self._kept] = angles < 0
+        all_angles = np.unique(gather(layout.team, abs(angles)))
         budget = max(_LEAST_BUDGET, _VECTORS * 8 * operator.dimension * layout.size / layout.team.size)
         with layout.team.agreement():
-            while (groups := self._cover(everywhere, abs(places), reach, budget)) is None:
+            while (groups := self._cover(all_angles, abs(angles), reach, budget)) is None:
                 reach *= 3
         self._groups, self._has_mean = groups, layout.team.leads
 
@@ -47,6 +50,7 @@ class Shifts:
         return len(self._groups)
 
     def add_solution(self, series: np.ndarray, result: np.ndarray) -> None:
+        """result += (zM − mean J)⁻¹ series, mode by mode."""
         d = len(series)
         right, total = series.reshape(d, self._is_conjugate.size), result.reshape(d, self._is_conjugate.size)
         width = max(1, _BATCH // d)
@@ -62,18 +66,18 @@ class Shifts:
             total[:, 0].imag = 0
 
     def _cover(
-        self, places: np.ndarray, mine: np.ndarray, reach: float, budget: float
+        self, angles: np.ndarray, local: np.ndarray, reach: float, budget: float
     ) -> list[tuple[Solve, np.ndarray]] | None:
-        """An LU for each stretch of the sorted places, with this rank's modes in it. None if they do not fit."""
+        """An LU for each interval of the sorted angles, with this rank's modes in it. None if they do not fit."""
         groups, first, radius, count = [], 0, 0.0, 0
-        while first < len(places):
-            centre = places[np.searchsorted(places, places[first] + radius, "right") - 1]
+        while first < len(angles):
+            centre = angles[np.searchsorted(angles, angles[first] + radius, "right") - 1]
             solve, size = self._resolvent.at(complex(self._left_side.symbol_at(centre)) + _OFF_AXIS)
             radius = reach * self._distance(solve) * self._left_side.frequency_scale
-            if centre - places[first] > 1.5 * radius:  # the spectrum has come nearer
+            if centre - angles[first] > 1.5 * radius:  # the spectrum has come nearer
                 continue
-            last = np.searchsorted(places, centre + radius, "right")
-            if (members := self._kept[(mine >= places[first]) & (mine <= places[last - 1])]).size:
+            last = np.searchsorted(angles, centre + radius, "right")
+            if (members := self._kept[(local >= angles[first]) & (local <= angles[last - 1])]).size:
                 groups.append((solve, members))
             first, count = int(last), count + 1
             if count > 1 and count * size > budget:
@@ -81,7 +85,7 @@ class Shifts:
         return groups
 
     def _distance(self, solve: Solve) -> float:
-        """From the shift to the spectrum outside the coarse directions."""
+        """The distance from the shift to the spectrum outside the coarse directions."""
         vector = _outside(self._basis, np.random.default_rng(0).standard_normal((len(self._basis), 1)) + 0j)
         growth = []
         for _ in range(_SWEEPS):

@@ -50,17 +50,17 @@ class TwoLevel(Preconditioner):
         is_wanted = operator.border.count or self.level
         basis = coarse_space(rough, self.level, mean, self.experience) if is_wanted else np.empty((mean.shape[0], 0))
         self._basis = basis
-        if isinstance(twist := operator.jacobian, Shifted):
+        if isinstance(shifted := operator.jacobian, Shifted):
             from scipy import sparse
 
-            mean = sparse.kron(mean, twist.factor) + sparse.kron(sparse.identity(len(basis)), twist.offset)
-            self._basis = np.kron(basis, np.eye(twist.parts))
+            mean = sparse.kron(mean, shifted.factor) + sparse.kron(sparse.identity(len(basis)), shifted.offset)
+            self._basis = np.kron(basis, np.eye(shifted.parts))
         (d, r), resolvent = self._basis.shape, Resolvent(mean, operator.left_side.mass)
         self._dual = resolvent.dual(self._basis)
         self._coarse = self._shifts = None
         self.cost = TwoLevel.cost + r * r / (d + 16)  # the coarse factors take r³ a point, and an iteration d
         # With every direction in it, what is left are some dozens of outliers at the cut, which a restart would forget.
-        self.patience = 100 * (r == d)
+        self.most_iterations = 100 * (r == d)
         if r:
             level = max(self.level - (d > SPANNING[1]), 0) if r == d else 0
             self._coarse = Orbit(level) if state.layout.axes else Dense()
