@@ -86,7 +86,8 @@ class FlowEquation(Equation):
         from scipy import sparse
 
         if self.model.mass and (explicit := self.explicit("following an orbit")):
-            return explicit.trajectory(start, period, accuracy)
+            pattern = sparsity.pattern_near(explicit, start[:, None], 0 * self.forcing[:, None])
+            return explicit.recalibrated(pattern=pattern).trajectory(start, period, accuracy)
         model, rate, scale = self.model, self.calibration.frequency_scale, self.scale
 
         def jacobian(t: float, y: np.ndarray) -> Any:

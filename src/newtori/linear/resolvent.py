@@ -1,4 +1,4 @@
-"""The shifted solve (zM − mean J)⁻¹, which is all that large systems ever factor."""
+"""The shifted solve (zM − mean J)⁻¹, for one z or for many."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ class Factors(NamedTuple):
 
 
 class Resolvent:
-    """Of the `mean` of the scaled J and the scaled `mass`, which are sparse. Nothing here is collective."""
+    """Of the `mean` of the scaled J and the scaled, sparse `mass`. Nothing here is collective."""
 
     def __init__(self, mean: Any, mass: Any = None) -> None:
         self.mean, self.mass, self.dimension = mean, mass, mean.shape[0]
@@ -32,7 +32,7 @@ class Resolvent:
         return dual if is_regular else np.linalg.pinv(image - _REGULARIZING * (self.mean @ basis)).T
 
     def at(self, z: complex) -> Factors:
-        """An LU of zM − mean J: a sparse one, unless that is mostly full. Raises Unsuitable if it is singular."""
+        """An LU of zM − mean J for a sparse mean; a dense one if that is mostly full. Raises Unsuitable if singular."""
         from scipy import linalg, sparse
         from scipy.sparse.linalg import splu
 
@@ -46,3 +46,31 @@ class Resolvent:
         except RuntimeError:
             raise Unsuitable("the mean of J is singular") from None
         return Factors(lu.solve, 24 * lu.nnz + 200 * d)
+
+    def at_each(self, z: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The solve for arrays (d, *z.shape), each entry with its own z, by one Schur form of a dense mean.
+
+        A singular entry gets a finite answer, for which a border must make up.
+        """
+        from scipy.linalg import qz, schur
+
+        if not np.isfinite(self.mean).all():
+            raise Unsuitable("J is not finite")
+        if self.mass is None:
+            upper, right = schur(self.mean, "complex")
+            mass, left = np.eye(self.dimension), right
+        else:
+            upper, mass, left, right = qz(self.mean, self.mass.toarray(), "complex")
+        divisors = np.multiply.outer(np.diag(mass), z) - np.diag(upper).reshape(-1, *[1] * z.ndim)
+        quotients = 1 / np.where(abs(divisors) < 1e-10, 1, divisors)
+
+        def solve(array: np.ndarray) -> np.ndarray:
+            y = np.tensordot(left.conj().T, array, 1)
+            for i in reversed(range(len(y))):
+                y[i] += np.tensordot(upper[i, i + 1 :], y[i + 1 :], 1)
+                if mass[i, i + 1 :].any():
+                    y[i] -= z * np.tensordot(mass[i, i + 1 :], y[i + 1 :], 1)
+                y[i] *= quotients[i]
+            return np.tensordot(right, y, 1)
+
+        return solve

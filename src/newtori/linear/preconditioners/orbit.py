@@ -13,7 +13,6 @@ from newtori.grid.cycle import NoCycle
 from newtori.grid.memory import shortage
 from newtori.linear.preconditioners.base import Preconditioner, Unsuitable, require_room
 from newtori.linear.preconditioners.chain import Chain
-from newtori.linear.preconditioners.mean import Mean
 from newtori.linear.resolvent import Resolvent
 
 
@@ -55,15 +54,14 @@ class Orbit(Preconditioner):
         """The blocks and the border's rows, as `Chain` takes them."""
         rule, cycle, border, d = self._rule, self._rule.cycle, operator.border, self._rank
         blocks, rows = np.zeros((cycle.points, d, 2 * d + border.count)), np.zeros((cycle.points + 1, border.count, d))
-        mass, mean = operator.left_side.mass, operator.layout.average(matrices)
-        self._inverse = None if mass is None else Resolvent(mean, mass).dual(np.eye(d)).T
+        resolvent, self._symbol = Resolvent(operator.layout.average(matrices), operator.left_side.mass), operator.symbol
+        self._inverse = None if resolvent.mass is None else resolvent.dual(np.eye(d)).T
         rule.fill(blocks[..., : 2 * d], map(operator.transform.to_modes, self._divided(matrices)))
         for index in range(border.count):
             blocks[:, :, 2 * d + index] = rule.right_side(self._divided(border.column(index)[:d]))
             rows[:-1, index] = cycle.to_cycle(border.row(index)[:d]) / cycle.length
-        self._symbol, self._mean = operator.symbol, Mean()
         if rule.carried is not None:  # the mean of J serves for the other modes
-            self._mean.invert(operator, mean)
+            self._by_mean = resolvent.at_each(operator.symbol)
         return blocks, rows
 
     def _divided(self, rows: np.ndarray) -> np.ndarray:
@@ -81,6 +79,5 @@ class Orbit(Preconditioner):
         result[:d] = rule.cycle.to_modes(self._stretch.expand(ends, extras, inside)[: rule.cycle.points])
         np.divide(series[d:], self._symbol, out=result[d:])  # J vanishes outside its leading block
         if rule.carried is not None:
-            self._mean.divide(series, rest := np.empty_like(series))
-            np.copyto(result, rest, where=~rule.carried)
+            np.copyto(result, self._by_mean(series), where=~rule.carried)
         return extras
