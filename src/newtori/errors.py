@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 from collections.abc import Iterable
 from typing import Any
 
@@ -69,6 +68,8 @@ class NoTorus(RuntimeError):
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the nearest known one."""
+    import difflib  # here, since a good input never needs it
+
     by_case = {word.lower(): word for word in known}
     nearest = difflib.get_close_matches(name.lower(), by_case, n=1, cutoff=0.5)
     if nearest:

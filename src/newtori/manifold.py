@@ -53,9 +53,8 @@ class Manifold:
         """W at the angles s, as the torus takes them, and at σ, which broadcasts against them: (d, ...)."""
         angles, sigma = self.torus._angles(s), np.asarray(sigma, float)
         shape = np.broadcast_shapes(angles.shape[1:], sigma.shape)
-        angles = np.array([np.broadcast_to(row, shape).ravel() for row in angles]).reshape(
-            len(angles), math.prod(shape)
-        )
+        rows = [np.broadcast_to(row, shape) for row in angles]
+        angles = np.reshape(rows, (len(rows), math.prod(shape)))
         return self._sheet(angles, np.broadcast_to(sigma, shape).ravel()).reshape(-1, *shape)
 
     def grow(
@@ -66,7 +65,7 @@ class Manifold:
         For a map that is a number of iterates. Those of a flow have `samples` points, and end earlier at a `section`,
         which is given as a system's is; its direction is that of forward time.
         """
-        found, (time, plane) = self._moving, _limits(self._moving, time, section)
+        found, (time, plane) = self._evaluable, _limits(self._evaluable, time, section)
         count, samples = whole("orbits", orbits, 2, 10**7), whole("samples", samples, 2, 10**7)
         if count * found.model.dimension * (samples if found.flow else time + 1) > _MOST_VALUES:
             raise InputError(f"that would be over {_MOST_VALUES:,} numbers; take fewer orbits, or a shorter time")
@@ -82,7 +81,7 @@ class Manifold:
         )
 
     @cached_property
-    def _moving(self) -> Sheet:
+    def _evaluable(self) -> Sheet:
         """With equations that can be evaluated."""
         return self._sheet.loaded(self.torus._ready)
 
@@ -101,20 +100,15 @@ def connections(
     Each is grown as by `Manifold.grow`. With a `section` they are compared there alone, which is faster and finds more.
     The two halves of each orbit agree to the `tolerance`. The quickest comes first. Collective.
     """
-    if not all(isinstance(each, Manifold) for each in (unstable, stable)) or (unstable.name, stable.name) != (
-        "unstable",
-        "stable",
-    ):
+    if [each.name for each in (unstable, stable) if isinstance(each, Manifold)] != ["unstable", "stable"]:
         raise InputError(
             'connections needs an unstable and then a stable manifold, as in torus.manifolds()["unstable"]'
         )
     tori = unstable.torus, stable.torus
     parameters = [{name: np.ravel(value).tolist() for name, value in torus.parameters.items()} for torus in tori]
-    sheets = unstable._moving, stable._moving
-    if (
-        parameters[0] != parameters[1]
-        or len({(each.model.dimension, bool(each.flow), each.domain.is_clocked) for each in sheets}) > 1
-    ):
+    sheets = unstable._evaluable, stable._evaluable
+    kinds = {(each.model.dimension, bool(each.flow), each.domain.is_clocked) for each in sheets}
+    if parameters[0] != parameters[1] or len(kinds) > 1:
         raise InputError("the two tori must belong to one system, at the same parameters")
     if (bound := real("tolerance", tolerance)) <= 0:
         raise InputError("tolerance must be positive")

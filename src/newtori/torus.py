@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from newtori import views
 from newtori.checks import real, whole
 from newtori.descent import neutral
 from newtori.descent.run import Step, load_code, quiet_threads
@@ -127,6 +126,8 @@ class Torus:
         return f"<Torus {self.status}: {motion}, {self._state.layout} points, error {self.error:.1e}>"
 
     def _repr_html_(self) -> str:
+        from newtori import views
+
         return views.as_html(self)
 
     def __call__(self, s: Any) -> np.ndarray:
@@ -191,11 +192,8 @@ class Torus:
         self._record = self._record.with_spectrum(found := replace(found, cocycle=None))
         self._solved._record = self._record.whole or self._record
         self.multipliers, self.exponents = found.multipliers, self._record.spectrum.exponents  # type: ignore[union-attr]
-        bundles = (
-            found.bundles
-            if self._solved is self
-            else np.empty((0, self.system.dimension, self._state.layout.points), complex)
-        )
+        none = np.empty((0, self.system.dimension, self._state.layout.points), complex)
+        bundles = found.bundles if self._solved is self else none
         return Stability(found.multipliers, found.errors, found.type, self.exponents, bundles, self)  # type: ignore[arg-type]
 
     def manifolds(self, order: int | None = None, tolerance: float | None = None) -> dict[str, Manifold]:
@@ -221,14 +219,13 @@ class Torus:
                     solved._record, manifolds=both.found(state, self.error, order, bounds, self._solvers)
                 )
             self._record = solved._record if solved is self else self._record.with_whole(solved._record)
-        return {
-            name: Manifold(solved, name, solved._record.manifolds[name])
-            for name in expansion.NAMES
-            if name in solved._record.manifolds
-        }
+        found = solved._record.manifolds
+        return {name: Manifold(solved, name, found[name]) for name in expansion.NAMES if name in found}
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` of the points over the angles, if xarray is installed. Collective."""
+        from newtori import views
+
         return views.as_dataset(self)
 
     def save(self, path: str | os.PathLike) -> None:
@@ -277,6 +274,10 @@ class Torus:
         if s.ndim == 0 or len(s) != axes:
             raise InputError(f"s must have shape ({axes}, ...), not {s.shape}")
         return s
+
+    @property
+    def _angle_names(self) -> list[str]:
+        return ["s"] if len(self.grid) == 1 else [f"s{i + 1}" for i in range(len(self.grid))]
 
     def _working(self) -> AbstractContextManager[None]:
         return quiet_threads(self._state.layout.team)

@@ -38,7 +38,7 @@ def as_dataset(torus: Any) -> Any:
         import xarray
     except ImportError:
         raise InputError("to_xarray needs xarray: pip install xarray") from None
-    axes = ["s"] if len(torus.grid) == 1 else [f"s{i + 1}" for i in range(len(torus.grid))]
+    axes = torus._angle_names
     places = {name: 2 * np.pi * np.arange(n) / n for name, n in zip(axes, torus.grid, strict=True)}
     arrays = {
         "points": (["coordinate", *axes], torus.points),
@@ -60,4 +60,4 @@ def _text(fact: Any) -> str:
     if isinstance(fact, str):
         return fact
     entries = np.ravel(fact).tolist()
-    return ", ".join([f"{entry:.12g}" for entry in entries[:_SHOWN]] + ["…"] * (len(entries) > _SHOWN))
+    return ", ".join(f"{entry:.12g}" for entry in entries[:_SHOWN]) + (", …" if len(entries) > _SHOWN else "")

@@ -9,6 +9,7 @@ import pytest
 from support import ROOT
 
 from newtori.cli.main import main
+from newtori.cli.progress import Progress
 
 
 class Outcome(NamedTuple):
@@ -44,6 +45,14 @@ def refused(cli):
         return err
 
     return run
+
+
+@pytest.fixture
+def slow_steps(monkeypatch):
+    """A clock that stands still, but for 100 seconds at each Newton step."""
+    steps = []
+    monkeypatch.setattr(Progress, "__call__", lambda _, row: steps.append(row.step > 0))
+    monkeypatch.setattr(time, "monotonic", lambda: 100.0 * sum(steps))
 
 
 @pytest.fixture

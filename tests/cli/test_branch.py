@@ -66,6 +66,14 @@ def test_a_branch_goes_to_the_same_end_and_says_where_it_was_born(doubling, cli)
     assert cli("info", doubling / "new" / "torus-00003.h5", "--json").facts["power"] == 2
 
 
+def test_the_budget_of_a_solve_limits_the_start_of_a_branch(doubling, cli, slow_steps):
+    words = ("branch", doubling / "old", "--event", 0, "-o", "new", "--json", "-q", "--resume", "--set")
+    words += ("continuation.max_seconds=1e6", "continuation.max_step=0.05")
+    done = cli(*words, "solver.max_seconds=50")
+    assert (done.status, done.facts["status"], done.facts["detail"]) == (1, "budget", "solver.max_seconds have passed")
+    assert cli(*words, "solver.max_seconds=1e5").facts["status"] == "reached"
+
+
 @pytest.mark.parametrize("stability", ["true", "false"])
 def test_no_event_is_lost_or_repeated_wherever_a_family_is_resumed(cli, stability):
     Path("case.toml").write_text(CASE % ("saddle_node", 0.04, -0.1))

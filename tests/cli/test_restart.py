@@ -109,6 +109,21 @@ def test_solve_resumes_with_a_larger_budget_but_not_with_another_case(cli, refus
     assert cli(*words).status == 0 and Path("a.h5").read_bytes() == before
 
 
+@pytest.mark.parametrize(("name", "iterate"), [("solve", "out"), ("continue", "out/iterate.h5")])
+def test_a_case_that_runs_out_of_time_saves_the_iterate_to_resume_from(cli, faulty, slow_steps, name, iterate):
+    words, case = (name, faulty, "-o", "out", "--json", "-q", "--set", "continuation.to=0.51"), faulty.read_text()
+    faulty.write_text(f"{case}[solver]\nmax_seconds = 250\n")
+    done = cli(*words)
+    assert (done.status, done.facts["status"], done.facts["detail"]) == (1, "budget", "solver.max_seconds have passed")
+    stopped = load(iterate)
+    faulty.write_text(f"{case}[solver]\nmax_seconds = 1e6\n")
+    assert cli(*words, "--resume").status == 0
+    resumed = load("out" if name == "solve" else "out/torus-00000.h5")
+    assert (stopped.status, resumed.status) == ("budget", "converged")
+    assert resumed.history[0].residual < stopped.history[0].residual / 10
+    assert not Path("out/iterate.h5").exists()
+
+
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGUSR1])
 @pytest.mark.parametrize(("name", "iterate"), [("solve", "out"), ("continue", "out/iterate.h5")])
 def test_a_signal_saves_the_iterate_to_resume_from(cli, faulty, monkeypatch, number, name, iterate):

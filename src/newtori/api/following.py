@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -32,6 +33,8 @@ from newtori.interruption import Interrupted
 from newtori.log import activity
 from newtori.torus import Event, Torus
 
+MAX_SECONDS, MAX_TORI = 3600.0, 1000  # by default
+
 
 def continuation(
     torus: Torus | Sequence[Torus],
@@ -40,8 +43,8 @@ def continuation(
     *,
     step: float | None = None,
     max_step: float | None = None,
-    max_seconds: float = 3600.0,
-    max_tori: int = 1000,
+    max_seconds: float = MAX_SECONDS,
+    max_tori: int = MAX_TORI,
     max_points: int | None = None,
     stability: bool = False,
     progress: Callable[[Step], None] | None = None,
@@ -73,8 +76,8 @@ def continuation(
     strides = np.diff(values) * (end - values[-1])
     if (strides < 0).all() and not record.solution.is_past_fold:  # the user, and not the family, has turned round
         states, known = states[-1:], known[-1:]
-    limits = _Limits.checked(step, max_step, max_seconds, max_tori, max_points, stability, progress)
-    follower = _Follower(known[-1], name, quantity, limits.route(name, quantity, end, states[0], record), limits)
+    options = Options(step, max_step, max_seconds, max_tori, max_points, stability, progress)
+    follower = _Follower(known[-1], name, quantity, states[0], end, options)
     folds = [
         len(known) - 1 - i + facts.back
         for i, each in enumerate(known)
@@ -92,8 +95,8 @@ def branch(
     side: int = 1,
     step: float | None = None,
     max_step: float | None = None,
-    max_seconds: float = 3600.0,
-    max_tori: int = 1000,
+    max_seconds: float = MAX_SECONDS,
+    max_tori: int = MAX_TORI,
     max_points: int | None = None,
     stability: bool = True,
     progress: Callable[[Step], None] | None = None,
@@ -103,6 +106,13 @@ def branch(
     It goes towards `to`, by default the end of the old family, and round a fold if it sets off the other way. `side`
     −1 takes the other half of the new family. The other arguments are those of `continuation`.
     """
+    return new_family(event, to, side, Options(step, max_step, max_seconds, max_tori, max_points, stability, progress))
+
+
+def new_family(
+    event: Event | Torus, to: float | None, side: int, options: Options, start_seconds: float = math.inf
+) -> Iterator[Torus]:
+    """As `branch`. `start_seconds` is a case's solver.max_seconds, which limits the search for the first tori."""
     torus = event.torus if isinstance(event, Event) else event
     birth = torus._solved._record.birth if isinstance(torus, Torus) else None
     if torus is None or birth is None:
@@ -117,77 +127,73 @@ def branch(
     end = name.unit * (birth.to if to is None else real("continuation.to", to))
     if end == quantity.value(state):
         raise InputError("continuation.to is the value at the event itself")
-    limits = _Limits.checked(step, max_step, max_seconds, max_tori, max_points, stability, progress)
-    follower = _Follower(torus, name, quantity, limits.route(name, quantity, end, state, record), limits)
+    follower = _Follower(torus, name, quantity, state, end, options)
     follower.latest, follower.settings = None, replace(follower.settings, grid=None, modes=None)
 
     def start(run: Run) -> tuple[Grids, Closure, list[State], list[Solution]]:
-        with activity("starting the new family"):
+        key = "solver.max_seconds" if start_seconds < options.max_seconds else "continuation.max_seconds"
+        deadline = time.monotonic() + min(start_seconds, options.max_seconds)
+        with activity("starting the new family"), interruption.until(deadline, key):
             onset = branching.Onset(
                 birth.facts.kind, state, birth.neighbour.solution.state, closure, quantity, run.solvers
             )
             grids, first = onset.first_tori(run, record.tolerance, end, side)
         return grids, onset.closure, [each.state for each in first], first
 
-    return follower.tori(start, 3)
+    return follower.tori(start, since_fold=3)
 
 
-@dataclass(frozen=True)
-class _Limits:
-    step: float | None
-    max_step: float | None
-    seconds: float
-    tori: int
-    points: int | None
-    stability: bool
-    progress: Callable[[Step], None] | None
+@dataclass
+class Options:
+    """The keywords of `continuation`, checked."""
 
-    @classmethod
-    def checked(cls, step: Any, max_step: Any, seconds: Any, tori: Any, *others: Any) -> _Limits:
-        steps = (
-            None if value is None else _positive(key, value) for key, value in (("step", step), ("max_step", max_step))
-        )
-        return cls(
-            next(steps),
-            next(steps),
-            _positive("max_seconds", seconds),
-            checks.whole("continuation.max_tori", tori),
-            *others,
-        )
+    step: float | None = None
+    max_step: float | None = None
+    max_seconds: float = MAX_SECONDS
+    max_tori: int = MAX_TORI
+    max_points: int | None = None
+    stability: bool = False
+    progress: Callable[[Step], None] | None = None
 
-    def route(self, name: Name, quantity: Quantity, end: float, first: State, record: Record) -> Route:
-        step, span = name.unit * (self.step or 0), abs(end - quantity.value(first))
-        longest = name.unit * self.max_step if self.max_step else max(span / 10, step)
-        return Route(quantity, end, step or longest / 2, longest, record.tolerance, unit=name.unit)
+    def __post_init__(self) -> None:
+        self.step = None if self.step is None else _positive("step", self.step)
+        self.max_step = None if self.max_step is None else _positive("max_step", self.max_step)
+        self.max_seconds = _positive("max_seconds", self.max_seconds)
+        self.max_tori = checks.whole("continuation.max_tori", self.max_tori)
 
 
 class _Follower:
     """Turns the solutions of a family into results, in the form of the torus that it starts from."""
 
-    def __init__(self, torus: Torus, name: Name, quantity: Quantity, route: Route, limits: _Limits) -> None:
+    def __init__(
+        self, torus: Torus, name: Name, quantity: Quantity, first: State, end: float, options: Options
+    ) -> None:
         self.latest: Torus | None = torus
-        self.name, self.quantity, self.route, self.limits = name, quantity, route, limits
+        self.name, self.quantity, self.options = name, quantity, options
         record, self.team = torus._solved._record, torus._solved._state.layout.team
-        self.settings = replace(record.settings, max_points=limits.points or record.settings.max_points, step=None)
+        step, span = name.unit * (options.step or 0), abs(end - quantity.value(first))
+        longest = name.unit * options.max_step if options.max_step else max(span / 10, step)
+        self.route = Route(quantity, end, step or longest / 2, longest, record.tolerance, unit=name.unit)
+        self.settings = replace(record.settings, max_points=options.max_points or record.settings.max_points, step=None)
         self._family: Family | None = None
         self.source, self.is_cut = torus._record.source, torus._solved is not torus
 
     def tori(self, start: Callable[[Run], tuple], since_fold: int) -> Iterator[Torus]:
         """`start` gives the grids, the closure, the states so far, and those of them that have yet to be yielded."""
-        listener, limits = Listener(self.team, self.limits.progress), self.limits
+        listener, options = Listener(self.team, self.options.progress), self.options
         with closing(Run(self.team, self.settings, listener)) as run:
-            self._deadline = time.monotonic() + limits.seconds
+            self._deadline = time.monotonic() + options.max_seconds
             with self._working(run, listener):
                 grids, closure, states, pending = start(run)
                 self._family = family = Family(run, grids, closure, self.route, states)
-                watch = Watch(run, grids, family.track, limits.stability, since_fold)
+                watch = Watch(run, grids, family.track, options.stability, since_fold)
                 watch.start(
                     [] if pending else states[-4:], self.latest._solved._record.spectrum if self.latest else None
                 )
             away = family.track.is_heading_away()
             solutions = itertools.chain((replace(each, is_past_fold=away) for each in pending), family)
             del states
-            for _ in range(limits.tori):
+            for _ in range(options.max_tori):
                 with self._working(run, listener):
                     if (solution := next(solutions, None)) is None:
                         return
@@ -200,12 +206,16 @@ class _Follower:
                     self.latest = self._torus(replace(record, spectrum=spectrum, events=events), critical)
                 yield self.latest
         if self.latest and self.quantity.value(self.latest._solved._state) != self.route.end:
-            raise NoTorus("budget", f"continuation.max_tori = {limits.tori} tori have been found", self.latest)
+            raise NoTorus("budget", f"continuation.max_tori = {options.max_tori} tori have been found", self.latest)
 
     @contextmanager
     def _working(self, run: Run, listener: Listener) -> Iterator[None]:
         try:
-            with run.working(), listener.heard(), interruption.until(self._deadline, "continuation.max_seconds"):
+            with (
+                run.working(),
+                listener.sharing_errors(),
+                interruption.until(self._deadline, "continuation.max_seconds"),
+            ):
                 yield
         except NoTorus as ending:
             raise NoTorus(ending.status, ending.detail, self.latest, ending.breakup) from None

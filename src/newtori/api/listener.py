@@ -28,7 +28,8 @@ class Listener:
             self._failure = error
 
     @contextmanager
-    def heard(self) -> Iterator[None]:
+    def sharing_errors(self) -> Iterator[None]:
+        """At the end of the block, every rank raises what the callback has raised in it. Collective."""
         try:
             yield
         except (NoTorus, Interrupted):

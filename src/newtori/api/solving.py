@@ -108,9 +108,8 @@ def solve(
     guess = Guess(**given, **counts, torus=earlier, frequencies=guess_frequencies).checked(system.model)  # type: ignore[arg-type]
     listener = Listener(team, progress)
     with closing(Run(team, settings, listener)) as run:
-        wanted = (
-            problem.shift if problem.shift is not None or not given_torus or given_torus.whole else given_torus.shift
-        )
+        inherits_shift = problem.shift is None and given_torus and not given_torus.whole
+        wanted = given_torus.shift if given_torus and inherits_shift else problem.shift
 
         def result_of(solution: Solution) -> Torus:
             record = recorded(solution, run, Source())
@@ -118,15 +117,12 @@ def solve(
 
         try:
             load_code(team, equation)
-            with run.working(), listener.heard(), interruption.until(deadline, "solver.max_seconds"):
+            with run.working(), listener.sharing_errors(), interruption.until(deadline, "solver.max_seconds"):
                 solution = find(run, formulations(run, equation, problem, guess, whole))
             return result_of(solution)
         except Interrupted as stop:
-            status, detail, best = (
-                stop.status,
-                stop.detail + ("" if stop.iterate else " before the first iterate"),
-                stop.iterate,
-            )
+            status, best = stop.status, stop.iterate
+            detail = stop.detail if best else f"{stop.detail} before the first iterate"
         except NoTorus as failure:
             status, detail, best = failure.status, failure.detail, failure.torus
         iterate = None

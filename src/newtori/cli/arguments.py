@@ -12,7 +12,6 @@ from newtori import __version__
 from newtori.errors import InputError, unknown_name
 
 PICTURE_FORMATS, EXPORT_FORMATS = ("png", "pdf", "svg"), ("csv", "npz", "vtk")
-
 MANIFOLDS = ("unstable", "stable")
 _PETSC_OPTION = re.compile(r"-[a-z][a-z0-9]*(_\w+)+|-(info|help|version|history)")
 _EPILOGUE = (
@@ -53,14 +52,12 @@ def _add_overrides(command: argparse.ArgumentParser) -> None:
     command.add_argument("-v", "--verbose", action="store_true", help="show every step")
 
 
-def _add_growth(command: argparse.ArgumentParser, is_needed: bool = False) -> None:
-    command.add_argument(
-        "--time", type=float, required=is_needed, metavar="T", help="or iterates, for which a manifold is grown"
-    )
-    command.add_argument(
-        "--section", nargs="+", metavar="WORD", help="COORDINATE VALUE [up|down], at which its orbits end"
-    )
-    command.add_argument("--orbits", type=int, metavar="N", help="on each side of it")
+def _add_growth(command: argparse.ArgumentParser, *, needs_time: bool = False) -> None:
+    """The flags that say how far a manifold is grown."""
+    add = command.add_argument
+    add("--time", type=float, required=needs_time, metavar="T", help="or iterates, for which a manifold is grown")
+    add("--section", nargs="+", metavar="WORD", help="COORDINATE VALUE [up|down], at which its orbits end")
+    add("--orbits", type=int, metavar="N", help="on each side of it")
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:
@@ -79,7 +76,7 @@ def _parser() -> tuple[argparse.ArgumentParser, list[str]]:
             _add_overrides(sub)
         elif takes:
             sub.add_argument("result", type=Path, metavar="RESULT.h5")
-        if takes == "result and model":
+        if takes == "result+model":
             _add_model(sub)
         if json:
             sub.add_argument("--json", action="store_true", help="print JSON")
@@ -105,23 +102,21 @@ def _parser() -> tuple[argparse.ArgumentParser, list[str]]:
     _add_model(branch)
 
     command("info", "describe a result", "result")
-    verify = command("verify", "measure the error of a result afresh; runs its model file", "result and model")
+    verify = command("verify", "measure the error of a result afresh; runs its model file", "result+model")
     verify.add_argument("--tolerance", type=float, help="default: that of the solve")
-    stability = command("stability", "add the normal multipliers to a result; runs its model file", "result and model")
+    stability = command("stability", "add the normal multipliers to a result; runs its model file", "result+model")
     stability.add_argument("--count", type=int, default=8, help="how many multipliers at most (default 8)")
 
-    manifold = command(
-        "manifold", "add the series of its manifolds to a result; runs its model file", "result and model"
-    )
+    manifold = command("manifold", "add the series of its manifolds to a result; runs its model file", "result+model")
     manifold.add_argument("--order", type=int, default=10, help="of the series (default 10)")
     manifold.add_argument("--tolerance", type=float, help="of their invariance, which sets their radius (default 1e-9)")
 
-    connect = command("connect", "find orbits from one torus to another; runs their model file", "result and model")
+    connect = command("connect", "find orbits from one torus to another; runs their model file", "result+model")
     connect.add_argument("target", nargs="?", type=Path, metavar="TARGET.h5", help="default: the same torus")
     connect.add_argument("-o", "--output", type=Path, default=Path("connections.csv"), metavar="OUT.csv")
-    _add_growth(connect, is_needed=True)
+    _add_growth(connect, needs_time=True)
 
-    plot = command("plot", "draw a result, or a family's directory", "result and model", json=False)
+    plot = command("plot", "draw a result, or a family's directory", "result+model", json=False)
     plot.add_argument("others", nargs="*", type=Path, metavar="DIR", help="more families, for one diagram")
     _add_output(plot, PICTURE_FORMATS)
     plot.add_argument(
@@ -139,11 +134,10 @@ def _parser() -> tuple[argparse.ArgumentParser, list[str]]:
     plot.add_argument("--title", help="default: the parameters")
     plot.add_argument("--dpi", type=int, default=200, help="dots an inch (default 200)")
 
-    export = command("export", "write a result as CSV, NPZ or VTK", "result and model", json=False)
+    export = command("export", "write a result as CSV, NPZ or VTK", "result+model", json=False)
     _add_output(export, EXPORT_FORMATS)
     export.add_argument("-c", "--coordinates", nargs="+", metavar="NAME", help="the x, y and z of a VTK mesh")
     export.add_argument("--flow", type=int, metavar="N", help="the whole torus of a flow, at N phases")
-
     export.add_argument(
         "--manifold", choices=MANIFOLDS, help="write this manifold: its series, or with --time its orbits"
     )

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import csv
-import io
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ from newtori.bench.meter import Row
 from newtori.checks import whole
 from newtori.cli import cases, report
 from newtori.errors import InputError
-from newtori.files import arrays, atomic
+from newtori.files import arrays, atomic, export
 from newtori.files.model import build_system
 from newtori.files.record import Source
 from newtori.grid.layout import ladder
@@ -46,7 +45,7 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
             bench.scratch.unlink(missing_ok=True)
     team.lead(lambda: _draw(bench.folder / "bench.png", rows))
     if arguments.json:
-        report.show(team, {"rows": rows}, True)
+        report.show(team, {"rows": rows}, as_json=True)
     elif team.leads:
         print(_text([row for row in rows if row["study"] != "model"]), flush=True)
     return 0
@@ -61,24 +60,20 @@ class _Bench:
         self.ranks = sorted({whole("--ranks", count) for count in arguments.ranks or (*doublings, team.size)})
         if self.ranks[-1] > team.size:
             raise InputError(f"--ranks {self.ranks[-1]} needs that many ranks, as in ./run -n {self.ranks[-1]} bench")
-        self._sizes = [whole("--sizes", size, 4) for size in arguments.sizes or ()]
+        sizes = [whole("--sizes", size, 4) for size in arguments.sizes or ()]
         self.source, self.system = cases.open_case(arguments, team)
         self.folder = arguments.output or Path(f"{arguments.case.stem}-bench")
         self.scratch = self.folder / ".scratch.h5"
         team.lead(self._prepare)
-        torus = self._solve(team)._solved  # which also plans, compiles, and fails early if it must
-        state = torus._state
-        self.axes, self._is_dear = state.layout.axes, state.equation.is_large or torus.whole
-        self._equation = state.equation
-        self._own, self._dimensions = (
-            max(state.layout.shape),
-            [whole("--dimensions", d) for d in arguments.dimensions or ()],
-        )
+        torus = cases.solve_case(self.source, self.system, team)._solved  # plans, compiles, and fails early if it must
+        self.axes, self._equation = len(torus.grid), torus._state.equation
+        self._dimensions = [whole("--dimensions", d) for d in arguments.dimensions or ()]
+        self.sizes = sizes or _default_sizes(torus)
 
     def strong(self) -> Iterator[Row]:
         rows = []
         for count in self.ranks:
-            rows.append(self._on(count, lambda team: studies.whole_solve(team, self._solve, self.scratch, self.repeat)))
+            rows.append(self._whole_solve(count, self._solve))
             yield rows[-1] | {"speedup": rows[0]["seconds"] / rows[-1]["seconds"]}
 
     def weak(self) -> Iterator[Row]:
@@ -98,14 +93,7 @@ class _Bench:
         for dimension in self._dimensions or (d, 2 * d, 4 * d):
             with self.world.agreement():
                 source, system = _resized(self.source, self.system, dimension)
-
-            def solve(team: Team, source: Source = source, system: System = system) -> Torus:
-                with muted():
-                    return cases.solve_case(source, system, team, None)
-
-            yield self._on(
-                self.ranks[-1], lambda team, solve=solve: studies.whole_solve(team, solve, self.scratch, self.repeat)
-            )
+            yield self._whole_solve(self.ranks[-1], partial(_solve_quietly, source, system))
 
     def baseline(self) -> Iterator[Row]:
         if self.system.model.semilinear and self._equation.section:
@@ -114,18 +102,12 @@ class _Bench:
             rows = [self._on(1, lambda team, kind=kind: self._compared(team, kind)) for kind in ("auto", "dense")]
         yield from (row | {"speedup": rows[-1]["seconds"] / row["seconds"]} for row in rows)
 
-    @property
-    def sizes(self) -> list[int]:
-        if self._is_dear:
-            return self._sizes or [ladder(self._own * share, fine=True) for share in (0.5, 0.7, 1)]
-        if self._equation.is_expensive:
-            return self._sizes or list(_SIZES[min(self.axes + 1, len(_SIZES) - 1)])
-        return self._sizes or list(_SIZES[min(self.axes, len(_SIZES)) - 1])
-
     def _solve(self, team: Team, **options: str) -> Torus:
         tables = self.source.tables | {"solver": self.source.tables["solver"] | options}
-        with muted(hasattr(self, "axes")):  # its notes are wanted once
-            return cases.solve_case(replace(self.source, tables=tables), self.system, team, None)
+        return _solve_quietly(replace(self.source, tables=tables), self.system, team)
+
+    def _whole_solve(self, count: int, solve: Callable[[Team], Torus]) -> Row:
+        return self._on(count, lambda team: studies.whole_solve(team, solve, self.scratch, self.repeat))
 
     def _compared(self, team: Team, kind: str) -> Row:
         tori = [self._solve(team, preconditioner=kind) for _ in range(1 if kind == "dense" else self.repeat)]
@@ -137,6 +119,7 @@ class _Bench:
         return self._on(count, lambda team: studies.one_step(self._solve(team), shape, self.scratch, self.repeat))
 
     def _on(self, count: int, work: Callable[..., Any]) -> Any:
+        """What `work(team)` gives on the first `count` ranks, on every rank."""
         found = None
         with meter.first_ranks(self.world, count) as team:
             if team:
@@ -144,14 +127,24 @@ class _Bench:
         return self.world.broadcast(found)
 
     def _prepare(self) -> None:
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the directory {self.folder}: {error.strerror}") from None
+        atomic.make_directory(self.folder)
         for path in (self.folder / "bench.csv", self.folder / "bench.png"):
             atomic.require_writable(path)
             if path.exists():
                 log.warning("%s existed, and is kept as %s", path, path.rename(atomic.spare_name(path)))
+
+
+def _solve_quietly(source: Source, system: System, team: Team) -> Torus:
+    with muted():  # the first solve has shown the notes
+        return cases.solve_case(source, system, team)
+
+
+def _default_sizes(torus: Torus) -> list[int]:
+    """Points along each axis: up to the torus's own where a finer grid would cost too much."""
+    axes, equation = len(torus.grid), torus._state.equation
+    if equation.is_large or torus.whole:
+        return [ladder(max(torus.grid) * share, fine=True) for share in (0.5, 0.7, 1)]
+    return list(_SIZES[min(axes + 1 if equation.is_expensive else axes - 1, len(_SIZES) - 1)])
 
 
 def _resized(source: Source, system: System, dimension: int) -> tuple[Source, System]:
@@ -169,11 +162,9 @@ def _resized(source: Source, system: System, dimension: int) -> tuple[Source, Sy
 
 
 def _write_table(path: Path, rows: list[Row]) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({name: f"{x:.6g}" if isinstance(x, float) else x for name, x in row.items()} for row in rows)
-    atomic.write_text(path, text.getvalue())
+    export.write_rows(
+        path, [{name: f"{x:.6g}" if isinstance(x, float) else x for name, x in row.items()} for row in rows]
+    )
 
 
 def _draw(path: Path, rows: list[Row]) -> None:

@@ -38,7 +38,7 @@ def open_case(arguments: argparse.Namespace, team: Team) -> tuple[Source, System
 
 
 def solve_case(
-    source: Source, system: System, team: Team, progress: Callable | None, earlier: Torus | None = None
+    source: Source, system: System, team: Team, progress: Callable | None = None, earlier: Torus | None = None
 ) -> Torus:
     """Solves from the case's own guess, or from an `earlier` iterate of the same case."""
     tables = source.tables
@@ -53,9 +53,9 @@ def solve_case(
 
 
 def require_same_case(old: Source, new: Source, where: Path) -> None:
-    differences = (
-        [] if _is_same_model(old, new.model_hash, new.imports_hash) else ["the text of the model file or its imports"]
-    )
+    """Refuses to resume at `where` if the cases differ in more than their budgets."""
+    is_same = _is_same_model(old, new.model_hash, new.imports_hash)
+    differences = [] if is_same else ["the text of the model file or its imports"]
     for section in new.tables:
         before, after = (_essentials(source, section) for source in (old, new))
         differences += [f"{section}.{key}" for key in sorted({*before, *after}) if before.get(key) != after.get(key)]
@@ -71,14 +71,13 @@ def _is_same_model(old: Source, model_hash: str, imports_hash: str | None) -> bo
 
 def _essentials(source: Source, section: str) -> dict[str, Any]:
     """A table without its budgets, and with paths as bare names, since a folder may move."""
-    table = {
-        key: value for key, value in source.tables.get(section, {}).items() if key not in _BUDGETS.get(section, ())
-    }
+    budgets = _BUDGETS.get(section, ())
+    table = {key: value for key, value in source.tables.get(section, {}).items() if key not in budgets}
     paths = {"system": ("file",), "guess": ("orbit", "torus", "points", "mean", "start", "periodic")}.get(section, ())
     return table | {key: Path(table[key]).name for key in paths if isinstance(table.get(key), str)}
 
 
-def open_result(path: Path, team: Team, model: Path | None = None, needs_model: bool = False) -> Torus:
+def open_result(path: Path, team: Team, model: Path | None = None, *, needs_model: bool = False) -> Torus:
     """With `needs_model`, or a `model` to use instead, this runs the model file that the result names."""
     record = result.read(path, team)
     if record.solution.state.model.function is None and (needs_model or model):

@@ -39,11 +39,8 @@ def _export(arguments: argparse.Namespace) -> None:
         return print(output, flush=True)
     if form == "vtk" and len(torus.grid) + (arguments.flow is not None) > 3:
         raise InputError("a VTK mesh has three axes at most, and this torus has more. Export it as NPZ or CSV")
-    mesh = (
-        mesh_of(torus)
-        if arguments.flow is None or torus.whole
-        else _flow_mesh(torus, whole("--flow", arguments.flow, 4))
-    )
+    has_phases = arguments.flow is not None and not torus.whole
+    mesh = _flow_mesh(torus, whole("--flow", arguments.flow, 4)) if has_phases else mesh_of(torus)
     if form == "csv":
         export.write_csv(output, mesh.values)
     elif form == "npz":
@@ -67,21 +64,14 @@ def _export_manifold(arguments: argparse.Namespace, torus: Torus, output: Path, 
         return export.write_csv(output, values)
     if form == "npz":
         return export.write_npz(output, values | {"coefficients": found.coefficients} | report.of_manifold(found))
-    mesh, words = (
-        mesh_of(sketch(found.torus, [16] * len(found.torus.grid))),
-        coordinates.listed(arguments.coordinates),
-    )
-    names = (
-        coordinates.chosen(mesh, torus.system, words, 3)
-        if words or (torus.system.dimension > 3 and not torus.system.positions)
-        else torus.system.coordinate_names()[:3]
-    )
-    if missing := [name for name in names if name not in values]:
-        raise InputError(f"a manifold has no coordinate {missing[0]}; name others with -c")
+    system, words = torus.system, coordinates.listed(arguments.coordinates)
+    names = system.coordinate_names()[:3]
+    if words or (system.dimension > 3 and not system.positions):
+        names = coordinates.chosen(mesh_of(sketch(found.torus, 16)), system, words, 3)
+    position = sheets.columns(values, names)
     title = f"newtori {found.name} manifold in ({', '.join(names)}): error {found.error:.1e}"
-    if arguments.time is None and len(found.torus.grid) < 3:
-        return export.write_vtk(output, title, [values[name] for name in names], values)
-    return export.write_vtk_lines(output, title, [values[name] for name in names], values)
+    is_grid = arguments.time is None and len(found.torus.grid) < 3
+    return (export.write_vtk if is_grid else export.write_vtk_lines)(output, title, position, values)
 
 
 def _flow_mesh(torus: Torus, phases: int) -> Mesh:
@@ -100,7 +90,7 @@ def _arrays(torus: Torus, mesh: Mesh) -> dict[str, Any]:
         "names": mesh.state,
         "shift": torus.shift,
         "winding": np.array([mesh.turns[name] for name in mesh.state]),
-        "frequencies": torus.frequencies if torus.whole or torus.system.section or torus.system.period else None,
+        "frequencies": torus.frequencies if torus._record.has_frequencies else None,
         "return_time": mesh.values.get(RETURN_TIME),
         "energy": torus.energy,
         "exponents": torus.exponents,

@@ -1,4 +1,4 @@
-"""newtori continue"""
+"""The commands that follow a family: continue and branch."""
 
 from __future__ import annotations
 
@@ -7,58 +7,71 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from newtori import interruption
-from newtori.api.following import continuation
+from newtori.api.following import Options, continuation, new_family
 from newtori.checks import real
 from newtori.cli import cases, report
 from newtori.cli.keeper import Keeper
 from newtori.cli.progress import Progress
 from newtori.equations.names import Name
 from newtori.errors import InputError, NoTorus
+from newtori.families.branching import require_branch
+from newtori.files import case, family, result
 from newtori.files.record import Source
 from newtori.grid.team import Team
 from newtori.models.system import System
 from newtori.torus import Torus
 
+_SETTABLE = {
+    "continuation": set(case.KEYS["continuation"]) - {"parameter"},
+    "solver": {"tolerance", "max_points", "max_steps", "max_seconds", "preconditioner"},
+}
 
-def command(arguments: argparse.Namespace, team: Team) -> int:
+
+def continue_family(arguments: argparse.Namespace, team: Team) -> int:
     source, system = cases.open_case(arguments, team)
     for key in ("parameter", "to"):
         if key not in source.tables["continuation"]:
             raise InputError(f"continue needs continuation.{key} in the case, or --set continuation.{key}=...")
 
-    def begin(keeper: Keeper, progress: Progress, options: dict[str, Any]) -> Iterator[Torus]:
-        first = keeper.begin(source, system, progress)
+    def begin(keeper: Keeper, options: dict[str, Any]) -> Iterator[Torus]:
+        first = keeper.first_torus(source, system, options["progress"])
         return itertools.chain([first], continuation(first, **options))
 
-    return follow(arguments, team, source, system, begin, {})
+    return _follow(arguments, team, source, system, begin, {})
 
 
-def follow(
+def _follow(
     arguments: argparse.Namespace,
     team: Team,
     source: Source,
     system: System,
-    begin: Callable[[Keeper, Progress, dict[str, Any]], Iterator[Torus]],
+    begin: Callable[[Keeper, dict[str, Any]], Iterator[Torus]],
     origin: dict[str, Any],
 ) -> int:
-    """Keeps the tori that `begin` yields for the case's options, or those that follow the ones in the directory."""
+    """Keeps the tori that `begin` yields for the case's options, or those that follow the ones in the directory.
+
+    `origin` goes into family.json: for a branch, the event at which it was born. Returns the exit status. Collective.
+    """
     options = dict(source.tables["continuation"])
-    keeper = Keeper(arguments.output, team, _name(options["parameter"], system), options.get("stability", False))
+    try:
+        name = Name.read(options["parameter"], system.model)  # now, rather than after the first solve
+    except InputError as error:
+        raise InputError(f"continuation.parameter: {error}") from None
+    keeper = Keeper(arguments.output, team, name, with_stability=options.get("stability", False))
     known = keeper.reopen(source, system, arguments.resume)
-    if not (origin and keeper.rows and keeper.aim == options["to"]):  # a branch may set off the other way
-        _require_ahead(
-            real("continuation.to", options["to"]), [row[keeper.parameter] for row in keeper.rows], keeper.folder
-        )
+    if not (origin and keeper.rows and keeper.earlier_end == options["to"]):  # a branch may set off the other way
+        _require_ahead(real("continuation.to", options["to"]), keeper)
     keeper.resume()
     ending: NoTorus | None = None
     with interruption.watch(), closing(Progress(arguments)) as progress:
         options |= {"max_points": source.tables["solver"].get("max_points"), "progress": progress}
         try:
-            tori = continuation(known, **options) if known else begin(keeper, progress, options)
+            tori = continuation(known, **options) if known else begin(keeper, options)
             del known
             for torus in tori:
                 keeper.keep(torus)
@@ -71,13 +84,13 @@ def follow(
         if ending and not keeper.rows:
             if arguments.json:
                 nothing = {"status": ending.status, "parameter": keeper.parameter, "last": None, "tori": 0}
-                report.show(team, nothing | {"detail": ending.detail}, True)
+                report.show(team, nothing | {"detail": ending.detail}, as_json=True)
             raise ending
         if not ending and keeper.rows[-1]["status"] != "converged":
             ending = NoTorus(
                 "unverified", "the end was reached, but only under the paper's test, which proves no torus"
             )
-        facts = keeper.finish(_described(ending) | origin)
+        facts = keeper.finish(_ending_facts(ending) | origin)
     if not arguments.json:
         facts["events"] = [f"{event['kind']} at {event['value']:.12g}" for event in facts["events"]]
         facts.pop("born_at", None)
@@ -87,15 +100,9 @@ def follow(
     return 0
 
 
-def _name(text: str, system: System) -> Name:
-    """Refuses an unknown name now rather than after the first solve."""
-    try:
-        return Name.read(text, system.model)
-    except InputError as error:
-        raise InputError(f"continuation.parameter: {error}") from None
-
-
-def _require_ahead(end: float, values: list[float], folder: Path) -> None:
+def _require_ahead(end: float, keeper: Keeper) -> None:
+    """Refuses an end that the tori on disk have passed, or are heading away from."""
+    values, folder = [row[keeper.parameter] for row in keeper.rows], keeper.folder
     if len(values) < 2 or math.isclose(values[-1], end, rel_tol=1e-14):
         return
     if (end - values[0]) * (values[1] - values[0]) <= 0:
@@ -104,8 +111,54 @@ def _require_ahead(end: float, values: list[float], folder: Path) -> None:
         raise InputError(f"the family in {folder} has already passed continuation.to = {end:g}; use another -o")
 
 
-def _described(ending: NoTorus | None) -> dict[str, Any]:
+def _ending_facts(ending: NoTorus | None) -> dict[str, Any]:
     facts: dict[str, Any] = {"status": ending.status, "detail": ending.detail} if ending else {}
     if ending and ending.breakup:
         facts["breakup"] = {"estimate": ending.breakup.value, "uncertainty": ending.breakup.uncertainty}
     return facts
+
+
+def branch(arguments: argparse.Namespace, team: Team) -> int:
+    path = team.lead(lambda: _event_path(arguments.family, arguments.event, arguments.output))
+    record = cases.open_result(path, team, arguments.model, needs_model=True)._record
+    birth, old = (record.whole or record).birth, record.source
+    if birth is None:
+        raise InputError(f"{path} is not the torus of an event")
+    source = team.lead(lambda: case.overridden(old, arguments.set))
+    for section, table in source.tables.items():
+        changed = {key for key in {*table, *old.tables[section]} if table.get(key) != old.tables[section].get(key)}
+        for key in changed - _SETTABLE.get(section, set()):
+            raise InputError(
+                f"{section}.{key} belongs to the old family; --set takes the keys of [continuation] and [solver]"
+            )
+    side = -1 if arguments.other_side else 1
+    source = replace(source, tables=source.tables | {"branch": {"event": birth.facts.value, "side": side}})
+    settings = {key: value for key, value in source.tables["solver"].items() if key in _SETTABLE["solver"]}
+    start_seconds = settings.pop("max_seconds", math.inf)
+    solved = replace(record.whole or record, settings=replace((record.whole or record).settings, **settings))
+    torus = Torus((replace(record, whole=solved) if record.whole else solved).with_source(source))
+    name = Name.read(birth.parameter, torus._state.model)
+    require_branch(birth.facts.kind, torus._solved._state, name.quantities(torus._solved._state)[0])
+
+    def begin(keeper: Keeper, options: dict[str, Any]) -> Iterator[Torus]:
+        limits = {key: value for key, value in options.items() if key not in ("parameter", "to")}
+        return new_family(torus, options["to"], side, Options(**limits), start_seconds)
+
+    row = Keeper(arguments.family, team, name).measures(torus)
+    origin = {"born_at": {"kind": birth.facts.kind, "value": birth.facts.value, "row": row}}
+    return _follow(arguments, team, source, torus.system, begin, origin)
+
+
+def _event_path(folder: Path, number: int, output: Path) -> Path:
+    if not folder.is_dir() or not (tori := family.members(folder)):
+        raise InputError(f"{folder} holds no family; name a directory that `newtori continue` wrote")
+    if output.exists() and output.samefile(folder):
+        raise InputError("the new family needs a directory of its own")
+    kinds = [kind for path in tori for kind in result.kinds_of_events(path)]
+    if not kinds:
+        raise InputError(
+            f"the family in {folder} has no events. Only folds are sought without continuation.stability = true"
+        )
+    if not 0 <= number < len(kinds):
+        raise InputError(f"--event must be one of {', '.join(f'{i} ({kind})' for i, kind in enumerate(kinds))}")
+    return family.event(folder, number)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from newtori.equations.quantities import AMPLITUDE, FrequencyScale, KernelCoordi
 from newtori.errors import NoTorus
 from newtori.families import breakup
 from newtori.families.events import watched
-from newtori.files import family, result
+from newtori.files import atomic, family, result
 from newtori.files.record import Source
 from newtori.grid.layout import Layout
 from newtori.grid.routing import resample
@@ -36,11 +37,11 @@ _COLUMNS = ("energy", "mean_return_time", "error", "tolerance", "status", *resul
 class Keeper:
     """Puts each torus on disk as it is found. Collective."""
 
-    def __init__(self, folder: Path, team: Team, name: Name, with_stability: bool) -> None:
+    def __init__(self, folder: Path, team: Team, name: Name, *, with_stability: bool = False) -> None:
         self.folder, self.team, self.with_stability = folder, team, with_stability
         self.name, self.parameter = name, str(name)
         self.rows: list[dict[str, Any]] = []
-        self.aim: float | None = None  # the end that the tori on disk were heading for
+        self.earlier_end: float | None = None  # the end that the tori on disk were heading for
         self.events: list[dict[str, Any]] = []
 
     def reopen(self, source: Source, system: System, resume: bool) -> list[Torus]:
@@ -51,16 +52,15 @@ class Keeper:
         for path in paths:
             record = cases.open_result(path, self.team)._record
             cases.require_same_case(record.source, source, self.folder)
-            self.aim = record.source.tables["continuation"].get("to")
+            self.earlier_end = record.source.tables["continuation"].get("to")
             known.append(Torus(with_system(record, system).with_source(source)))
             first = first or [known[0]]
             if path == paths[-1] and known[-1].multipliers is None:  # a kill may have come before they were found
                 self._add_multipliers(known[-1], path)
             places = (family.event(self.folder, len(self.events) + i) for i in range(len(record.events)))
-            self._note(
-                known[-1], [cases.open_result(place, self.team) for place in places if self.team.lead(place.exists)]
-            )
-        return first * (len(paths) > len(known)) + list(known)
+            critical = [cases.open_result(place, self.team) for place in places if self.team.lead(place.exists)]
+            self._note(known[-1], critical)
+        return [*first, *known] if len(paths) > len(known) else list(known)
 
     def resume(self) -> None:
         if self.rows:
@@ -68,7 +68,7 @@ class Keeper:
             self.team.lead(lambda: family.write_table(self.folder, self.rows))
             self.team.lead(lambda: (self.folder / family.ENDING).unlink(missing_ok=True))
 
-    def begin(self, source: Source, system: System, progress: Progress) -> Torus:
+    def first_torus(self, source: Source, system: System, progress: Progress) -> Torus:
         """The first torus. The iterate of an interrupted solve is kept for --resume."""
         path, earlier = self.folder / family.ITERATE, None
         if self.team.lead(path.exists):
@@ -85,7 +85,9 @@ class Keeper:
         path = self.team.lead(lambda: family.next_member(self.folder, len(self.rows)))
         critical = [event.torus for event in torus.events if event.torus]
         for number, each in enumerate(critical, len(self.events)):  # first, since the torus's own file names them
-            each.save(self.team.lead(lambda number=number: family.event(self.folder, number, True)))  # type: ignore[misc]
+            place = family.event(self.folder, number)
+            self.team.lead(partial(atomic.make_directory, place.parent))
+            each.save(place)
         torus.save(path)
         self.team.lead(lambda: (self.folder / family.ITERATE).unlink(missing_ok=True))
         if torus.multipliers is None:
@@ -96,6 +98,7 @@ class Keeper:
         log.info("%s: %s on %s points, error %.1e", path.name, where, row["grid"], torus.error)
 
     def _note(self, torus: Torus, critical: list[Torus]) -> dict[str, Any]:
+        """Adds the torus's row, which it returns, and its events, whose tori are `critical`."""
         for number, facts in enumerate(torus._record.events):
             entry = {"kind": facts.kind, "value": facts.value, "index": len(self.rows) - facts.back}
             entry |= {"interval": list(facts.interval), "blurred": bool(facts.detail)}
@@ -107,10 +110,8 @@ class Keeper:
         return self.rows[-1]
 
     def measures(self, torus: Torus) -> dict[str, float]:
-        """Those that a diagram may show."""
-        return {
-            name: fact for name, fact in self._row(torus).items() if isinstance(fact, float) and math.isfinite(fact)
-        }
+        """The finite real entries of the torus's row, which a diagram may show."""
+        return {name: x for name, x in self._row(torus).items() if isinstance(x, float) and math.isfinite(x)}
 
     def _add_multipliers(self, torus: Torus, path: Path) -> None:
         if not self.with_stability:
@@ -125,13 +126,9 @@ class Keeper:
             pass  # the family notices too
 
     def finish(self, ending: dict[str, Any]) -> dict[str, Any]:
-        facts = {
-            "status": "reached",
-            "parameter": self.parameter,
-            "last": self.rows[-1][self.parameter],
-            "tori": len(self.rows),
-        }
-        facts |= ending | {"events": self.events}
+        """Writes family.json, and returns what it holds."""
+        facts = {"status": "reached", "parameter": self.parameter, "last": self.rows[-1][self.parameter]}
+        facts |= {"tori": len(self.rows), **ending, "events": self.events}
         self.team.lead(lambda: family.write_ending(self.folder, facts))
         return facts
 
@@ -141,10 +138,7 @@ class Keeper:
         quantity = self.name.quantities(state)[0]
         value = amplitude if quantity == AMPLITUDE else quantity.value(state) / self.name.unit
         row: dict[str, Any] = {self.parameter: value}
-        facts: dict[str, Any] = {f"shift[{i}]": shift for i, shift in enumerate(torus.shift.tolist())}
-        facts |= {
-            f"frequencies[{i}]": rate for i, rate in enumerate(state.shift[: len(torus.grid)].tolist()) if torus.whole
-        }
+        facts = _entries("shift", torus.shift) | _entries("frequencies", state.shift if torus.whole else None)
         facts |= {
             free.label(state): free.value(state)
             for free in torus._record.solution.closure.free
@@ -153,30 +147,27 @@ class Keeper:
         norm = breakup.sobolev_norms(state.layout, state.coefficients)[-1]
         facts |= {"amplitude": amplitude, "sobolev_norm": float(norm)}
         summary = report.summary(torus)
-        facts |= {name: summary[name] for name in _COLUMNS if name in summary} | {
-            "grid": "x".join(map(str, torus.grid))
-        }
-        facts |= _extremes(torus._solved)
+        facts |= {name: summary[name] for name in _COLUMNS if name in summary}
+        facts |= {"grid": "x".join(map(str, torus.grid))} | _extremes(torus._solved)
         if torus.multipliers is not None:
-            facts |= {f"modulus[{i}]": abs(value) for i, value in enumerate(torus.multipliers.tolist())}
-        if torus.exponents is not None:
-            facts |= {f"exponent[{i}]": value for i, value in enumerate(torus.exponents.tolist())}
+            facts |= _entries("modulus", abs(torus.multipliers))
+        facts |= _entries("exponent", torus.exponents)
         return row | {name: fact for name, fact in facts.items() if name not in row}
+
+
+def _entries(name: str, vector: np.ndarray | None) -> dict[str, Any]:
+    """The columns name[0], name[1], … of a vector, if there is one."""
+    return {} if vector is None else {f"{name}[{i}]": x for i, x in enumerate(vector.tolist())}
 
 
 def _extremes(torus: Torus) -> dict[str, float]:
     """The range of the first coordinate that is neither an angle nor the section's. Tori of any kind have one."""
     state, system = torus._state, torus.system
-    plain = (
-        i
-        for i in range(system.dimension)
-        if i not in system.angles and not (system.section and i == system.section.coordinate)
-    )
-    if (row := next(plain, None)) is None:
+    skipped = {*system.angles, system.section and system.section.coordinate}
+    if (row := next((i for i in range(system.dimension) if i not in skipped), None)) is None:
         return {}
-    layout = Layout(
-        state.layout.team, [n * max(1, _FINE // n if state.layout.axes < 3 else 1) for n in state.layout.shape]
-    )
+    shape = [n * max(1, _FINE // n if state.layout.axes < 3 else 1) for n in state.layout.shape]
+    layout = Layout(state.layout.team, shape)
     values = Transform(layout, 1).to_points(resample(state.coefficients[row : row + 1], state.layout, layout))
     highest, lowest = layout.team.max(np.array([values.max(initial=-np.inf), -values.min(initial=np.inf)]))
     return {f"max[{row}]": float(highest), f"min[{row}]": float(-lowest)}

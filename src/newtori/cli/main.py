@@ -12,28 +12,30 @@ import sys
 import time
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 from newtori.cli.arguments import parse
 from newtori.cli.progress import heartbeat, say
 from newtori.errors import InputError, NoTorus
 from newtori.interruption import Interrupted
-from newtori.log import muted
+from newtori.log import log, muted
 
-_MODULES = {"continue": "family"}  # for a command whose module has another name
+# The function of each command that is not `command` in the module of its name.
+_FUNCTIONS = {"continue": "family:continue_family", "branch": "family:branch"}
+_FUNCTIONS |= {name: f"results:{name}" for name in ("info", "verify", "stability", "manifold", "connect")}
 _SOLVING = ("solve", "continue", "branch", "manifold", "connect", "verify", "stability", "bench", "versions")
-_PATIENCE = 5.0  # seconds to wait for the other ranks to fail as well
+_WAIT_SECONDS = 5.0  # for the other ranks to fail as well
 
 
 def run() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # dense LU asks for more by itself
-    gc.set_threshold(50_000)  # imports make many objects, and no garbage
+    gc.disable()  # imports make many objects, and no garbage
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # idle BLAS threads would spin on other ranks' cores
     warnings.filterwarnings("ignore", "suspicious MPI execution")  # mpi4py's, on every rank; `world` says it once
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    status = main(sys.argv[1:])
+    status = main(sys.argv[1:], after_imports=_start_collecting)
     for stream in (sys.stdout, sys.stderr):
         try:
             stream.flush()
@@ -43,7 +45,14 @@ def run() -> NoReturn:
     sys.exit(status)
 
 
-def main(words: Sequence[str]) -> int:
+def _start_collecting() -> None:
+    gc.freeze()
+    gc.set_threshold(50_000)
+    gc.enable()
+
+
+def main(words: Sequence[str], after_imports: Callable[[], None] = lambda: None) -> int:
+    """Runs one command, and returns the exit status. Collective."""
     from newtori.grid.team import Team, speaks, world
     from newtori.linear import backend
 
@@ -59,11 +68,14 @@ def main(words: Sequence[str]) -> int:
         with _logging(leads, arguments.quiet):
             team = Team.of(comm := world())
         leads = team.leads
-        with _logging(leads, arguments.quiet), _blaming(petsc_options), heartbeat(leads and not arguments.quiet):
+        is_shown = leads and not arguments.quiet
+        with _logging(leads, arguments.quiet), _petsc_errors_as_input(petsc_options), heartbeat(is_shown):
             if arguments.command in _SOLVING or petsc_options:
                 backend.start(petsc_options)
-            module = importlib.import_module(f"newtori.cli.{_MODULES.get(arguments.command, arguments.command)}")
-            return module.command(arguments, team)
+            module, function = _FUNCTIONS.get(arguments.command, f"{arguments.command}:command").split(":")
+            command = getattr(importlib.import_module(f"newtori.cli.{module}"), function)
+            after_imports()
+            return command(arguments, team)
     except (InputError, NoTorus, MemoryError, KeyboardInterrupt, Interrupted) as error:
         status = 1 if isinstance(error, NoTorus | KeyboardInterrupt | Interrupted) else 2
         together = _all_arrive(comm)
@@ -85,7 +97,7 @@ def main(words: Sequence[str]) -> int:
 
 
 @contextlib.contextmanager
-def _blaming(petsc_options: Sequence[str]) -> Iterator[None]:
+def _petsc_errors_as_input(petsc_options: Sequence[str]) -> Iterator[None]:
     """An error of PETSc's is bad input if the user has given it options."""
     given = " ".join([*petsc_options, os.environ.get("PETSC_OPTIONS", "")]).strip()
     try:
@@ -107,9 +119,10 @@ def _explanation(error: BaseException) -> str:
 
 
 def _all_arrive(comm: Any) -> bool:
+    """Whether all the other ranks get here too, within _WAIT_SECONDS."""
     if comm is None or comm.size == 1:
         return True
-    request, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
+    request, deadline = comm.Ibarrier(), time.monotonic() + _WAIT_SECONDS
     while not request.Test():
         if time.monotonic() > deadline:
             return False
@@ -124,7 +137,6 @@ class _Lines(logging.Handler):
 
 @contextlib.contextmanager
 def _logging(leads: bool, quiet: bool) -> Iterator[None]:
-    log = logging.getLogger("newtori")
     handlers, propagates, level = log.handlers, log.propagate, log.level
     log.handlers, log.propagate = [_Lines() if leads else logging.NullHandler()], False
     log.setLevel(logging.WARNING if quiet else logging.INFO)

@@ -20,7 +20,7 @@ from newtori.torus import Torus
 
 def open_alone(arguments: argparse.Namespace) -> Torus:
     """The whole result on this rank. Its model file runs only if a flag asks for that."""
-    torus = cases.open_result(arguments.result, Team(None), arguments.model, arguments.run_model)
+    torus = cases.open_result(arguments.result, Team(None), arguments.model, needs_model=arguments.run_model)
     if torus.status != "converged":
         log.warning("%s is not a converged torus: its status is %s", arguments.result, torus.status)
     return torus

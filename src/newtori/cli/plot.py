@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import fields
+from typing import Any
 
 from newtori.checks import whole
 from newtori.cli import outputs
@@ -12,7 +14,7 @@ from newtori.grid.team import Team
 from newtori.linear import backend
 from newtori.log import log
 from newtori.plots import kinds
-from newtori.plots.canvas import Canvas
+from newtori.plots.canvas import Canvas, Choices
 from newtori.plots.mesh import has_equations
 from newtori.torus import Torus
 
@@ -30,8 +32,9 @@ def _plot(arguments: argparse.Namespace) -> None:
     dpi = whole("--dpi", arguments.dpi, 20, 1200)
     source = arguments.result if arguments.result.is_dir() else outputs.open_alone(arguments)
     section = outputs.section_of(arguments.section, source) if isinstance(source, Torus) else arguments.section
-    growth = arguments.manifold, arguments.time, section, arguments.orbits
-    choices = kinds.checked(arguments.coordinates, arguments.color_by, arguments.iterates, *growth, arguments.others)
+    given: dict[str, Any] = {field.name: getattr(arguments, field.name) for field in fields(Choices)}
+    given["section"] = section
+    choices = Choices(**given)
     is_default = not (arguments.kind or choices.coordinates)
     if is_default and isinstance(source, Torus) and not (has_equations(source) or source._record.manifolds):
         better = kinds.best_kind(source)

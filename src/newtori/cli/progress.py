@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from newtori.descent.run import Step
 
 _ERASE = "\r\033[K"
-
-
 _SILENCE = 1.5  # seconds after which a line says that the work goes on. In a log they grow apart after a minute
 _written = [0.0]  # when the last line was
 
@@ -49,12 +47,13 @@ def heartbeat(is_wanted: bool) -> Iterator[None]:
 
 def say(text: str) -> None:
     """A lasting line, in place of any progress line."""
-    _write(_ERASE * sys.stderr.isatty() + text + "\n")
+    clear()
+    _write(text + "\n")
 
 
 def clear() -> None:
     """Removes any progress line."""
-    _write(_ERASE * sys.stderr.isatty())
+    _write(_ERASE if sys.stderr.isatty() else "")
 
 
 def _write(text: str) -> None:

@@ -24,7 +24,7 @@ _FORMATS = {"error": ".2e", "tolerance": "g", "seconds": ".3f", "errors": ".0e",
 
 
 def summary(torus: Torus) -> dict[str, Any]:
-    """Collective."""
+    """What `solve` and `info` print of a torus, without the facts that it lacks. Collective."""
     solution = torus._record.solution
     facts = result.attributes(torus._record) | {
         "shift": torus.shift,
@@ -36,7 +36,7 @@ def summary(torus: Torus) -> dict[str, Any]:
         "closure": describe(solution.state, solution.closure),
         "energy": torus.energy,
         "mean_return_time": None if solution.times is None else 2 * np.pi / torus.frequencies[-1],
-        "frequencies": torus.frequencies if torus.whole or torus.system.section or torus.system.period else None,
+        "frequencies": torus.frequencies if torus._record.has_frequencies else None,
         "exponents": torus.exponents,
         "multipliers": None if torus.whole else torus.multipliers,
         "stability": torus._record.spectrum and torus._record.spectrum.type,
@@ -83,12 +83,11 @@ def _text(value: Any, style: str, nested: bool = False) -> str:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return (
-            ", ".join(f"{key} = {_text(item, _FORMATS.get(key, style), True)}" for key, item in value.items()) or "none"
-        )
+        entries = (f"{key} = {_text(item, _FORMATS.get(key, style), nested=True)}" for key, item in value.items())
+        return ", ".join(entries) or "none"
     if isinstance(value, list | tuple):
         shown = value if len(value) <= _LONGEST else [*value[:3], f"… {len(value) - 4} more …", value[-1]]
-        items = ", ".join(_text(item, style, True) for item in shown)
+        items = ", ".join(_text(item, style, nested=True) for item in shown)
         return f"[{items}]" if nested else items or "none"
     if isinstance(value, complex):
         return f"{value.real:.13g}" + (f"{value.imag:+.13g}i" if value.imag else "")

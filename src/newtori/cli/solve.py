@@ -24,7 +24,7 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
     earlier = cases.open_result(output, team) if arguments.resume and exists else None
     if earlier:
         cases.require_same_case(earlier._record.source, source, output)
-    keeps = not (arguments.force or earlier)
+    keeps_old = not (arguments.force or earlier)
     with interruption.watch():
         try:
             with closing(Progress(arguments)) as progress:
@@ -33,14 +33,14 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
         except NoTorus as failure:
             facts = {"status": failure.status, "detail": failure.detail, "advice": failure.advice}
             if failure.torus:
-                _save(failure.torus, output, keeps, team)
+                _save(failure.torus, output, keeps_old, team)
                 log.info("the best iterate is in %s", output)
                 facts = report.summary(failure.torus) | facts
             if arguments.json:
-                report.show(team, facts, True)
+                report.show(team, facts, as_json=True)
             raise
         if torus is not earlier:
-            _save(torus, output, keeps, team)
+            _save(torus, output, keeps_old, team)
     report.show(team, report.summary(torus) | {"file": str(output)}, arguments.json)
     if torus.status != "converged":
         log.warning("only the paper's test has passed, which proves no torus; the error is %.1e", torus.error)
@@ -58,8 +58,8 @@ def _holds_something(path: Path) -> bool:
     return path.exists() and path.stat().st_size > 0
 
 
-def _save(torus: Torus, output: Path, keeps: bool, team: Team) -> None:
-    spare = team.lead(lambda: atomic.spare_name(output) if keeps and _holds_something(output) else None)
+def _save(torus: Torus, output: Path, keeps_old: bool, team: Team) -> None:
+    spare = team.lead(lambda: atomic.spare_name(output) if keeps_old and _holds_something(output) else None)
     try:
         result.write(output, torus._record, spare)
     except InputError as error:

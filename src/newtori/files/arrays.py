@@ -9,28 +9,30 @@ from typing import Any
 import numpy as np
 
 from newtori.errors import InputError
-from newtori.files.iterates import read_orbit, read_point
 
 
 def is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def point(key: str, value: Any, dimension: int) -> Any:
-    """The value itself unless it names a file."""
+def _read(key: str, path: Any, dimension: int, *, is_orbit: bool) -> np.ndarray:
+    from newtori.files.iterates import read_orbit, read_point  # here, since most solves read no table
+
     try:
-        return read_point(Path(value), dimension) if is_path(value) else value
+        return (read_orbit if is_orbit else read_point)(Path(path), dimension)
     except InputError as error:
         raise InputError(f"guess.{key}: {error}") from None
 
 
+def point(key: str, value: Any, dimension: int) -> Any:
+    """The state (d,) in the file that the value of guess.`key` names; or else the value itself."""
+    return _read(key, value, dimension, is_orbit=False) if is_path(value) else value
+
+
 def table(key: str, value: Any, dimension: int) -> np.ndarray:
-    """Points (d, n), from one in each row or in each column."""
+    """Points (d, n), from a file or an array with one in each row or in each column."""
     if is_path(value):
-        try:
-            return read_orbit(Path(value), dimension)
-        except InputError as error:
-            raise InputError(f"guess.{key}: {error}") from None
+        return _read(key, value, dimension, is_orbit=True)
     try:
         points = np.atleast_2d(np.array(value, float))
     except (TypeError, ValueError):

@@ -92,6 +92,14 @@ def require_writable(path: Path) -> None:
         raise InputError(f"cannot write {path}: {reason}") from None
 
 
+def make_directory(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"cannot make the directory {folder}: {reason}") from None
+
+
 def spare_name(path: Path) -> Path:
     """The first of NAME.1.EXT, NAME.2.EXT, … that is free."""
     return next(name for i in itertools.count(1) if not (name := path.with_suffix(f".{i}{path.suffix}")).exists())

@@ -22,14 +22,8 @@ KEYS = {
     "system": {
         **dict.fromkeys(("name", "map", "field", "jacobian", "tangent", "sparsity", "mass", "energy"), "word"),
         **dict.fromkeys(("angles", "angle_periods", "frequencies"), "numbers"),
-        **{
-            "dimension": "count",
-            "power": "count",
-            "period": "positive",
-            "file": "path",
-            "symplectic": "flag",
-            "section": "section",
-        },
+        **dict.fromkeys(("dimension", "power"), "count"),
+        **{"period": "positive", "file": "path", "symplectic": "flag", "section": "section"},
     },
     "parameters": {},
     "torus": {
@@ -39,13 +33,8 @@ KEYS = {
     "guess": {
         **dict.fromkeys(("mean", "start", "periodic"), "point"),
         **dict.fromkeys(("orbit", "torus", "points"), "path"),
-        **{
-            "amplitude": "positive",
-            "transient": "number",
-            "iterates": "count",
-            "frequencies": "numbers",
-            "period": "positive",
-        },
+        **dict.fromkeys(("amplitude", "period"), "positive"),
+        **{"transient": "number", "iterates": "count", "frequencies": "numbers"},
     },
     "solver": {
         **dict.fromkeys(("tolerance", "step", "max_seconds"), "positive"),
@@ -71,11 +60,11 @@ _WANTED = {
 }
 _MAY_NAME_PARAMETERS = ("system.period", "system.frequencies")
 # An override of one of these displaces the others.
-_RIVALS = {
+_EXCLUSIVE = {
     "torus": {"rotation", "shift", "frequencies"},
     "guess": {"mean", "start", "periodic", "orbit", "torus", "points"},
 }
-_GO_WITH = {"guess": {"amplitude": "periodic", "period": "periodic", "frequencies": "points"}}
+_DEPENDS_ON = {"guess": {"amplitude": "periodic", "period": "periodic", "frequencies": "points"}}
 _OVERRIDE = re.compile(r"\s*(\w+)\.([^\s=.\[]+)(?:\[(\d{1,9})\]|\.(\w{1,20}))?\s*=(.*)", re.S | re.ASCII)
 
 
@@ -149,8 +138,10 @@ def _override(tables: dict[str, dict[str, Any]], text: str, folders: list[Path],
         value = [value if i == int(part) else entry for i, entry in enumerate(entries)]
     elif part is not None:
         value = {**(table[key] if isinstance(table.get(key), dict) else {}), part.lower(): value}
-    if key in _RIVALS.get(section, ()):
-        for rival in _RIVALS[section] | {other for other, owner in _GO_WITH.get(section, {}).items() if owner != key}:
+    if key in _EXCLUSIVE.get(section, ()):
+        for rival in _EXCLUSIVE[section] | {
+            other for other, owner in _DEPENDS_ON.get(section, {}).items() if owner != key
+        }:
             table.pop(rival, None)
     table[key] = _converted(section, key, value, folders)
 
@@ -177,7 +168,7 @@ def _converted(section: str, key: str, value: Any, folders: list[Path]) -> Any:
 
 
 def _names_file(text: str, folders: list[Path]) -> bool:
-    """As against a number written as an expression."""
+    """Whether the text is a path, and not a number written as an expression."""
     try:
         evaluate(text)
     except InputError:
@@ -194,7 +185,7 @@ def _section_entry(name: str, value: Any) -> Any:
 
 
 def _text(kind: str, value: Any, folders: list[Path]) -> Any:
-    """None if the value is not of this kind."""
+    """The value as a word, words or an absolute path, sought in the `folders`. None if it is not of this kind."""
     words = value if isinstance(value, list) else [value]
     if not all(isinstance(word, str) and word.strip() and "\0" not in word for word in words):
         return None
@@ -210,7 +201,7 @@ def _text(kind: str, value: Any, folders: list[Path]) -> Any:
 
 
 def _shaped(kind: str, value: Any) -> Any:
-    """None if the numbers are not of this kind."""
+    """The numbers as this kind holds them, or None if they are not of it."""
     shape = _shape(value)
     if kind in ("array", "numbers"):
         return value if shape is not None and (kind == "array" or len(shape) < 2) else None

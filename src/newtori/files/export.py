@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import csv
+import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from newtori.files.atomic import replacing
+from newtori.files.atomic import replacing, write_text
 
 _ROWS = 2**14  # formatted at once
 
@@ -24,6 +26,16 @@ def write_csv(path: Path, columns: Mapping[str, np.ndarray]) -> None:
             file.write((line * len(block) % tuple(block.ravel().tolist())).encode())
 
 
+def write_rows(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """A CSV table with a column for each key that any row has."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")
+    # A spreadsheet would run a heading that starts like a formula.
+    writer.writerow({name: f"'{name}" if name[:1] in "=+-@\t\r" else name for name in writer.fieldnames})
+    writer.writerows(rows)
+    write_text(path, text.getvalue())
+
+
 def write_npz(path: Path, arrays: Mapping[str, Any]) -> None:
     with replacing(path) as file:
         np.savez(file, **arrays)
@@ -33,9 +45,8 @@ def write_vtk(path: Path, title: str, position: Sequence[np.ndarray], fields: Ma
     """A legacy binary structured grid of up to three axes. `position` is x, y and perhaps z."""
     dimensions = " ".join(map(str, (*position[0].shape, 1, 1)[:3]))
     columns = {name: values.ravel("F") for name, values in fields.items()}  # in VTK the first axis varies fastest
-    _write_vtk(
-        path, title, f"STRUCTURED_GRID\nDIMENSIONS {dimensions}", [each.ravel("F") for each in position], b"", columns
-    )
+    points = [each.ravel("F") for each in position]
+    _write_vtk(path, title, f"STRUCTURED_GRID\nDIMENSIONS {dimensions}", points, b"", columns)
 
 
 def write_vtk_lines(path: Path, title: str, position: Sequence[np.ndarray], fields: Mapping[str, np.ndarray]) -> None:

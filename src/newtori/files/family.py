@@ -11,11 +11,15 @@ import io
 import json
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from newtori.errors import InputError
-from newtori.files import atomic
+from newtori.files import atomic, export
+from newtori.files.text import read_text
 
 TABLE, ENDING = "family.csv", "family.json"
 ITERATE = "iterate.h5"  # of the first torus, if its solve was interrupted
@@ -25,15 +29,9 @@ def member(folder: Path, index: int) -> Path:
     return folder / f"torus-{index:05d}.h5"
 
 
-def event(folder: Path, number: int, is_new: bool = False) -> Path:
-    """The torus at that event."""
-    path = folder / "events" / f"event-{number:03d}.h5"
-    if is_new:
-        try:
-            path.parent.mkdir(exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the directory {path.parent}: {error.strerror}") from None
-    return path
+def event(folder: Path, number: int) -> Path:
+    """The file of the torus at that event."""
+    return folder / "events" / f"event-{number:03d}.h5"
 
 
 def members(folder: Path) -> list[Path]:
@@ -47,11 +45,7 @@ def members(folder: Path) -> list[Path]:
 
 def prepare(folder: Path, resume: bool) -> list[Path]:
     """Makes the directory, and returns the results in it."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-        raise InputError(f"cannot make the directory {folder}: {reason}") from None
+    atomic.make_directory(folder)
     atomic.require_writable(folder / TABLE)
     found = members(folder)
     if not found and (folder / TABLE).exists():
@@ -71,13 +65,63 @@ def next_member(folder: Path, index: int) -> Path:
 
 
 def write_table(folder: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")
-    # A spreadsheet would run a heading that starts like a formula.
-    writer.writerow({name: "'" * (name[:1] in "=+-@\t\r") + name for name in writer.fieldnames})
-    writer.writerows(rows)
-    atomic.write_text(folder / TABLE, text.getvalue())
+    export.write_rows(folder / TABLE, rows)
 
 
 def write_ending(folder: Path, facts: Mapping[str, Any]) -> None:
     atomic.write_text(folder / ENDING, json.dumps(facts, indent=2) + "\n")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`table` has the columns that hold numbers. A family that is still running has no events or ending yet."""
+
+    name: str
+    parameter: str
+    table: dict[str, np.ndarray]
+    types: list[str]  # of stability, if they were found
+    events: list[dict[str, Any]]
+    born_at: dict[str, Any] | None
+    breakup: tuple[float, float] | None  # the estimate and its uncertainty
+
+
+def read(folder: Path) -> Summary:
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not the directory of a family")
+    return Summary(folder.resolve().name, *_read_table(folder / TABLE), *_read_ending(folder / ENDING))
+
+
+def _read_table(path: Path) -> tuple[str, dict[str, np.ndarray], list[str]]:
+    try:
+        headings, *rows = [row for row in csv.reader(io.StringIO(read_text(path, "family table"))) if row] or [[]]
+    except csv.Error as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+    headings, table = [name.removeprefix("'") for name in headings], {}
+    for i, name in enumerate(headings):
+        try:
+            table[name] = np.array([float(row[i]) if row[i:] and row[i] else np.nan for row in rows])
+        except ValueError:
+            continue  # words, such as the status
+    if not rows or len(headings) < 2 or headings[1] not in table:
+        raise InputError(f"{path} is not the table of a family; `newtori continue --resume` writes it again")
+    at = headings.index("stability") if "stability" in headings else len(headings)
+    return headings[1], table, ["".join(row[at : at + 1]) for row in rows]
+
+
+def _read_ending(path: Path) -> tuple[list[dict[str, Any]], dict[str, Any] | None, tuple[float, float] | None]:
+    if not path.exists():
+        return [], None, None
+    text = read_text(path, "family's ending")
+    try:
+        facts = json.loads(text)
+        breakup = facts.get("breakup") and (float(facts["breakup"]["estimate"]), float(facts["breakup"]["uncertainty"]))
+        events = [_checked_event(each) | {"index": int(each["index"])} for each in facts.get("events", ())]
+        born_at = facts.get("born_at") and _checked_event(facts["born_at"])
+        return events, born_at, breakup if breakup and np.isfinite(breakup).all() else None
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise InputError(f"{path} is damaged; delete it to draw the family without its ending") from None
+
+
+def _checked_event(facts: dict[str, Any]) -> dict[str, Any]:
+    row = {name: float(value) for name, value in facts.get("row", {}).items()}
+    return {"kind": str(facts["kind"]), "value": float(facts["value"]), "row": row}

@@ -25,8 +25,8 @@ def hashes(path: Path) -> tuple[str, str]:
             with contextlib.suppress(InputError):  # running the model will say what is wrong with it
                 texts[other] = read_text(other, "module") if other.stat().st_size else ""
                 waiting.append(other)
-    own = texts.pop(path)
-    return _hash(own), _hash("\0".join(text for _, text in sorted(texts.items())))
+    model = texts.pop(path)
+    return _hash(model), _hash("\0".join(text for _, text in sorted(texts.items())))
 
 
 def _hash(text: str) -> str:

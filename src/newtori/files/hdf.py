@@ -25,7 +25,9 @@ Arrays = dict[str, tuple[State, np.ndarray]]  # by their paths: values (..., poi
 
 
 @contextlib.contextmanager
-def editing(team: Team, path: Path, arrays: Arrays, copy: bool = False, keep_as: Path | None = None) -> Iterator[Any]:
+def editing(
+    team: Team, path: Path, arrays: Arrays, *, copy: bool = False, keep_as: Path | None = None
+) -> Iterator[Any]:
     """Yields the file on the leader, and then adds the arrays (..., points), one slab of a few rows at a time."""
     import h5py
 
@@ -54,7 +56,7 @@ def editing(team: Team, path: Path, arrays: Arrays, copy: bool = False, keep_as:
                     file.pop(name, None)
                     stored = file.create_dataset(name, (*array.shape[:-1], *layout.shape), array.dtype)
             height = max(1, _BATCH * team.size // layout.size)
-            for rows in _stretches(array.shape[:-1], height):
+            for rows in _row_blocks(array.shape[:-1], height):
                 mine, bounds = in_slabs(layout, array[rows])
                 for rank, part in enumerate(team.in_turn(mine)):
                     place = (*rows, slice(*bounds[rank : rank + 2]))
@@ -68,7 +70,7 @@ def editing(team: Team, path: Path, arrays: Arrays, copy: bool = False, keep_as:
                 raise failure
 
 
-def _stretches(shape: tuple[int, ...], height: int) -> list[tuple]:
+def _row_blocks(shape: tuple[int, ...], height: int) -> list[tuple]:
     """Indices that cover an array's leading axes, the last of them in slices."""
     if not shape:
         return [()]
@@ -80,7 +82,6 @@ def _stretches(shape: tuple[int, ...], height: int) -> list[tuple]:
 def slab(dataset: Any, state: State) -> np.ndarray:
     """This rank's part of what `editing` has stored. Local."""
     layout = state.layout
-
     if dataset.shape[dataset.ndim - layout.axes :] != layout.shape:
         raise ValueError(f"{dataset.name} has another grid than the points")
     return layout.mine(dataset)
@@ -91,8 +92,7 @@ def opened(path: Path) -> Iterator[Any]:
     import h5py
 
     try:
-        with open(path, "rb"):
-            pass
+        open(path, "rb").close()
     except FileNotFoundError:
         raise InputError(f"{path} does not exist") from None
     except IsADirectoryError:

@@ -43,20 +43,19 @@ class Blueprint:
         module = _execute(Path(options.pop("file")))
         for key in options.keys() & {role, "jacobian", "tangent", "sparsity", "mass", "energy"}:
             options[key] = _function(module, key, options[key])
-            leading = (
-                0
-                if key in ("sparsity", "mass")
-                else 1
-                if key == "energy"
-                else (role == "field") + 1 + ("frequencies" in options)
-            )
-            self.names += list(inspect.signature(options[key]).parameters)[leading + (key == "tangent") :]
+            self.names += list(inspect.signature(options[key]).parameters)[self._leading_arguments(key) :]
+
+    def _leading_arguments(self, key: str) -> int:
+        """How many arguments of this function come before the parameters: of t, x, θ and a tangent vector."""
+        usual = 1 + (self._role == "field") + ("frequencies" in self._options) + (key == "tangent")
+        return {"sparsity": 0, "mass": 0, "energy": 1}.get(key, usual)
 
     def build(self, parameters: Mapping[str, Any]) -> System:
         options = dict(self._options)
         if "name" in options:
             return catalogue.built_in(options["name"], parameters, options.get("section"), options.get("power", 1))
-        kind: Any = ((Map, ForcedMap) if self._role == "map" else (Flow, ForcedFlow))["frequencies" in options]
+        unforced, forced = (Map, ForcedMap) if self._role == "map" else (Flow, ForcedFlow)
+        kind: Any = forced if "frequencies" in options else unforced
         return kind(options.pop(self._role), parameters=respelt(parameters, self.names), **options)
 
 

@@ -59,38 +59,43 @@ class Record:
         return self.solution.state.equation.is_whole
 
     @property
+    def has_frequencies(self) -> bool:
+        """Whether its orbits have a time, and so frequencies: it is a whole torus, or that of a flow's map."""
+        model = self.solution.state.model
+        return bool(self.holds_whole_torus or model.section or model.period)
+
+    @property
     def tolerance(self) -> Tolerance:
         return Tolerance(self.settings.tolerance)
 
     def with_spectrum(self, spectrum: Spectrum | None) -> Record:
         """Of the torus that was solved for. A map's exponents are the whole torus's times the time of an iterate."""
         if self.whole and spectrum and spectrum.exponents is not None:
-            own = Spectrum(spectrum.type, spectrum.multipliers, spectrum.exponents * self.time)
-            return replace(self, spectrum=own, whole=replace(self.whole, spectrum=spectrum))
+            of_map = Spectrum(spectrum.type, spectrum.multipliers, spectrum.exponents * self.time)
+            return replace(self, spectrum=of_map, whole=replace(self.whole, spectrum=spectrum))
         return replace(self, spectrum=spectrum)
 
     @property
     def time(self) -> float:
-        """Collective."""
+        """The mean time of one iterate. Collective."""
         return suspension.mean_time(self.solution.state, self.solution.times)
 
     def with_whole(self, whole: Record) -> Record:
-        """With its manifolds. Those of a stroboscopic map are the same series at t = 0. Collective."""
+        """With this whole torus, and for a stroboscopic map with the slices of its manifolds at t = 0. Collective."""
         state, n, cut = whole.solution.state, whole.solution.state.internal_angles, {}
-        own, layout = self.solution.state, whole.solution.state.layout
-        for name, series in whole.manifolds.items() if not own.equation.section else ():
+        sliced, layout = self.solution.state, whole.solution.state.layout
+        for name, series in whole.manifolds.items() if not sliced.equation.section else ():
             if series.one_sided[:n].any() or series.one_sided[n + 1 :].any():
                 continue
             values = gather(layout.team, series.values).reshape(*series.values.shape[:2], *layout.shape).take(0, 2 + n)
-            for axis in np.flatnonzero(abs(wrap(state.shift[:n] * self.time - own.shift[:n])) > 1e-9):
+            for axis in np.flatnonzero(abs(wrap(state.shift[:n] * self.time - sliced.shift[:n])) > 1e-9):
                 values = np.roll(np.flip(values, 2 + axis), 1, 2 + axis)
-
-            values = own.layout.mine(values).copy()
-            values[0] = own.points(own.transform())
+            values = sliced.layout.mine(values).copy()
+            values[0] = sliced.points(sliced.transform())
             growth = np.exp(series.growth * self.time) * (-1 if series.one_sided[n] else 1)
             note = "it is cut from that of the whole torus, whose error this is"
             cut[name] = replace(
-                series, values=values, growth=growth, one_sided=np.zeros(own.layout.axes, bool), note=note
+                series, values=values, growth=growth, one_sided=np.zeros(sliced.layout.axes, bool), note=note
             )
         return replace(self, whole=whole, manifolds=cut)
 

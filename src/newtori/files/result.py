@@ -102,7 +102,7 @@ def _describe(file: Any, record: Record, path: Path) -> None:
         "system": outline(state.equation) | {"is_point": not state.layout.axes},
         "strength": state.model.homotopy,
         "modes": state.layout.modes,
-        "held": {held.key: value for held, value in state.constraints.items()},
+        "held": {quantity.key: value for quantity, value in state.constraints.items()},
         "free": [quantity.key for quantity in solution.closure.free],
         "unfolded": solution.closure.symplectic,
         "past_fold": solution.is_past_fold,
@@ -140,12 +140,13 @@ def read(path: Path, team: Team) -> Record:
 
 
 def kinds_of_events(path: Path) -> list[str]:
-    """On this rank alone."""
+    """Of those that the family met on the way to this torus. On this rank alone."""
     with hdf.opened(path) as file:
         return [str(facts["kind"]) for facts in json.loads(file["details"][()]).get("events", ())]
 
 
 def _transformed(record: Record) -> Record:
+    """With Fourier coefficients in place of the points that `_parse` has left there."""
     state = record.solution.state
     values = state.layout.add_linear(state.coefficients, -state.slope)
     solution = replace(record.solution, state=replace(state, coefficients=state.transform().to_modes(values)))
@@ -163,8 +164,8 @@ def _parse(file: Any, path: Path, team: Team) -> Record:
     layout = Layout(team.spreading(equation.is_large), points.shape[1:], details["modes"] if points.ndim > 1 else ())
     if not winding.shape == (len(points), layout.axes) == (equation.dimension, len(shift)):
         raise ValueError("points, shift and winding disagree in shape")
-    held: Any = {from_key(key): value for key, value in details["held"].items()}
-    state = State(equation, layout, np.empty(0), winding, shift, held)
+    constraints: Any = {from_key(key): value for key, value in details["held"].items()}
+    state = State(equation, layout, np.empty(0), winding, shift, constraints)
     state = replace(state, coefficients=np.array(hdf.slab(points, state), float))
     times = hdf.slab(file["return_time"], state) if "return_time" in file else None
     history = tuple(Step(*row) for row in file["history"][()].tolist())
@@ -194,17 +195,10 @@ def _facts(stored: dict[str, Any]) -> Facts:
 
 
 def _series(group: Any, state: State) -> Series:
-    growth, radius, error = (
-        float(group.attrs[name]) for name in ("rate" if state.equation.is_whole else "multiplier", "radius", "error")
-    )
-    return Series(
-        hdf.slab(group["coefficients"], state),
-        growth,
-        group.attrs["one_sided"][: state.layout.axes],
-        radius,
-        error,
-        str(group.attrs["note"]),
-    )
+    names = ("rate" if state.equation.is_whole else "multiplier", "radius", "error")
+    growth, radius, error = (float(group.attrs[name]) for name in names)
+    one_sided, note = group.attrs["one_sided"][: state.layout.axes], str(group.attrs["note"])
+    return Series(hdf.slab(group["coefficients"], state), growth, one_sided, radius, error, note)
 
 
 def _spectrum(file: Any, state: State) -> Spectrum | None:

@@ -60,7 +60,7 @@ def _unlabel(cells: list[str]) -> tuple[str, list[str]]:
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowFormat:
     """What a row of data looks like."""
 
     separator: str
@@ -69,9 +69,9 @@ class Layout:
     remarks: bool  # whether a column of text follows
 
     @staticmethod
-    def detect(sample: list[str], dimension: int) -> "Layout | None":
-        """The layout that explains the most numbers. It makes a "sep=;" line one more title."""
-        votes: Counter[Layout] = Counter()
+    def detect(sample: list[str], dimension: int) -> "RowFormat | None":
+        """The format that explains the most numbers. It makes a "sep=;" line one more title."""
+        votes: Counter[RowFormat] = Counter()
         for separator, line in itertools.product(_SEPARATORS, sample):
             cells = split(line, separator)
             label, rest = _unlabel(cells)
@@ -84,8 +84,8 @@ class Layout:
             if separator == "," and dimension == 1 and "." not in line and number(line) is not None:
                 continue  # 0,5 is one number.
             if not label or len(places) > 1:  # "K = 0.97" is a title.
-                votes[Layout(separator, bool(label), places, remarks)] += len(places)
-        return max(votes, key=lambda layout: (votes[layout], not layout.labelled), default=None)
+                votes[RowFormat(separator, bool(label), places, remarks)] += len(places)
+        return max(votes, key=lambda row_format: (votes[row_format], not row_format.labelled), default=None)
 
     def split(self, line: str) -> tuple[str, list[str]]:
         cells = split(line, self.separator)
@@ -119,29 +119,29 @@ class Layout:
         return places == self.places and self.is_numeric(line)
 
 
-def body_of(lines: list[str], filled: list[int], layout: Layout) -> list[int]:
+def body_of(lines: list[str], filled: list[int], row_format: RowFormat) -> list[int]:
     """The lines that must be data: all but the text above and below. Doubtful lines stay, and are refused."""
-    start = next(k for k, at in enumerate(filled) if layout.fits(lines[at]))
-    while start and layout.resembles(lines[filled[start - 1]]):
+    start = next(k for k, at in enumerate(filled) if row_format.fits(lines[at]))
+    while start and row_format.resembles(lines[filled[start - 1]]):
         start -= 1
     # One line of numbers can be a title, such as a year or a count. More are a table.
-    numeric = [k for k in range(start) if layout.is_numeric(lines[filled[k]])]
-    if not layout.labelled and len(numeric) > 1:
+    numeric = [k for k in range(start) if row_format.is_numeric(lines[filled[k]])]
+    if not row_format.labelled and len(numeric) > 1:
         start = numeric[0]
-    stop = next(k for k in range(len(filled), 0, -1) if layout.resembles(lines[filled[k - 1]]) or k == 1)
+    stop = next(k for k in range(len(filled), 0, -1) if row_format.resembles(lines[filled[k - 1]]) or k == 1)
     return filled[start : max(stop, start + 1)]
 
 
-def header_of(above: list[str], layout: Layout) -> list[str]:
+def header_of(above: list[str], row_format: RowFormat) -> list[str]:
     """Column names from the lines above the data, which may be comments, or nothing."""
-    width = len(layout.places)
+    width = len(row_format.places)
     found = []
     for line in [line for line in reversed(above) if line.strip(" \t,;|")][:HEADER_LINES]:
         line = _UNIT.sub("", line[:10_000].strip(" "))
-        for variant, separator in itertools.product((line.lstrip("#%!/ "), line), (layout.separator, "\t")):
-            names = split(_COMMENT.sub("", variant) or variant, separator)[layout.places[0] :]
+        for variant, separator in itertools.product((line.lstrip("#%!/ "), line), (row_format.separator, "\t")):
+            names = split(_COMMENT.sub("", variant) or variant, separator)[row_format.places[0] :]
             names = names if len(names) <= width else [name for name in names if name]
-            if width <= len(names) <= width + layout.remarks:
+            if width <= len(names) <= width + row_format.remarks:
                 found.append(names[:width])
     # Titles and units can have as many words as the table has columns, but seldom these words.
     known = [

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from newtori.errors import InputError, excerpt
-from newtori.files.rows import SPELLING, Layout, body_of, header_of, number, split, uncommented
+from newtori.files.rows import SPELLING, RowFormat, body_of, header_of, number, split, uncommented
 from newtori.files.text import read_text
 from newtori.log import log
 
-SAMPLE_LINES = 100  # from the whole file, to find the separator and the layout of a row
+SAMPLE_LINES = 100  # from the whole file, to find the separator and the format of a row
 
 
 @dataclass
@@ -60,53 +60,53 @@ def read_lines(path: Path, dimension: int) -> Table:
     lines = uncommented(text).split("\n")
     filled = [k for k, line in enumerate(lines) if line.strip(" \t,;|\"'")]
     spread = filled[:: len(filled) // SAMPLE_LINES + 1]
-    layout = Layout.detect([lines[k] for k in spread], dimension)
-    if layout is None:
+    row_format = RowFormat.detect([lines[k] for k in spread], dimension)
+    if row_format is None:
         suspect = next((k for k in reversed(filled) if re.search(r"\d", lines[k])), None)
         place = "" if suspect is None else f" (line {suspect + 1} is {excerpt(lines[suspect])})"
         raise InputError(
             f"{path} has no rows of numbers{place}. Write one iterate a line, with commas or spaces between "
             "the coordinates."
         )
-    body = body_of(lines, filled, layout)
-    width = len(layout.places)
+    body = body_of(lines, filled, row_format)
+    width = len(row_format.places)
     table = Table(path, np.empty((len(body), width)), np.array(body) + 1)
-    _fill(table, [lines[k] for k in body], layout)
-    table.header = header_of(text.split("\n", body[0])[: body[0]], layout)
-    if layout.remarks:
+    _fill(table, [lines[k] for k in body], row_format)
+    table.header = header_of(text.split("\n", body[0])[: body[0]], row_format)
+    if row_format.remarks:
         log.info("%s: dropping the last column, which holds text", path)
     if len(body) < len(filled):
         log.info("%s: the numbers are on lines %d to %d", path, body[0] + 1, body[-1] + 1)
-    if layout.separator == "," and width > 1 and not table.header and not layout.labelled:
+    if row_format.separator == "," and width > 1 and not table.header and not row_format.labelled:
         _reject_comma_traps(table, [lines[k] for k in body[:SAMPLE_LINES]], dimension)
     return table
 
 
-def _fill(table: Table, lines: list[str], layout: Layout) -> None:
+def _fill(table: Table, lines: list[str], row_format: RowFormat) -> None:
     """Convert every line into its row of the table, or name the first that is wrong."""
-    if layout.labelled:
-        table.labels = [layout.split(line)[0] for line in lines]
+    if row_format.labelled:
+        table.labels = [row_format.split(line)[0] for line in lines]
     try:
-        rows = (";".join(cells).translate(SPELLING) for cells in _cells(table, lines, layout))
+        rows = (";".join(cells).translate(SPELLING) for cells in _cells(table, lines, row_format))
         table.values[:] = np.loadtxt(rows, delimiter=";", comments=None, ndmin=2).reshape(table.values.shape)
     except ValueError:  # a fault to name, or a spelling that NumPy lacks
-        for row, cells in enumerate(_cells(table, lines, layout)):
+        for row, cells in enumerate(_cells(table, lines, row_format)):
             table.values[row] = [_require_number(table, row, cell) for cell in cells]
 
 
-def _cells(table: Table, lines: list[str], layout: Layout) -> Iterator[list[str]]:
-    """Those of each line, which must have the layout, and one decimal mark throughout."""
-    width, end = len(layout.places), layout.places[-1] + 1
+def _cells(table: Table, lines: list[str], row_format: RowFormat) -> Iterator[list[str]]:
+    """The cells of each line, which must have the format, and one decimal mark throughout."""
+    width, end = len(row_format.places), row_format.places[-1] + 1
     marks: dict[str, str] = {}  # a cell for each decimal mark
     for row, line in enumerate(lines):
-        cells = layout.split(line)[1]
+        cells = row_format.split(line)[1]
         if len(cells) != end or cells.count("") != end - width:
             raise table.error(
                 row,
                 f"{excerpt(line.strip())} is not a row of {width} numbers like the others. "
                 "Correct it, or put # before it if it is not data.",
             )
-        cells = cells if end == width else [cells[k] for k in layout.places]
+        cells = cells if end == width else [cells[k] for k in row_format.places]
         yield cells
         joined = "".join(cells)
         for mark in ".,":

@@ -10,15 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from newtori.checks import whole
 from newtori.errors import InputError
+from newtori.plots.coordinates import listed
 from newtori.plots.mesh import PHASE, RETURN_TIME
 from newtori.torus import Torus
 
-ACCENT, MUTED = "#c1272d", "0.45"
+ACCENT, BLUE, MUTED = "#c1272d", "#1f66a8", "0.45"
+_MOST_ITERATES = 20_000
 _WORDS = {PHASE: r"$\varphi$", RETURN_TIME: "return time", "sigma": r"$\sigma$"}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Choices:
     """What the user asked of a picture. Each kind has its own defaults."""
 
@@ -30,6 +33,10 @@ class Choices:
     section: Any = None
     orbits: int | None = None
     others: Sequence[Path] = ()  # more families
+
+    def __post_init__(self) -> None:
+        self.iterates = None if self.iterates is None else whole("iterates", self.iterates, 1, _MOST_ITERATES)
+        self.coordinates = listed(self.coordinates)
 
 
 class Canvas:

@@ -63,11 +63,10 @@ def _best(mesh: Mesh, system: System, count: int) -> list[str]:
 
 def _base(mesh: Mesh) -> list[str]:
     """The angles over which the torus is a graph: one for each axis that winds, or that is forced from outside."""
-    forced = mesh.forced
     names: list[str] = []
-    for axis, own in enumerate(mesh.axes):
-        if axis >= len(mesh.axes) - forced:
-            names.append(own)
+    for axis, angle in enumerate(mesh.axes):
+        if axis >= len(mesh.axes) - mesh.forced:
+            names.append(angle)
         else:
             names += [name for name in mesh.state if mesh.turns[name][axis] and name not in names][:1]
     return names

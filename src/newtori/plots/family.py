@@ -10,22 +10,19 @@ from typing import Any
 import numpy as np
 
 from newtori.errors import InputError, unknown_name
-from newtori.files import summary
-from newtori.files.summary import Summary
+from newtori.files.family import Summary, read
 from newtori.plots.canvas import ACCENT, Canvas, Choices, literal
 
 _LOGARITHMIC = ("sobolev_norm", "error")
 _LABELS = {"sobolev_norm": "Sobolev norm", "modulus": "modulus of the multipliers"}
-
-
 _MARKERS = {"fold": "o", "doubling": "D", "hopf": "s", "branch": "^"}
 _UNSTABLE = ("repelling", "hyperbolic", "unstable")
 
 
 def family(folder: Path, canvas: Canvas, choices: Choices) -> None:
-    families = [summary.read(each) for each in (folder, *choices.others)]
+    families = [read(each) for each in (folder, *choices.others)]
     parameter, table, breakup = families[0].parameter, families[0].table, families[0].breakup
-    words = [str(word) for word in choices.coordinates] or [_most_telling(families)]
+    words = [str(word) for word in choices.coordinates] or [_default_column(families)]
     if len(words) > 2:
         raise InputError("a family takes one column to draw against its parameter, or two columns")
     across, up = [parameter, *words][-2:]
@@ -34,9 +31,9 @@ def family(folder: Path, canvas: Canvas, choices: Choices) -> None:
     for each in families:
         if x not in each.table:
             raise InputError(f"the family {each.name} has no column {x}; it varies {each.parameter}")
-        for name in (own := _columns(each.table, up)):
-            label = ", ".join([each.name] * (len(families) > 1) + [name] * (len(own) > 1))
-            _draw(ax, each, x, name, literal(label), kinds)
+        for name in (names := _columns(each.table, up)):
+            parts = itertools.compress([each.name, name], [len(families) > 1, len(names) > 1])
+            _draw(ax, each, x, name, literal(", ".join(parts)), kinds)
     if columns[0] in _LOGARITHMIC and (table[columns[0]] > 0).any():
         ax.set_yscale("log")
     if marked := breakup if x == parameter else None:
@@ -55,32 +52,26 @@ def family(folder: Path, canvas: Canvas, choices: Choices) -> None:
 
 
 def _draw(ax: Any, family: Summary, x: str, y: str, label: str, kinds: set[str]) -> None:
-    """An event is a point of its curve, at which the style may change."""
-    nodes: list[tuple[float, float, bool | None]] = []
+    """Column y against column x. An event is a point of the curve, at which the style may change.
+
+    `kinds` gathers the kinds of event that the legend has already.
+    """
+    nodes: list[tuple[float, float, bool | None]] = []  # x, y, and whether it is unstable, or None at an event
     growth = family.table.get("exponent[0]", np.zeros(len(family.types)))
-    marks = [(-1, family.born_at)] * bool(family.born_at) + [(event["index"], event) for event in family.events]
-    for index in range(-1, len(family.types)):
-        if index >= 0:
-            kind = family.types[index]
-            nodes.append(
-                (
-                    family.table[x][index],
-                    family.table[y][index],
-                    kind in _UNSTABLE or (kind == "partially hyperbolic" and growth[index] > 1e-6),
-                )
-            )
-        for event in (event for at, event in marks if at == index and event and {x, y} <= event["row"].keys()):
+    if family.born_at and {x, y} <= (row := family.born_at["row"]).keys():
+        nodes.append((row[x], row[y], None))
+    for index, kind in enumerate(family.types):
+        is_unstable = kind in _UNSTABLE or (kind == "partially hyperbolic" and growth[index] > 1e-6)
+        nodes.append((family.table[x][index], family.table[y][index], is_unstable))
+        for event in (each for each in family.events if each["index"] == index and {x, y} <= each["row"].keys()):
             nodes.append((event["row"][x], event["row"][y], None))
-            if index >= 0:
-                name = event["kind"].capitalize() if event["kind"] == "hopf" else event["kind"]
-                style = {"color": "0.1", "markerfacecolor": "white", "markersize": 6, "zorder": 5}
-                ax.plot(
-                    *nodes[-1][:2], _MARKERS.get(event["kind"], "x"), label=literal(name) * (name not in kinds), **style
-                )
-                kinds.add(name)
-    pieces = [(a, b, bool(a[2] if b[2] is None else b[2])) for a, b in itertools.pairwise(nodes)] or [
-        (nodes[0], nodes[0], False)
-    ]
+            name = "Hopf" if event["kind"] == "hopf" else event["kind"]
+            style = {"color": "0.1", "markerfacecolor": "white", "markersize": 6, "zorder": 5}
+            entry = "" if name in kinds else literal(name)
+            ax.plot(*nodes[-1][:2], _MARKERS.get(event["kind"], "x"), label=entry, **style)
+            kinds.add(name)
+    pieces = [(a, b, bool(a[2] if b[2] is None else b[2])) for a, b in itertools.pairwise(nodes)]
+    pieces = pieces or [(nodes[0], nodes[0], False)]
     style = {"label": label, "linewidth": 1.4} | ({} if any(family.types) else {"marker": "o", "markersize": 3.5})
     for is_unstable, group in itertools.groupby(pieces, key=lambda piece: piece[2]):
         run = list(group)
@@ -89,7 +80,7 @@ def _draw(ax: Any, family: Summary, x: str, y: str, label: str, kinds: set[str])
         style |= {"label": "", "color": line.get_color()}
 
 
-def _most_telling(families: list[Summary]) -> str:
+def _default_column(families: list[Summary]) -> str:
     first, table = families[0], families[0].table
     extreme = next((name for name in table if name.startswith("max[")), None)
     if extreme and (len(families) > 1 or first.events or first.born_at or not table["amplitude"].any()):

@@ -28,9 +28,8 @@ def field(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     if not (has_profile or is_extended(torus) or torus.whole):
         raise InputError("only a torus of kuramoto_sivashinsky, a whole torus or a large system has a field u(x, t)")
     # By default, enough turns of the last angle, or iterates, to go once round the torus.
-    turns = choices.iterates or int(
-        np.clip(math.ceil(2 * np.pi / abs(wrap(torus.shift)).min(initial=np.pi).clip(1e-9)), 6 * torus.whole, 16)
-    )
+    once_round = math.ceil(2 * np.pi / abs(wrap(torus.shift)).min(initial=np.pi).clip(1e-9))
+    turns = choices.iterates or int(np.clip(once_round, 6 if torus.whole else 0, 16))
     if torus.whole:
         t = np.linspace(0, 2 * np.pi * turns / abs(torus.frequencies[-1]), _INSTANTS)
         states = torus(np.outer(torus.frequencies, t))

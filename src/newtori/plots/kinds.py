@@ -10,19 +10,16 @@ from typing import Any
 import numpy as np
 
 from newtori.api.records import load
-from newtori.checks import whole
 from newtori.errors import InputError, Undefined, unknown_name
 from newtori.plots.canvas import Canvas, Choices, caption
 from newtori.plots.coordinates import listed
+from newtori.plots.diagnostics import history, multipliers, spectrum
 from newtori.plots.family import family
 from newtori.plots.field import field, is_extended
-from newtori.plots.history import history
 from newtori.plots.manifold import manifold
 from newtori.plots.mesh import has_equations
-from newtori.plots.multipliers import multipliers
 from newtori.plots.portrait import portrait
 from newtori.plots.projection import flow, projection
-from newtori.plots.spectrum import spectrum
 from newtori.torus import Torus
 
 # Each kind, with the choices that it heeds.
@@ -37,7 +34,6 @@ KINDS: dict[str, tuple[Callable[[Any, Canvas, Choices], None], tuple[str, ...]]]
     "manifold": (manifold, ("coordinates", "manifold", "time", "section", "orbits")),
     "family": (family, ("coordinates", "others")),
 }
-_MOST_ITERATES = 20_000
 
 
 def plot(
@@ -63,31 +59,21 @@ def plot(
     """
     others: list[Any]
     source, *others = source if isinstance(source, list | tuple) and source else [source]
-    if not all(isinstance(each, str | os.PathLike) for each in others) or not isinstance(
-        source, Torus | str | os.PathLike
-    ):
+    paths: list[Any] = others if isinstance(source, Torus) else [source, *others]
+    if not all(isinstance(each, str | os.PathLike) for each in paths):
         raise InputError("plot needs a torus, or the path of a result or of a family's directory")
     if ax is not None and not hasattr(ax, "set_xlabel"):
         raise InputError("ax must be one matplotlib Axes")
     if not isinstance(source, Torus):
-        source = Path(source) if Path(source).is_dir() else load(source)
+        source = Path(paths[0]) if Path(paths[0]).is_dir() else load(paths[0])
     canvas = Canvas(_pyplot_figure, ax)
-    draw(
-        source,
-        kind,
-        canvas,
-        checked(coordinates, color_by, iterates, manifold, time, section, orbits, [*map(Path, others)]),
-    )
+    choices = Choices(listed(coordinates), color_by, iterates, manifold, time, section, orbits, [*map(Path, others)])
+    draw(source, kind, canvas, choices)
     return canvas.ax
 
 
-def checked(coordinates: Any, color_by: str | int | None, iterates: int | None, *others: Any) -> Choices:
-    count = None if iterates is None else whole("iterates", iterates, 1, _MOST_ITERATES)
-    return Choices(listed(coordinates), color_by, count, *others)
-
-
 def draw(source: Torus | Path, kind: str | None, canvas: Canvas, choices: Choices) -> None:
-    """Collective."""
+    """Draws this kind of picture, or without one the kind that suits the source and the choices. Collective."""
     name = str(kind).lower() if kind else _default(source, canvas, choices)
     if name not in KINDS:
         raise unknown_name("kind of picture", name, KINDS)
@@ -131,12 +117,8 @@ def _default(source: Torus | Path, canvas: Canvas, choices: Choices) -> str:
     if isinstance(source, Path):
         return "family"
     is_manifold = any(each is not None for each in (choices.manifold, choices.time, choices.section, choices.orbits))
-    if is_manifold or (
-        source._solved._record.manifolds
-        and choices.color_by is None
-        and choices.iterates is None
-        and not is_extended(source)
-    ):
+    has_other_choices = choices.color_by is not None or choices.iterates is not None
+    if is_manifold or (source._solved._record.manifolds and not has_other_choices and not is_extended(source)):
         return "manifold"
     if choices.coordinates or not (has_equations(source) or is_extended(source)):
         return "projection"

@@ -17,12 +17,12 @@ from newtori.grid.transform import Transform
 from newtori.torus import Torus
 
 PHASE, RETURN_TIME = "phase", "return_time"
-_TO_THE_EYE = 1e-5  # the integration error that a picture can bear
+_PICTURE_TOLERANCE = 1e-5  # the integration error that a picture can bear
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """`values` holds arrays of one shape: the torus's own angles `axes`, then the `state`, then any return time."""
+    """`values` holds arrays of one shape: the torus's angles `axes`, then the `state`, then any return time."""
 
     values: dict[str, np.ndarray]
     axes: list[str]
@@ -50,7 +50,7 @@ class Mesh:
 def mesh_of(torus: Torus, phases: int = 0) -> Mesh:
     """The torus on its grid. With `phases`, the whole torus of a flow, which has one more axis. Collective."""
     system, count = torus.system, len(torus.grid)
-    axes = ["s"] if count == 1 else [f"s{i + 1}" for i in range(count)]
+    axes = torus._angle_names
     points, winding = torus.flow(phases) if phases else torus.points, torus.winding
     if phases:
         axes.append(PHASE)
@@ -70,8 +70,12 @@ def mesh_of(torus: Torus, phases: int = 0) -> Mesh:
     return Mesh(values, axes, state, turns, {state[i]: system.model.radians[i] for i in system.angles}, forced)
 
 
-def sketch(torus: Torus, shape: Sequence[int]) -> Torus:
-    """The torus for a picture: on this grid, with a loose tolerance, and no whole turns in its angles. Collective."""
+def sketch(torus: Torus, shape: int | Sequence[int]) -> Torus:
+    """The torus for a picture: with a loose tolerance, and no whole turns in its angles. Collective.
+
+    `shape` is its new grid, or the number of points along every axis.
+    """
+    shape = [shape] * len(torus.grid) if isinstance(shape, int) else shape
     record, old = torus._record, torus._state.layout
     new, times = Layout(old.team, shape), record.solution.times
     if times is not None:
@@ -82,7 +86,7 @@ def sketch(torus: Torus, shape: Sequence[int]) -> Torus:
     laps[angles] -= wrap(laps[angles], state.model.turns[:, 0])
     state = replace(state, coefficients=new.add_constant(state.coefficients.copy(), -laps))
     solution = replace(record.solution, state=state, times=times)
-    settings = replace(record.settings, tolerance=min(_TO_THE_EYE * state.equation.scale.max(), 0.5))
+    settings = replace(record.settings, tolerance=min(_PICTURE_TOLERANCE * state.equation.scale.max(), 0.5))
     return Torus(replace(record, solution=solution, settings=settings, spectrum=None, manifolds={}))
 
 
@@ -101,7 +105,7 @@ def require_equations(torus: Torus, purpose: str) -> None:
 def require_flow(torus: Torus) -> None:
     if torus._solved.whole:
         return
-    if not (torus.system.section or torus.system.period):
+    if not torus._record.has_frequencies:
         raise InputError("this is the torus of a map, which has nothing between its iterates")
     require_equations(torus, "the whole torus of a flow")
 

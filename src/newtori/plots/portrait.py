@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +13,8 @@ from newtori.errors import InputError
 from newtori.manifolds.sheet import images
 from newtori.plots import coordinates
 from newtori.plots.canvas import ACCENT, Canvas, Choices
-from newtori.plots.curve import circle_mesh, draw_curve
 from newtori.plots.mesh import Mesh, members, require_equations, sketch
-from newtori.plots.projection import label_axes
+from newtori.plots.projection import circle_mesh, draw_curve, label_axes
 from newtori.torus import Torus
 
 _ORBITS = 80
@@ -26,7 +26,7 @@ def portrait(torus: Torus, canvas: Canvas, choices: Choices) -> None:
         raise InputError("a portrait shows a circle of an unforced map. For this torus, draw a projection")
     require_equations(torus, "a portrait")
     meshes, system = [circle_mesh(each) for each in members(torus)], torus.system
-    equation = single_step(sketch(torus, [64])._ready.equation)
+    equation = single_step(sketch(torus, 64)._ready.equation)
     assert equation
     mesh = meshes[0]
     names = coordinates.chosen(mesh, system, choices.coordinates, 2)
@@ -37,14 +37,11 @@ def portrait(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     count, length = (_ORBITS, 1000) if system.symplectic else (15 * _ORBITS, 24)
     iterates = choices.iterates or (min(length, 250) if equation.is_expensive else length)
     starts, window = _surroundings(mesh, names, count)
-    for other in meshes[1:]:
-        window = [
-            (min(a[0], b[0]), max(a[1], b[1])) for a, b in zip(window, _surroundings(other, names, 1)[1], strict=True)
-        ]
+    windows = np.array([window, *(_surroundings(other, names, 1)[1] for other in meshes[1:])])
+    window = list(zip(windows[..., 0].min(axis=0), windows[..., 1].max(axis=0), strict=True))
     wide = [row in system.angles and len(meshes) > 1 for row in rows]  # a chain may go all the way round
-    window = [
-        (0.0, mesh.period(name)) if is_wide else own for name, own, is_wide in zip(names, window, wide, strict=True)
-    ]
+    for axis in np.flatnonzero(wide):
+        window[axis] = 0.0, mesh.period(names[axis])
     with torus._state.layout.team.agreement(), np.errstate(all="ignore"):
         if torus.energy is not None:
             starts = _on_level(equation, starts, torus.energy, rows)
@@ -60,11 +57,10 @@ def portrait(torus: Torus, canvas: Canvas, choices: Choices) -> None:
         ax.plot(*orbits[:, i :: len(_INKS)].reshape(2, -1), ".", color=ink, ms=1.5 * size, mew=0, rasterized=True)
     for each in meshes:
         for lap in (-1, 0, 1) if any(wide) else (0,):
-            moves = {
-                name: each.period(name) * (lap - each.values[name].mean() // each.period(name)) * is_wide
-                for name, is_wide in zip(names, wide, strict=True)
-            }
-            moved = replace(each, values=each.values | {name: each.values[name] + move for name, move in moves.items()})
+            moved = replace(each, values=dict(each.values))
+            for name in itertools.compress(names, wide):
+                values, period = each.values[name], each.period(name)
+                moved.values[name] = values + period * (lap - values.mean() // period)
             draw_curve(ax, moved, names, color=ACCENT, linewidth=1.8)
     label_axes(ax, mesh, names)
     ax.set(xlim=window[0], ylim=window[1])

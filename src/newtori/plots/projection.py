@@ -10,7 +10,6 @@ import numpy as np
 from newtori.errors import InputError
 from newtori.plots import coordinates
 from newtori.plots.canvas import Canvas, Choices, mark_angle, symbol
-from newtori.plots.curve import circle_mesh, draw_curve
 from newtori.plots.mesh import Mesh, members, mesh_of, require_flow, sketch
 from newtori.torus import Torus
 
@@ -19,26 +18,23 @@ _FLOW_SIDES = {0: (8, 512), 1: (64, 144), 2: (24, 32), 3: (12, 16)}  # the same 
 _PANES = {"x": "0.945", "y": "0.97", "z": "0.92"}  # unequal greys, so that the corner of the box shows
 _MOST_VALUES = 2**25
 _CLOUD = 30_000  # points
+_CURVE_POINTS = 1024, 8192  # the fewest and the most
 
 
 def projection(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     if not (axes := len(torus.grid)):
         raise InputError("a fixed point has no shape to draw; draw its multipliers, its manifolds or its family")
     side = min(_SIDES.get(axes, 8), int((_MOST_VALUES / torus.system.dimension) ** (1 / axes)))
-    meshes = [
-        circle_mesh(each) if axes == 1 else mesh_of(sketch(each, [side] * axes)).closed() for each in members(torus)
-    ]
+    meshes = [circle_mesh(each) if axes == 1 else mesh_of(sketch(each, side)).closed() for each in members(torus)]
     _draw(meshes[0], torus, canvas, choices, meshes[1:])
 
 
 def flow(torus: Torus, canvas: Canvas, choices: Choices) -> None:
-    if torus.whole:
-        return projection(torus, canvas, choices)
-    if torus._solved is not torus:
+    if torus._solved.whole:
         return projection(torus._solved, canvas, choices)
     require_flow(torus)
     side, phases = _FLOW_SIDES.get(len(torus.grid), (6, 12))
-    _draw(mesh_of(sketch(torus, [side] * len(torus.grid)), phases).closed(), torus, canvas, choices)
+    _draw(mesh_of(sketch(torus, side), phases).closed(), torus, canvas, choices)
 
 
 def label_axes(ax: Any, mesh: Mesh, names: list[str]) -> None:
@@ -63,11 +59,11 @@ def _draw(mesh: Mesh, torus: Torus, canvas: Canvas, choices: Choices, others: Se
         raise InputError("a circle is drawn in one colour; give that coordinate as a third axis instead")
     if len(names) == 3 and not canvas.given:
         is_space = set(names) == set(mesh.state[: torus.system.positions])
-        frame(canvas.ax, mesh, names, is_space)
+        frame(canvas.ax, mesh, names, to_scale=is_space)
     label_axes(canvas.ax, mesh, names)
 
 
-def frame(ax: Any, mesh: Mesh, names: list[str], to_scale: bool) -> None:
+def frame(ax: Any, mesh: Mesh, names: list[str], *, to_scale: bool = False) -> None:
     """The box and the viewpoint of 3-D axes of our own."""
     from matplotlib.ticker import MaxNLocator
 
@@ -145,3 +141,20 @@ def _scattered(data: np.ndarray) -> list[np.ndarray]:
 
     where = np.random.default_rng(0).random((data.ndim - 1, _CLOUD)) * (np.array(data.shape[1:])[:, None] - 1)
     return [map_coordinates(values, where, order=1) for values in data]
+
+
+def circle_mesh(torus: Torus) -> Mesh:
+    """A closed mesh fine enough for a smooth curve. Collective."""
+    return mesh_of(sketch(torus, int(np.clip(torus.grid[0], *_CURVE_POINTS)))).closed()
+
+
+def draw_curve(ax: Any, mesh: Mesh, names: list[str], **style: Any) -> None:
+    """Angles that wind are reduced to one period, and the line is lifted where they jump."""
+    points = np.array([mesh.values[name] for name in names])
+    periods = np.array([[mesh.period(name)] for name in names])
+    laps = np.floor(points / periods) * np.array([[mesh.winds(name)] for name in names])
+    jumps = 1 + np.flatnonzero(np.diff(laps).any(axis=0))
+    ax.plot(*np.insert(points - periods * laps, jumps, np.nan, axis=1), **style)
+    for letter, name in zip("xyz", names, strict=False):
+        if mesh.winds(name):
+            ax.set(**{f"{letter}lim": (0, mesh.period(name))})

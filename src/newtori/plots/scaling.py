@@ -53,9 +53,8 @@ def _growth(ax: Any, rows: list[dict[str, Any]]) -> None:
 
 def _model(ax: Any, rows: list[dict[str, Any]]) -> None:
     for grid in dict.fromkeys(row["grid"] for row in rows):
-        ax.loglog(
-            *np.transpose([(row["ranks"], row["speedup"]) for row in rows if row["grid"] == grid]), "--", label=grid
-        )
+        points = [(row["ranks"], row["speedup"]) for row in rows if row["grid"] == grid]
+        ax.loglog(*np.transpose(points), "--", label=grid)
     ax.set(xlabel="ranks", ylabel="speed-up")
     ax.legend(fontsize="small", frameon=False)
 

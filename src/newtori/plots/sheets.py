@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -26,12 +25,18 @@ def of_series(manifold: Manifold) -> dict[str, np.ndarray]:
 
 
 def of_orbits(manifold: Manifold, time: float, section: Any, count: int | None) -> dict[str, np.ndarray]:
-    """With the axes of `Orbits`."""
+    """The time, s, σ and the state along the grown orbits, each of the shape of `Orbits.times`."""
     require_equations(manifold.torus, "growing a manifold")
     found = manifold.grow(time, section=section, **({} if count is None else {"orbits": count}))
     s, sigma = found.s[: len(manifold.torus.grid), ..., None], found.sigma[..., None]
     columns = {"time": found.times} | _named(manifold, list(s), sigma, found.points)
     return {name: np.broadcast_to(values, found.times.shape) for name, values in columns.items()}
+
+
+def columns(values: dict[str, np.ndarray], names: list[str]) -> list[np.ndarray]:
+    if missing := [name for name in names if name not in values]:
+        raise InputError(f"a manifold has no coordinate {missing[0]}; name others with -c")
+    return [values[name] for name in names]
 
 
 def require_time(time: float | None, *others: Any) -> None:
@@ -40,6 +45,5 @@ def require_time(time: float | None, *others: Any) -> None:
 
 
 def _named(manifold: Manifold, s: list[np.ndarray], sigma: np.ndarray, points: np.ndarray) -> dict[str, np.ndarray]:
-    angles = ["s"] if len(s) == 1 else [f"s{i + 1}" for i in range(len(s))]
-    names = itertools.chain(angles, ["sigma"], manifold.torus.system.coordinate_names())
+    names = [*manifold.torus._angle_names, "sigma", *manifold.torus.system.coordinate_names()]
     return dict(zip(names, [*s, sigma, *points], strict=True))
