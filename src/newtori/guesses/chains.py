@@ -17,7 +17,7 @@ APART = 1e-3  # distance of the members' centres, relative to the size of the or
 STEADY = 0.02  # share of that by which they may move between the halves. Near a resonance they slide along one torus
 EXPLORED = 0.03  # share of a member that the orbit must slide over. A nearly periodic one is steady on any torus
 THIN = 1e-6  # size of a member, relative to the orbit, below which it is a periodic point
-ROUNDING = 1e-9  # size of an orbit, in the scales, below which it is a fixed point
+STILL = 1e-9  # size of an orbit, in the scales, below which it is a fixed point
 _STARTS = (0, 0.382, 1)  # of the halves. Sliding by whole turns cannot hide from all three
 RETURNS = 1e-2  # share of its first stride within which a point must come back, to be tried as periodic
 
@@ -29,7 +29,7 @@ def length(equation: MapEquation, points: np.ndarray) -> int:
     signals = signals - signals.mean(axis=1, keepdims=True)
     size, n = float(np.linalg.norm(signals.std(axis=1))), points.shape[1]
     found = {}
-    for count in range(2, min(n // (2 * FEWEST), LONGEST // equation.model.power) + 1) if size > ROUNDING else ():
+    for count in range(2, min(n // (2 * FEWEST), LONGEST // equation.model.power) + 1) if size > STILL else ():
         laps = n // (2 * count)
         members = signals[:, n - 2 * laps * count :].reshape(len(signals), 2 * laps, count)
         halves = np.stack([members[:, int(start * laps) :][:, :laps] for start in _STARTS], axis=1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -36,7 +37,7 @@ EVEN = 1e-4  # residual below which the points of a curve are taken to be at eve
 
 
 def of_map(run: Run, equation: MapEquation, problem: Problem, guess: Guess) -> tuple[State, Grids]:
-    """From any guess but a periodic orbit. It has yet to be `fitted_to` the problem."""
+    """A map's first state, from any guess but a periodic orbit. It has yet to be `fitted_to` the problem."""
     team, axes, transient, iterates = run.team, problem.axes, guess.transient, guess.iterates
     if axes or guess.is_flat:  # so that bad sizes are refused before any orbit is followed
         Grids(team, equation, (axes or int(not len(equation.forcing))) + len(equation.forcing), run.settings)
@@ -51,9 +52,9 @@ def of_map(run: Run, equation: MapEquation, problem: Problem, guess: Guess) -> t
     if (start := guess.start) is not None:
         equation = near(team, equation, start, 1e-6)
         # The shift of a conservative orbit is kept, so it must not drift. Any other is only a first guess.
-        keeps = bool(equation.calibration.symplectic or guess.is_conservative)
-        tracer = near(team, equation, start, 1e-12) if keeps else equation
-        fit = team.lead(lambda: following.follow(tracer, start, transient, iterates, axes, keeps))
+        is_conservative = bool(equation.calibration.symplectic or guess.is_conservative)
+        tracer = near(team, equation, start, 1e-12) if is_conservative else equation
+        fit = team.lead(lambda: following.follow(tracer, start, transient, iterates, axes, is_conservative))
     elif guess.orbit is not None:
         table = guess.orbit[:, transient or 0 :][:, :iterates]
         if table.shape[1] > 1:
@@ -71,11 +72,12 @@ def of_map(run: Run, equation: MapEquation, problem: Problem, guess: Guess) -> t
 
 
 def of_flow(run: Run, equation: FlowEquation, problem: Problem, guess: Guess) -> tuple[State, Grids]:
-    """From any guess but a periodic orbit or something of the flow's map."""
+    """A flow's first whole torus, from any guess but a periodic orbit or a torus of the flow's map."""
     if (start := guess.start) is not None:
         tried = near(run.team, forms.with_time_scale(equation, equation.forcing), start)
-        keeps = bool(tried.calibration.symplectic or guess.is_conservative) and problem.frequencies is None
-        fit = run.team.lead(lambda: tracing.follow(tried, start, guess.transient, guess.iterates, problem.axes, keeps))
+        is_conservative = problem.frequencies is None and bool(tried.calibration.symplectic or guess.is_conservative)
+        follow = partial(tracing.follow, tried, start, guess.transient, guess.iterates, problem.axes, is_conservative)
+        fit = run.team.lead(follow)
         log.info("the orbit has the frequencies %s, and fits a torus to %.0e", fit.shift.round(12).tolist(), fit.misfit)
         return from_fit(run, tried, bases.nearest_frequencies(fit, problem.frequencies))
     problem = problem.for_whole()
@@ -90,9 +92,8 @@ def at_point(run: Run, equation: Equation, point: np.ndarray) -> tuple[State, Gr
     """A point (d,), as a torus with no angles."""
     grids, d = Grids(run.team, equation, 0, run.settings), equation.dimension
     layout = grids.first()
-    return State(
-        equation, layout, layout.add_constant(layout.zeros(d), point), np.zeros((d, 0), int), np.empty(0)
-    ), grids
+    coefficients = layout.add_constant(layout.zeros(d), point)
+    return State(equation, layout, coefficients, np.zeros((d, 0), int), np.empty(0)), grids
 
 
 def near(team: Team, equation: E, point: np.ndarray, accuracy: float = DEFAULT) -> E:
@@ -103,6 +104,7 @@ def near(team: Team, equation: E, point: np.ndarray, accuracy: float = DEFAULT) 
 
 
 def from_fit(run: Run, equation: Equation, fit: Fit) -> tuple[State, Grids]:
+    """The state of a fitted series, with its equation calibrated on it."""
     state, grids = _on_grid(run, equation, fit)
     return fitted_to(state, Problem(), Tolerance(run.settings.tolerance)), grids
 
@@ -120,10 +122,10 @@ def fitted_to(state: State, problem: Problem, tolerance: Tolerance) -> State:
 
 
 def _given(run: Run, equation: Equation, problem: Problem, guess: Guess) -> tuple[State, Grids]:
-    """From a torus, or else from a flat one."""
+    """The state of guess.torus, or else a flat one."""
     forced = len(equation.forcing)
-    own = guess.torus.internal_angles if guess.torus else problem.axes or int(not forced)
-    grids = Grids(run.team, equation, own + forced, run.settings)
+    internal = guess.torus.internal_angles if guess.torus else problem.axes or int(not forced)
+    grids = Grids(run.team, equation, internal + forced, run.settings)
     if guess.torus:
         return _reused(equation, guess.torus, grids, Tolerance(run.settings.tolerance)), grids
     return _flat(equation, problem, guess.mean, grids), grids
@@ -160,19 +162,19 @@ def _flat(equation: Equation, problem: Problem, mean: np.ndarray | None, grids: 
         raise InputError("this system needs one of guess.start, guess.mean, guess.orbit, guess.periodic, guess.torus")
     if problem.shift is None and not len(equation.forcing):
         raise InputError(f"give {equation.left_side.shift_keys}, or an orbit to measure it from, as in guess.start")
-    own = np.empty(0) if problem.shift is None else problem.shift
+    internal = np.empty(0) if problem.shift is None else problem.shift
     winding = np.zeros((d, grids.axes), int)
     if problem.winding is not None:
-        winding[:, : len(own)] = problem.winding
+        winding[:, : len(internal)] = problem.winding
     else:
-        angles = [i for i in model.angles if not section or i != section.coordinate][: len(own)]
+        angles = [i for i in model.angles if not section or i != section.coordinate][: len(internal)]
         winding[angles, range(len(angles))] = 1
-    if len(own) and np.linalg.matrix_rank(winding) < len(own):
+    if len(internal) and np.linalg.matrix_rank(winding) < len(internal):
         raise InputError(
-            f"a flat torus with {len(own)} angle(s) must wind in as many of system.angles, of which there are "
+            f"a flat torus with {len(internal)} angle(s) must wind in as many of system.angles, of which there are "
             f"{len(model.angles)}. Check torus.rotation and torus.winding, or give guess.start or guess.periodic"
         )
-    shift = np.concatenate([own, equation.forcing])
+    shift = np.concatenate([internal, equation.forcing])
     if mean is None:
         mean = np.concatenate([np.zeros(d // 2), winding[: d // 2] @ shift / model.power / (model.period or 1)])
     if section:
@@ -190,12 +192,13 @@ def _on_grid(run: Run, equation: Equation, fit: Fit) -> tuple[State, Grids]:
 
 
 def _on_fitting_grid(run: Run, state: State, faintest: float) -> tuple[State, Grids]:
+    """On the smallest grid that holds its modes above `faintest`, in the scales."""
     grids = Grids(run.team, state.equation, state.layout.axes, run.settings)
     return state.on(grids.fitted(Decay(state), faintest)), grids
 
 
 def _from_points(team: Team, equation: Equation, problem: Problem, guess: Guess) -> State:
-    """With the shift that is given, or else the likeliest."""
+    """The torus through guess.points, with the shift that is given, or else the likeliest."""
     assert guess.points is not None
     state = points.gridded(team, equation, guess.points)
     n, given = state.internal_angles, problem.shift if guess.frequencies is None else guess.frequencies

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from newtori import profiling
 from newtori.equations.maps import MapEquation
 from newtori.equations.semilinear import SemilinearMap
-from newtori.errors import NoTorus, Undefined
+from newtori.errors import NoTorus
 from newtori.grid.team import Team
 from newtori.guesses import chains
 from newtori.guesses.frequencies import Fit
 from newtori.guesses.orbit import SETTLED, analyse
+from newtori.guesses.samples import MOST_VALUES, lengthened
 from newtori.log import log
 
-_MOST_VALUES = 2**26  # numbers in an orbit
 STARTS = 16  # random ones, for a system that needs no guess
 
 
@@ -30,69 +29,62 @@ def follow(
     axes: int | None,
     is_conservative: bool,
 ) -> Fit:
-    """The torus that the orbit of `start` lies on. Unless told how long, the orbit grows until it fits well."""
-    lengths: tuple[int, ...] = (200, 400, 800, 1600) if equation.is_expensive else (1000, 4000, 16_000)
-    lengths = tuple(n for n in lengths if n == lengths[0] or n * equation.dimension <= _MOST_VALUES)
+    """The torus that the orbit of `start` (d,) lies on. Without `iterates`, the orbit grows until it fits well."""
+
+    def advance(x: np.ndarray, at: int, after: int, count: int) -> np.ndarray:
+        return equation.orbit(x, after - at + count, at)[:, -count:]
+
+    usual = (200, 400, 800, 1600) if equation.is_expensive else (1000, 4000, 16_000)
+    lengths = [n for n in usual if n == usual[0] or n * equation.dimension <= MOST_VALUES]
+    for_splines = [n for n in (4000, 10_000, 16_000) if n > lengths[-1] and n * equation.dimension <= MOST_VALUES]
     if transient is None:
         transient = 0 if is_conservative else lengths[0]
-    points, count = np.empty((equation.dimension, 0)), 0  # the iterates kept, and how many have been made
-    origin, tried = start, {1}
-    sharper = [n for n in (4000, 10_000, 16_000) if n > lengths[-1] and n * equation.dimension <= _MOST_VALUES]
-    for length in (iterates,) if iterates else (*lengths, *sharper):
-        # A dissipative orbit is still settling, so its earlier part is dropped.
-        points = points if is_conservative else points[:, :0]
-        wanted = length - points.shape[1] + (0 if count else transient)
-        try:
-            with profiling.phase("map"):
-                points = np.hstack([points, equation.orbit(start, wanted, count)])[:, -length:]
-        except Undefined as reason:
-            raise Undefined(f"from guess.start, {reason}") from None
-        start, count = points[:, -1], count + wanted
-        if (power := _chain(equation, points, axes)) not in tried:
+    tried, schedule = {1}, [iterates] if iterates else lengths + for_splines
+    for points, first in lengthened(advance, start, schedule, transient, is_conservative):
+        if (power := _chain_length(equation, points, axes)) not in tried:
             tried.add(power)
             with contextlib.suppress(NoTorus):  # the pieces may be chaotic bands
-                settled = 0 if is_conservative else -(-(count - length) // power)
-                fit = follow(equation.raised(power), origin, settled, iterates, axes, is_conservative)
+                settled = 0 if is_conservative else -((1 - first) // power)
+                fit = follow(equation.raised(power), start, settled, iterates, axes, is_conservative)
                 return replace(fit, power=power * fit.power)
+        is_last = bool(iterates) or points.shape[1] >= lengths[-1]
         try:
-            is_last = bool(iterates) or length >= lengths[-1]
-            fit = _covered(equation, points, axes, count + 1 - length, is_last, is_conservative)
+            fit = _covered(equation, points, axes, first, is_last=is_last, is_conservative=is_conservative)
         except NoTorus as failure:
             # A first verdict of periodic may come from a slow passage by a saddle.
-            if iterates or length >= lengths[-1] or (failure.status == "periodic" and length > lengths[0]):
+            if is_last or (failure.status == "periodic" and points.shape[1] > lengths[0]):
                 raise
             continue
-        is_good = fit.misfit < (1e-7 if is_conservative else 1e-6 if fit.is_sharp else 1e-3)
-        if is_good or (length >= lengths[-1] and not fit.is_sharp):
+        if fit.misfit < (1e-7 if is_conservative else 1e-6 if fit.is_sharp else 1e-3) or (is_last and not fit.is_sharp):
             break
     return fit
 
 
 def tabulated(equation: MapEquation, points: np.ndarray, axes: int | None, first: int) -> Fit:
-    """The torus of a table of iterates, of which the first is number `first`."""
-    if (power := _chain(equation, points, axes)) > 1:
+    """The torus of a table of iterates (d, n), of which the first is number `first`."""
+    if (power := _chain_length(equation, points, axes)) > 1:
         with contextlib.suppress(NoTorus):
             fit = tabulated(equation.raised(power), points[:, -first % power :: power], axes, -(-first // power))
             return replace(fit, power=power * fit.power)
-    return _covered(equation, points, axes, first, True, False)
+    return _covered(equation, points, axes, first)
 
 
-def _chain(equation: MapEquation, points: np.ndarray, axes: int | None) -> int:
-    """Its length. What one torus explains is no chain, whatever the averages say."""
+def _chain_length(equation: MapEquation, points: np.ndarray, axes: int | None) -> int:
+    """How many tori the iterates visit in turn. If one torus fits them, that is 1, whatever their averages say."""
     if (power := chains.length(equation, points)) > 1:
         with contextlib.suppress(NoTorus):
             return 1 if analyse(equation, points, axes, is_last=False).misfit < SETTLED else power
     return power
 
 
-def _covered(equation: MapEquation, points: np.ndarray, *options: Any) -> Fit:
+def _covered(equation: MapEquation, points: np.ndarray, axes: int | None, first: int, **options: bool) -> Fit:
     """As `analyse`, for a torus that may close only after more turns of the forcing."""
     try:
-        return analyse(equation, points, *options)
+        return analyse(equation, points, axes, first, **options)
     except NoTorus as failure:
         for other in chains.coverings(equation) if failure.status in ("no-fit", "chaotic") else ():
             with contextlib.suppress(NoTorus):
-                fit = analyse(other, points[:, -1000:], options[0], options[1] + max(points.shape[1] - 1000, 0), False)
+                fit = analyse(other, points[:, -1000:], axes, first + max(points.shape[1] - 1000, 0), is_last=False)
                 return replace(fit, covering=other.covering)
         raise
 

@@ -1,4 +1,4 @@
-"""The whole torus of a flow from the torus of its map, and back. Everything here is collective."""
+"""The whole torus of a flow from the torus of its map. Everything here is collective."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _TURNS = np.arange(-16, 17)  # whole ones that an internal angle may make in an 
 
 
 def lifted(state: State, forcing: np.ndarray) -> Fit:
-    """`state` has a calibrated flow. `forcing` holds the frequencies of the whole torus's forced angles."""
+    """The series of the torus that the flow sweeps out from `state`, with these frequencies for its forced angles."""
     equation, layout, n = state.equation, state.layout, state.internal_angles
     times = defect(state, state.transform())[2]
     period = suspension.mean_time(state, times)
@@ -29,14 +29,12 @@ def lifted(state: State, forcing: np.ndarray) -> Fit:
     for i, row in rows.items():
         points[i] = row - np.tensordot(winding[i] * equation.model.radians[i], angles, 1)
     terms = np.fft.fftn(points, axes=tuple(range(1, points.ndim)), norm="forward").reshape(len(points), -1)
-    k = np.array(
-        [signed(index, size) for index, size in zip(np.indices(points.shape[1:]), points.shape[1:], strict=True)]
-    )
+    k = np.array(list(map(signed, np.indices(points.shape[1:]), points.shape[1:])))
     power = (abs(state.scaled(terms)) ** 2).sum(axis=0)
     is_kept = power > _FAINTEST**2
     k, terms, power = k.reshape(len(k), -1).T[is_kept], terms[:, is_kept], power[is_kept]
 
-    # The map knows each shift only up to whole turns. The forcing fixes its own, and the others make X smoothest.
+    # The map knows each shift only up to whole turns. The forcing fixes some, and the others make X smoothest.
     rates = np.append(state.shift, 2 * np.pi) / period
     for axis in range(layout.axes):
         if axis < n:

@@ -11,8 +11,8 @@ CONTINUOUS = 1.15  # growth of the polygon through the iterates when their numbe
 _TRIALS = 400_000  # iterates in the first scan of shifts
 
 
-def threaded(points: np.ndarray, shift: float, winding: np.ndarray, size: float) -> Fit | None:
-    """The periodic part (d, n) of the iterates as a function of j · shift, for a shift near this one, if it is one.
+def spline_fit(points: np.ndarray, shift: float, winding: np.ndarray, size: float) -> Fit | None:
+    """The iterates x_j (d, n) as a spline in j·ω, for an ω near `shift`. None if they lie on no continuous curve.
 
     The misfit is how far a curve through three quarters of them passes from the rest, relative to `size`.
     """
@@ -44,15 +44,7 @@ def threaded(points: np.ndarray, shift: float, winding: np.ndarray, size: float)
     for width in (max(0.4 / _TRIALS, 1e-3 / n) / 6**zoom for zoom in range(5)):
         shift = min(shift + width * np.linspace(-1, 1, 9), key=miss)
     count = ladder(2 * n)
-    terms = np.fft.rfft(spline(shift, slice(None))(2 * np.pi * np.arange(count) / count), norm="forward")[
-        :, : count // 4
-    ]
+    values = spline(shift, slice(None))(2 * np.pi * np.arange(count) / count)
+    terms, k = np.fft.rfft(values, norm="forward")[:, : count // 4], np.arange(count // 4)[:, None]
     terms[:, 1:] *= 2
-    return Fit(
-        np.array([shift % (2 * np.pi)]),
-        winding[:, None],
-        np.arange(count // 4)[:, None],
-        terms,
-        miss(shift) / size,
-        True,
-    )
+    return Fit(np.array([shift % (2 * np.pi)]), winding[:, None], k, terms, miss(shift) / size, is_sharp=True)

@@ -10,11 +10,10 @@ from newtori.errors import Undefined
 STRETCHED = 25.0  # logarithm of the growth of a tangent vector that no shear reaches: n² is e^17 for the longest orbit
 _LONGEST = 16_000  # iterates
 _MOST_VALUES = 2**24  # numbers in the Jacobians along an orbit
-_RETURNS = 1e-9  # in the coordinates' scales
 
 
-def exponent(equation: MapEquation, points: np.ndarray, first: int) -> float | None:
-    """The Lyapunov exponent along the iterates, if it is clearly positive. The first is iterate number `first`."""
+def lyapunov_exponent(equation: MapEquation, points: np.ndarray, first: int) -> float | None:
+    """The Lyapunov exponent along iterates (d, n) numbered from `first`. None unless it is clearly positive."""
     n = min(points.shape[1], _LONGEST, max(_MOST_VALUES // equation.dimension ** (2 - equation.is_large), 64))
     numbers = first + np.arange(points.shape[1])[-n:]
     try:
@@ -32,24 +31,25 @@ def exponent(equation: MapEquation, points: np.ndarray, first: int) -> float | N
 
 
 def attracts(equation: MapEquation, point: np.ndarray, period: int, reach: float) -> bool:
-    """Whether Newton's method finds an attracting orbit of this period within `reach` of the point."""
-    x = point
+    """Whether an attracting orbit of this period passes within `reach` of the point (d,), in the scales."""
+    from scipy.optimize import root
+
     if period * equation.dimension**2 > _MOST_VALUES:
         return False
-    for _ in range(12):
-        try:
-            orbit = equation.orbit(x, period)
-            matrices = equation.linearize(np.column_stack([x, orbit[:, :-1]]), np.empty((0, period))).assembled()
-        except Undefined:
+    power, scale, no_angles = equation.raised(period), equation.scale, np.empty((0, 1))
+
+    def residual(y: np.ndarray) -> np.ndarray:
+        return power.difference(power.orbit(y * scale, 1)[:, 0], y * scale) / scale
+
+    def monodromy(y: np.ndarray) -> np.ndarray:
+        block = power.linearize((y * scale)[:, None], no_angles).assembled()[..., 0]
+        return np.pad(block, (0, len(y) - len(block)))
+
+    try:
+        found = root(residual, point / scale, jac=lambda y: monodromy(y) - np.eye(len(y)), options={"maxfev": 30})
+        miss = abs(found.fun).max()
+        if not miss < (1e-5 if equation.is_expensive else 1e-9) or abs(found.x - point / scale).max() > reach:
             return False
-        product = np.eye(r := len(matrices))
-        for matrix in np.moveaxis(matrices, -1, 0):
-            product = matrix @ product
-        miss = equation.model.difference(orbit[:, -1], x) / equation.scale
-        if not np.isfinite(product).all() or abs((x - point) / equation.scale).max() > reach:
-            return False
-        if abs(miss).max() < (1e-5 if equation.is_expensive else _RETURNS):
-            return bool(abs(np.linalg.eigvals(product)).max() < 1 - 10 * np.sqrt(abs(miss).max()))
-        miss[:r] = np.linalg.lstsq(np.eye(r) - product, miss[:r], rcond=None)[0]
-        x = x + miss * equation.scale
-    return False
+        return bool(abs(np.linalg.eigvals(monodromy(found.x))).max() < 1 - 10 * np.sqrt(miss))
+    except (Undefined, np.linalg.LinAlgError):
+        return False

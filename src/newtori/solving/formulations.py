@@ -74,7 +74,7 @@ def _reason(run: Run, flow: FlowEquation, guess: Guess) -> tuple[str, float | No
     tried = near(team, forms.with_time_scale(flow, flow.forcing), point)
     period = model.period * model.power if model.period else guess.period
     if model.dimension > STORED_UP_TO:
-        period = span = period or team.lead(lambda: tracing.time_scale(tried, point, False)[0])
+        period = span = period or team.lead(lambda: tracing.time_scale(tried, point)[0])
         if model.dimension > INTEGRATED_UP_TO:
             return f"the field has {model.dimension} states", period
         if team.lead(lambda: tried.trajectory(point, span, 1e-6).is_stiff):
