@@ -8,6 +8,7 @@ from support import GOLDEN_SHIFT, RANKS, on_ranks
 
 import newtori
 from newtori.spectrum import multipliers
+from newtori.spectrum.propagators import ImexPropagator
 from newtori.spectrum.stability import analyse, classify
 from newtori.systems import Flow, ForcedMap
 
@@ -108,3 +109,16 @@ def test_a_fast_flutter_makes_a_large_torus_unstable(n):
 
     found = newtori.solve(Flow(field, n, period=2 * np.pi), whole=True, mean=np.zeros(n)).stability(3)
     assert found.type == "hyperbolic" and found.exponents[:2] == pytest.approx([0.05, 0.05], abs=1e-5)
+
+
+def test_waves_that_fill_no_small_subspace_decay_at_half_their_damping():
+    n, damping = 100, 0.4
+
+    def field(t, x):
+        q, p = x[:n], x[n:]
+        return np.vstack([p, np.diff(q, 2, axis=0, prepend=0, append=0) / 4 - q - damping * p + np.cos(3 * t)])
+
+    torus = newtori.solve(Flow(field, 2 * n, period=2 * np.pi / 3), whole=True, mean=np.zeros(2 * n))
+    found = analyse(torus._ready, 3, torus.error, torus._solvers)
+    assert isinstance(found.cocycle, ImexPropagator)
+    assert found.type == "attracting" and found.exponents == pytest.approx(-damping / 2, abs=1e-3)

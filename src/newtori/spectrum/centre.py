@@ -16,7 +16,7 @@ from newtori.linear.preconditioners.two_level import coarse_space, projected_jac
 from newtori.log import log
 
 _HILL = 1200  # the largest order of the eigenproblem
-_WHOLE = 64, 512  # dimensions up to which all directions of an orbit and of a point are taken, and not the slowest
+_FULL_ORBIT, _FULL_POINT = 64, 512  # dimensions up to which all directions are taken, and not only the slowest
 _TRIVIAL = 1e-4  # Floquet exponent, over the orbit's frequency, that belongs to the flow itself
 _REAL = 1e-5  # imaginary part up to which an eigenvalue at a fixed point counts as real
 
@@ -38,9 +38,9 @@ def centre(orbit: State, wanted: float | None = None) -> Centre:
     value = orbit.left_side.eigenvalue(exponent)
     log.info("the periodic orbit has the %s %.8g ± %.8g i", orbit.left_side.eigenvalue_name, value.real, value.imag)
     modes, bundle = gather(team, orbit.coefficients)[:, 0], orbit.scaled(basis @ bundle, 1)
-    own = np.arange(modes.shape[1])
-    pairs = np.vstack([np.column_stack([0 * own, own]), np.column_stack([np.ones_like(k), k])])
-    terms = np.hstack([modes * np.where(own > 0, 2, 1), bundle * np.sqrt(2) / np.linalg.norm(bundle)])
+    harmonics = np.arange(modes.shape[1])
+    pairs = np.vstack([np.column_stack([0 * harmonics, harmonics]), np.column_stack([np.ones_like(k), k])])
+    terms = np.hstack([modes * np.where(harmonics > 0, 2, 1), bundle * np.sqrt(2) / np.linalg.norm(bundle)])
     shift, winding = np.append(exponent.imag, orbit.shift), np.pad(orbit.winding, ((0, 0), (1, 0)))
     return Centre(Fit(shift, winding, pairs[:, : len(shift)], terms, 0.0), exponent)
 
@@ -48,7 +48,7 @@ def centre(orbit: State, wanted: float | None = None) -> Centre:
 def _basis(orbit: State) -> np.ndarray:
     """Orthonormal directions (d, r) that hold the centre."""
     d, is_point = orbit.model.dimension, not orbit.layout.axes
-    if d <= _WHOLE[is_point] or not orbit.equation.is_large:
+    if d <= (_FULL_POINT if is_point else _FULL_ORBIT) or not orbit.equation.is_large:
         return np.eye(d)
     if not is_point:
         return coarse_space(orbit, 3)
@@ -72,9 +72,9 @@ def _centre_pair(orbit: State, jacobian: np.ndarray, wanted: float | None) -> tu
     values, vectors = np.linalg.eig(matrix if frequency else matrix.real)
     exponents, vectors = left_side.exponent(values), vectors.T.reshape(-1, r, len(k))
     middle = (abs(vectors) ** 2).sum(axis=1) @ k  # each exponent recurs, moved by ik·ν along with its spectrum
-    is_complex = (
-        abs((2 * values.imag / frequency + 0.5) % 1 - 0.5) > 30 * _TRIVIAL if frequency else values.imag > _REAL
-    )
+    is_complex = values.imag > _REAL
+    if frequency:  # the exponent of a real multiplier has a multiple of ν/2 for its imaginary part
+        is_complex = abs((2 * values.imag / frequency + 0.5) % 1 - 0.5) > 30 * _TRIVIAL
     usable = np.flatnonzero(is_complex & (abs(middle) <= (0.5 if wanted is None else limit / 2)) & (values.imag > 0))
     if not len(usable):
         order = np.argsort(-exponents.real, kind="stable")

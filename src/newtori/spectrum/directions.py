@@ -19,21 +19,21 @@ from newtori.equations import footprint, sampling, sparsity
 from newtori.equations.resonance import lattice
 from newtori.equations.state import State
 from newtori.grid import series
-from newtori.grid.layout import Layout, ladder
+from newtori.grid.layout import Layout
 from newtori.grid.routing import modulated
 from newtori.linear.factory import Solvers
 from newtori.spectrum import bundle, exponents
 from newtori.spectrum.bundle import Bundle
 from newtori.spectrum.exponents import Cocycle
 from newtori.spectrum.found import Spectrum
-from newtori.spectrum.normal import NormalDynamics
+from newtori.spectrum.normal import NormalDynamics, finer_shape
 
 ITERATES = 384  # of which the middle half is used
 ACCEPTED = 1e-7  # residual of a bundle
 RESOLVED = 1e-6  # its tail. The exponent errs by about the square of that
 REAL = 1e-7  # angle of a multiplier, up to which it counts as real
 LINES = 3  # that are tried
-_GROWTHS = 3  # of the grid
+_GRIDS = 4  # on which a bundle is sought, each finer than the last
 _ORDERS = (24, 12, 4, 2, 1, 1)  # of the half harmonics that are looked for, by the number of angles
 
 
@@ -49,15 +49,15 @@ class Parity(NamedTuple):
 
 
 def parity(found: Bundle) -> Parity | None:
-    """None for one of a complex pair."""
-    nearest, miss = _nearest(found.state, found.exponent.imag, 0 if found.parts.shape[1] == 1 else 3)
+    """How the bundle is made real, or None if it is one of a complex pair."""
+    nearest, miss = _nearest(found.state, found.exponent.imag, 3 if found.is_complex else 0)
     return nearest if miss < max(REAL, 100 * found.error) else None
 
 
 def real_part(found: Bundle, layout: Layout, matrix: np.ndarray, wave: np.ndarray, is_real: bool) -> np.ndarray:
     """The series of Re(ψ(matrix · s) exp(i wave·s)), of unit size. If it `is_real`, that is up to a constant phase."""
     options = []
-    for phase in (1, 1j)[: 1 + is_real]:
+    for phase in (1, 1j) if is_real else (1,):
         parts = zip(found.parts.swapaxes(0, 1), (phase, 1j * phase), strict=False)
         options.append(np.sum([modulated(x, found.state.layout, layout, matrix, wave, unit) for x, unit in parts], 0))
     best = max(options, key=layout.norm)
@@ -67,87 +67,71 @@ def real_part(found: Bundle, layout: Layout, matrix: np.ndarray, wave: np.ndarra
 def bundle_of(
     state: State, spectrum: Spectrum, index: int, solvers: Solvers, is_deflated: bool = False
 ) -> Bundle | None:
-    """Of the exponent with this index among the spectrum's levels. None if no smooth one is found."""
-    assert spectrum.all_exponents
-    value, margin = (float(each[index]) for each in spectrum.all_exponents)
+    """The bundle of the exponent with this index in `spectrum.all_exponents`, or None if no smooth one is found."""
+    value, margin, _ = _cluster(spectrum, index)
+    allowed = 3 * margin + 1e-4 * (state.calibration.frequency_scale + abs(value))
     for guess in _guesses(state, spectrum, index):
         found = tracked(guess, state, solvers, is_deflated)
-        if found and abs(found.exponent.real - value) <= 3 * margin + 1e-4 * (
-            state.calibration.frequency_scale + abs(value)
-        ):
+        if found and abs(found.exponent.real - value) <= allowed:
             return found
     return None
 
 
 def tracked(guess: Bundle, state: State, solvers: Solvers, is_deflated: bool = False) -> Bundle | None:
-    """The bundle of this torus that is near the guess, on as fine a grid as it needs.
+    """The bundle of this torus that is near the guess, on as fine a grid as it needs; or None if there is none.
 
     If it `is_deflated`, one whose exponent may meet the tangents' leaves those directions out.
     """
     state = replace(state, equation=state.equation.tightened()).explicit("stability")
     shape = np.maximum(state.layout.shape, guess.state.layout.shape).tolist()
-    meets = is_deflated and guess.parts.shape[1] == 1 and not guess.exponent.imag
-    for _ in range(_GROWTHS + 1):
+    may_meet = is_deflated and not guess.is_complex and not guess.exponent.imag
+    for _ in range(_GRIDS):
         state = state.on(Layout(state.layout.team, shape))
-        tangents = [state.tangent(axis) for axis in range(state.internal_angles * meets)]
+        tangents = [state.tangent(axis) for axis in range(state.internal_angles) if may_meet]
         guess = bundle.solved(guess.on(state), state.linearize(state.points(state.transform())), solvers, tangents)
-        if guess.tail <= RESOLVED or guess.tail > 0.1 or guess.error > 0.1:
+        shape = finer_shape(state.layout, guess.tails, RESOLVED)
+        is_final = guess.tail <= RESOLVED or guess.tail > 0.1 or guess.error > 0.1
+        if is_final or footprint.shortage(state.equation, state.layout.team, shape, guess.parts.shape[1]):
             break
-        power = series.power(guess.flat)
-        tails = [np.sqrt(profile[-2:].sum()) for profile in series.profiles(state.layout, power)]
-        shape = [ladder(1.5 * n) if tail > RESOLVED else n for n, tail in zip(shape, tails, strict=True)]
-        if footprint.shortage(state.equation, state.layout.team, shape, guess.parts.shape[1]):
-            break
-    allowed = max(ACCEPTED, 100 * state.equation.noise)
-    return guess if guess.error <= allowed and guess.tail <= 100 * RESOLVED else None
+    return guess if guess.error <= max(ACCEPTED, 100 * state.equation.noise) and guess.tail <= 100 * RESOLVED else None
 
 
 def likely_parity(state: State, spectrum: Spectrum, index: int) -> tuple[Parity | None, float]:
-    """And the imaginary part that the exponent seems to have, for one without a bundle. A single one is real."""
+    """For an exponent without a bundle: the parity and the imaginary part that it seems to have.
+
+    A multiple one is taken for a complex pair, which has no parity.
+    """
+    angle = next(_guesses(state, spectrum, index)).exponent.imag
+    return None if len(_cluster(spectrum, index)[2]) > 1 else _nearest(state, angle, 3)[0], abs(angle)
+
+
+def _cluster(spectrum: Spectrum, index: int) -> tuple[float, float, np.ndarray]:
+    """This exponent, its margin, and the indices of all that equal it to within their margins."""
     assert spectrum.all_exponents
-    (values, margins), angle = spectrum.all_exponents, next(_guesses(state, spectrum, index)).exponent.imag
-    is_double = np.count_nonzero(abs(values - values[index]) <= margins + margins[index]) > 1
-    return None if is_double else _nearest(state, angle, 3)[0], abs(angle)
+    values, margins = spectrum.all_exponents
+    return values[index], margins[index], np.flatnonzero(abs(values - values[index]) <= margins + margins[index])
 
 
 def _guesses(state: State, spectrum: Spectrum, index: int) -> Iterator[Bundle]:
-    assert spectrum.all_exponents and spectrum.bundles is not None
-    state, (values, margins) = state.explicit("stability"), spectrum.all_exponents
-    transform, value = state.transform(), float(values[index])
-    misses = abs(np.log(abs(spectrum.multipliers)) - value)
-    if len(misses) and misses.min() <= margins[index]:
-        multiplier, psi = (
-            complex(spectrum.multipliers[misses.argmin()]),
-            state.scaled(spectrum.bundles[misses.argmin()]),
-        )
-        parts = [transform.to_modes(part) for part in (psi.real, psi.imag)[: 1 + bool(multiplier.imag)]]
-        yield Bundle(state, complex(np.log(multiplier)), np.stack(parts, axis=1))
+    """For the bundle of this exponent: that of a multiplier if there is one, then the lines of its covariant vector."""
+    state, (value, margin, equal) = state.explicit("stability"), _cluster(spectrum, index)
+    layout, misses = state.layout, abs(np.log(abs(spectrum.multipliers)) - value)
+    if spectrum.bundles is not None and misses.min(initial=np.inf) <= margin:
+        multiplier, psi = complex(spectrum.multipliers[misses.argmin()]), spectrum.bundles[misses.argmin()]
+        yield Bundle.from_values(state, state.transform(), multiplier, state.scaled(psi))
     cocycle = spectrum.cocycle or NormalDynamics(state).cocycle()
-    is_equal = abs(values - value) <= margins + margins[index]
-    start, vectors = _covariant(cocycle, int(np.flatnonzero(is_equal).max()) + 1)
-    for angle, amplitude in state.layout.team.lead(lambda: list(_lines(vectors))):
-        amplitude = (
-            np.pad(amplitude, (0, state.model.dimension - len(amplitude)))
-            if cocycle.basis is None
-            else cocycle.basis @ amplitude
-        )
-        rate = (
-            angle
-            if state.left_side.has_multipliers
-            else _unaliased(state, angle / cocycle.time, 2 * np.pi / cocycle.time, amplitude)
-        )
-        nearest, miss = _nearest(state, rate, 1 if is_equal.sum() > 1 else _ORDERS[state.layout.axes - 1])
-        if miss < (1e-4 if is_equal.sum() > 1 else 1e-2) and not nearest.is_one_sided:
+    start, vectors = _covariant(cocycle, equal.max() + 1)
+    order, allowed = (1, 1e-4) if len(equal) > 1 else (_ORDERS[layout.axes - 1], 1e-2)
+    for angle, line in layout.team.lead(lambda: list(_lines(vectors))):
+        d = state.model.dimension
+        amplitude = np.pad(line, (0, d - len(line))) if cocycle.basis is None else cocycle.basis @ line
+        rate = angle if state.left_side.has_multipliers else _unaliased(state, angle, cocycle.time, amplitude)
+        nearest, miss = _nearest(state, rate, order)
+        if miss < allowed and not nearest.is_one_sided:  # the line may be one harmonic of a real bundle
             k = nearest.halves // 2
-            terms = (amplitude * np.exp(-1j * k @ start))[:, None]
-            yield Bundle(
-                state,
-                complex(value, np.pi * (nearest.sign < 0)),
-                series.from_terms(state.layout, k[None], terms)[:, None],
-            )
-        parts = [
-            state.layout.add_constant(state.layout.zeros(len(amplitude)), x) for x in (amplitude.real, amplitude.imag)
-        ]
+            harmonic = series.from_terms(layout, k[None], (amplitude * np.exp(-1j * k @ start))[:, None])
+            yield Bundle(state, complex(value, np.pi if nearest.sign < 0 else 0), harmonic[:, None])
+        parts = [layout.add_constant(layout.zeros(d), part) for part in (amplitude.real, amplitude.imag)]
         yield Bundle(state, complex(value, rate), np.stack(parts, axis=1))
 
 
@@ -166,8 +150,9 @@ def _covariant(cocycle: Cocycle, count: int) -> tuple[np.ndarray, np.ndarray]:
     mix, solution, logs = np.eye(count)[-1], [], [0.0]
     for frame, triangle in zip(frames[::-1], triangles[::-1], strict=True):
         mix = np.linalg.solve(triangle + 1e-300 * np.eye(count), mix)
-        logs.append(logs[-1] + np.log(length := np.linalg.norm(mix)))
-        solution.append(frame @ (mix := mix / length))
+        logs.append(logs[-1] + np.log(np.linalg.norm(mix)))
+        mix /= np.linalg.norm(mix)
+        solution.append(frame @ mix)
     middle = slice(ITERATES // 4, 3 * ITERATES // 4)
     sizes = np.array(logs[:0:-1])[middle]
     sizes -= np.arange(len(sizes)) * (np.diff(sizes) @ birkhoff_weights(len(sizes) - 1))
@@ -175,40 +160,44 @@ def _covariant(cocycle: Cocycle, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _lines(vectors: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
-    """The strongest, as an angle an iterate and a complex amplitude."""
+    """The strongest spectral lines of a signal (rank, n): each frequency in radians an iterate, and its amplitude."""
     from scipy.optimize import minimize_scalar
 
     n = vectors.shape[1]
     weights, j = birkhoff_weights(n), np.arange(n)
+
+    def weakness(angle: float, signals: np.ndarray) -> float:
+        return -float(np.linalg.norm(signals @ np.exp(-1j * angle * j)))
+
     for _ in range(LINES):
         mean = vectors @ weights  # which `compressed` may leave out
         along = mean @ vectors / (np.linalg.norm(mean) + 1e-300)
         signals = (np.vstack([compressed(vectors), along]) if len(vectors) > 64 else vectors) * weights
-        angle = np.pi / (4 * n) * (top := (abs(np.fft.rfft(signals, 8 * n)) ** 2).sum(axis=0).argmax())
-        if 0 < top < 4 * n:
-            bounds, options = (angle - 1 / n, angle + 1 / n), {"xatol": 1e-10}
-            angle = minimize_scalar(
-                lambda a, x=signals: -np.linalg.norm(x @ np.exp(-1j * a * j)), None, bounds, options=options
-            ).x
+        peak = (abs(np.fft.rfft(signals, 8 * n)) ** 2).sum(axis=0).argmax()
+        angle, has_conjugate = np.pi / (4 * n) * peak, 0 < peak < 4 * n
+        if has_conjugate:
+            bounds = angle - 1 / n, angle + 1 / n
+            angle = minimize_scalar(weakness, bounds=bounds, args=(signals,), options={"xatol": 1e-10}).x
         amplitude = vectors @ (weights * np.exp(-1j * angle * j))
         yield float(angle), amplitude
-        vectors = vectors - (1 + (0 < top < 4 * n)) * np.outer(amplitude, np.exp(1j * angle * j)).real
+        vectors = vectors - (2 if has_conjugate else 1) * np.outer(amplitude, np.exp(1j * angle * j)).real
 
 
-def _unaliased(state: State, rate: float, spacing: float, amplitude: np.ndarray) -> float:
-    """Of the frequencies that the iterates cannot tell apart, that nearest the Rayleigh quotient of the mean of J."""
+def _unaliased(state: State, angle: float, time: float, amplitude: np.ndarray) -> float:
+    """Of the frequencies (angle + 2πk) / time, that nearest the amplitude's Rayleigh quotient for the mean of J."""
     x, theta = sampling.sample(state)
     with state.layout.team.agreement():
-        image = sparsity.mean_product(state.equation, x, theta)(np.column_stack([amplitude.real, amplitude.imag])) @ [
-            1,
-            1j,
-        ]
-    quotient = state.calibration.frequency_scale * np.vdot(amplitude, image).imag / np.vdot(amplitude, amplitude).real
-    return rate + spacing * round((quotient - rate) / spacing)
+        parts = sparsity.mean_product(state.equation, x, theta)(np.column_stack([amplitude.real, amplitude.imag]))
+    quotient = np.vdot(amplitude, parts @ [1, 1j]).imag / np.vdot(amplitude, amplitude).real
+    turns = round((quotient * state.calibration.frequency_scale * time - angle) / (2 * np.pi))
+    return (angle + 2 * np.pi * turns) / time
 
 
 def _nearest(state: State, angle: float, order: int) -> tuple[Parity, float]:
-    """The half harmonic of the shift that an exponent's imaginary part is nearest, for its order; and the miss."""
+    """The half harmonic k·shift/2, up to this order, nearest an exponent's imaginary part; and the miss.
+
+    Low orders are preferred.
+    """
     axes = state.layout.axes
     others = lattice(axes, order) if order else np.empty((0, axes), int)
     halves = np.vstack([np.zeros((1, axes), int), others, -others])

@@ -13,7 +13,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """Results of the first release have no `exponents`. `bundles` is (count, d, points) on this rank."""
+    """Exponents are rates for each iterate, or for each unit of a whole torus's time, and come largest first.
+
+    `bundles` (count, d, points) holds one for each multiplier, at this rank's points and in the user's units. A
+    spectrum from a file lacks the last three fields, and if the first release wrote it, the `exponents` too.
+    """
 
     type: str | None
     multipliers: np.ndarray

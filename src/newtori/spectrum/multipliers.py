@@ -9,7 +9,7 @@ See Jorba, "Numerical computation of the normal behaviour of invariant curves of
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,8 +28,7 @@ DENSE = 3000  # unknowns
 ACCEPTED = 1e-5  # error of an eigenfunction
 
 
-@dataclass(frozen=True)
-class Floquet:
+class Floquet(NamedTuple):
     multiplier: complex
     bundle: np.ndarray  # (r, points) on this rank
     error: float  # root mean square of Jψ/μ − ψ(s + ω), or of ψ's last modes, for ψ of unit size
@@ -40,18 +39,31 @@ def floquet(dynamics: NormalDynamics, count: int, solvers: Solvers) -> list[Floq
 
     One that does not exist is passed over without notice, so they tell nothing of the type.
     """
-    found: list[Floquet] = []
-    if (least := dynamics.rank * (2 * FIRST_MODES - 1) ** dynamics.state.layout.axes) < COARSE_SIZES[0] / 2:
-        rough = _coarse(dynamics, least)[:count]
-        found = _leading(dynamics, rough, solvers) if len(rough) == count else []
-        found = found if len(found) == count else []
-    for size in COARSE_SIZES:
-        if len(found) < min(count, 3):
-            found = max(found, _leading(dynamics, _coarse(dynamics, size)[:count], solvers), key=len)
+    layout, found = dynamics.state.layout, _on_one_grid(dynamics, count, solvers)
+    if 0 < len(found) < min(count, 3) and layout.axes == 1 and not layout.is_spread and layout.size <= 256:
+        finer = NormalDynamics(dynamics.state.on(Layout(layout.team, [2 * layout.size])))  # faint bundles vary faster
+        more = [each._replace(bundle=each.bundle[:, ::2]) for each in _on_one_grid(finer, count, solvers)]
+        found = max(found, more, key=len)
     return sorted(found, key=lambda each: _order(each.multiplier))
 
 
+def _on_one_grid(dynamics: NormalDynamics, count: int, solvers: Solvers) -> list[Floquet]:
+    """From ever larger dense eigenproblems, until one gives all `count` multipliers, or at least three."""
+    least = dynamics.rank * (2 * FIRST_MODES - 1) ** dynamics.state.layout.axes
+    if least < COARSE_SIZES[0] / 2:
+        rough = _coarse(dynamics, least)[:count]
+        found = _leading(dynamics, rough, solvers) if len(rough) == count else []
+        if len(found) == count:
+            return found
+    found = []
+    for size in COARSE_SIZES:
+        if len(found) < min(count, 3):
+            found = max(found, _leading(dynamics, _coarse(dynamics, size)[:count], solvers), key=len)
+    return found
+
+
 def _order(multiplier: complex) -> tuple[float, float, float]:
+    """A key that sorts by falling modulus, and keeps conjugates together."""
     return -round(math.log(abs(multiplier)), 7), -round(abs(multiplier.imag), 7), -multiplier.imag
 
 
@@ -60,37 +72,35 @@ def _leading(dynamics: NormalDynamics, rough: list[tuple[complex, np.ndarray]], 
     found: list[Floquet] = []
     for index, (multiplier, coefficients) in enumerate(rough):
         if multiplier.imag < 0 and index and np.isclose(multiplier, rough[index - 1][0].conjugate(), 1e-9, 0):
-            found.append(Floquet(found[-1].multiplier.conjugate(), found[-1].bundle.conj(), found[-1].error))
-        elif (refined := _refined(dynamics, multiplier, coefficients, solvers)).error <= ACCEPTED:
-            found.append(refined)
+            refined = Floquet(found[-1].multiplier.conjugate(), found[-1].bundle.conj(), found[-1].error)
         else:
+            refined = _refined(dynamics, multiplier, coefficients, solvers)
+        if not refined.error <= ACCEPTED:
             break
+        found.append(refined)
     return found
 
 
 def _refined(dynamics: NormalDynamics, multiplier: complex, coefficients: np.ndarray, solvers: Solvers) -> Floquet:
-    """From a rough multiplier and the coefficients of Re ψ over Im ψ, for the projected J."""
-    state, r, transform, count = dynamics.state, dynamics.rank, dynamics.transform, 1 + bool(multiplier.imag)
-    real, imaginary = (transform.to_points(part) for part in (coefficients[:r], coefficients[r:]))
-    values = dynamics.lifted(real + 1j * imaginary, multiplier)
-    parts = np.stack([transform.to_modes(part) for part in (values.real, values.imag)[:count]], axis=1)
+    """By Newton's method, from a rough multiplier of the projected J and the coefficients of Re ψ over Im ψ."""
+    layout, r, transform = dynamics.state.layout, dynamics.rank, dynamics.transform
+    psi = transform.to_points(coefficients[:r]) + 1j * transform.to_points(coefficients[r:])
+    guess = bundle.Bundle.from_values(dynamics.state, transform, multiplier, dynamics.lifted(psi, multiplier))
     # Dividing by a faint μ magnifies the modes at the cut, which only the exact inverse gets right.
-    is_faint = abs(multiplier) < 1e-2 * state.layout.team.max(abs(dynamics.full).max(initial=0))
-    kind = "dense" if is_faint and state.layout.axes == 1 and r * count * state.layout.size <= DENSE else None
-    # Near a fold, Newton's method would slide to the tangents' own multiplier 1.
-    may_meet = count == 1 and multiplier.real > 0 and not is_faint
-    tangents = [state.tangent(axis)[:r] for axis in range(state.internal_angles * may_meet)]
-    found = bundle.solved(
-        bundle.Bundle(state, np.log(multiplier), parts), Stored(r, dynamics.full), solvers, tangents, kind
-    )
-    values = np.tensordot([1, 1j][:count], [transform.to_points(part) for part in found.parts.swapaxes(0, 1)], 1) + 0j
-    multiplier = complex(np.exp(found.exponent))
-    values = dynamics.completed(values.real, multiplier.real) + 0j if tangents else values
-    return Floquet(multiplier if count == 2 else complex(multiplier.real), values, max(found.error, found.tail))
+    is_faint = abs(multiplier) < 1e-2 * layout.team.max(abs(dynamics.full).max(initial=0))
+    kind = "dense" if is_faint and layout.axes == 1 and len(guess.flat) * layout.size <= DENSE else None
+    # Near a fold, Newton's method would slide to the tangents' multiplier 1.
+    deflated = dynamics.tangents if not guess.is_complex and multiplier.real > 0 and not is_faint else []
+    found = bundle.solved(guess, Stored(r, dynamics.full), solvers, deflated, kind)
+    multiplier, psi = complex(np.exp(found.exponent)), transform.to_points(found.parts[:, 0])
+    if found.is_complex:
+        return Floquet(multiplier, psi + 1j * transform.to_points(found.parts[:, 1]), max(found.error, found.tail))
+    psi = dynamics.completed(psi, multiplier.real) if deflated else psi
+    return Floquet(complex(multiplier.real), psi + 0j, max(found.error, found.tail))
 
 
 def _coarse(dynamics: NormalDynamics, size: int) -> list[tuple[complex, np.ndarray]]:
-    """Multipliers, largest first, with the coefficients of Re ψ over those of Im ψ on the full grid."""
+    """Multipliers from about `size` unknowns, largest first, with the coefficients of Re ψ over Im ψ on the grid."""
     layout, r = dynamics.state.layout, dynamics.rank
     limit = min(max(2, int(((size / r) ** (1 / max(layout.axes, 1)) + 1) / 2)), max(size // 15, FIRST_MODES))
     modes = np.minimum(layout.modes, limit).tolist()
@@ -104,6 +114,7 @@ def _coarse(dynamics: NormalDynamics, size: int) -> list[tuple[complex, np.ndarr
 
 
 def _smoothest(basis: Hartley, matrices: np.ndarray, shift: np.ndarray, count: int) -> list[tuple[complex, np.ndarray]]:
+    """Up to `count` eigenpairs of ψ → (Jψ)(s − ω) in this basis: the smoothest (r, n) of each class, none skipped."""
     r, n = len(matrices), basis.count
     back = np.zeros((n, n))
     basis.add_symbol(back, np.exp(-1j * shift @ basis.wavenumbers))

@@ -6,7 +6,7 @@ the direction across a section has 0. Projecting them out of J leaves the multip
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,19 +21,33 @@ from newtori.grid.routing import resample
 from newtori.spectrum.exponents import Tabulated
 
 FAINTEST = 1e-8  # multiplier, relative to the largest entry of J, that stands clear of J's errors
-RESOLVED = 1e-9, 1e-3  # tail of J's modes, relative to its size; the second where J is dear. Errors go as its square
+RESOLVED, ROUGHLY_RESOLVED = 1e-9, 1e-3  # relative tail of J; the second where J is expensive. Errors go as its square
 _MOST_VALUES = 2**24  # numbers in J on a finer grid than the torus's
 
 
-def finer_for(state: State, modes: np.ndarray, before: float, accuracy: float) -> tuple[list[int] | None, float]:
-    """The next grid for these modes of J, or None if they are resolved as far as can be; and their tail. Collective."""
-    layout = state.layout
-    tails = np.array([rest[-max(2, len(rest) // 8)] for rest in _beyond(layout, modes)])
-    shape = [ladder(1.5 * n) if tail > accuracy else n for n, tail in zip(layout.shape, tails, strict=True)]
-    tail = tails.max(initial=0)
-    is_noise = before / 2 < tail < 1e-5
-    is_full = np.prod(shape) * len(modes) > _MOST_VALUES or footprint.shortage(state.equation, layout.team, shape)
-    return None if tail <= accuracy or is_noise or is_full else shape, tail
+def finer_shape(layout: Layout, tails: Sequence[float], accuracy: float) -> list[int]:
+    """Half as many points again along each axis whose tail exceeds the accuracy."""
+    return [ladder(1.5 * n) if tail > accuracy else n for n, tail in zip(layout.shape, tails, strict=True)]
+
+
+def refinements(
+    state: State, modes_on: Callable[[State], np.ndarray], accuracy: float
+) -> Iterator[tuple[Layout, np.ndarray, float]]:
+    """Ever finer grids, each with the coefficients of a function of the torus and their relative tail. Collective.
+
+    The last is that on which the tail meets the accuracy or is only noise, or that which fills the memory.
+    """
+    before = np.inf
+    while True:
+        layout, modes = state.layout, modes_on(state)
+        tails = [rest[-max(2, len(rest) // 8)] for rest in _beyond(layout, modes)]
+        shape, tail = finer_shape(layout, tails, accuracy), max(tails, default=0.0)
+        yield layout, modes, tail
+        if tail <= accuracy or before / 2 < tail < 1e-5:
+            return
+        if np.prod(shape) * len(modes) > _MOST_VALUES or footprint.shortage(state.equation, layout.team, shape):
+            return
+        state, before = state.on(Layout(layout.team, shape)), tail
 
 
 def _beyond(layout: Layout, modes: np.ndarray) -> list[np.ndarray]:
@@ -43,96 +57,82 @@ def _beyond(layout: Layout, modes: np.ndarray) -> list[np.ndarray]:
 
 
 class NormalDynamics:
-    """`full` is J and `matrices` the projected J, at this rank's points; `count` directions remain. Collective.
+    """`full` is the scaled J (r, r, points) and `matrices` the projected J; `count` directions remain. Collective.
 
     If it `is_quick`, J has only the digits that Newton's method needs.
     """
 
-    def __init__(self, state: State, is_quick: bool = False) -> None:
+    def __init__(self, state: State, *, is_quick: bool = False) -> None:
         self.state, self.transform = state, state.transform()
         careful = state if is_quick else replace(state, equation=state.equation.tightened())
         self.full = careful.linearize(state.points(self.transform)).assembled()
         self.rank = len(self.full)
-        self.is_dear = state.equation.is_expensive and self.rank > 8
-        here, ahead = self._trivial(None), self._trivial(state.shift)
-        self.count = self.rank - here.shape[1]
-        self.matrices = in_blocks(_project, 2**12, self.full, here, ahead) if here.size else self.full
-        self._floor = np.log(FAINTEST * state.layout.team.max(abs(self.matrices).max(initial=1e-300)))
-        self.faintest = self._floor
+        self.is_expensive = state.equation.is_expensive and self.rank > 8
+        self.tangents = [state.tangent(axis)[: self.rank] for axis in range(state.internal_angles)]
+        self._phases, trivial = self.transform.phases(state.shift), trivial_series(state)
+        self.count, self.matrices = self.rank - len(trivial), self.full
+        if trivial:
+            here, ahead = self._frame(trivial), self._frame(trivial, self._phases)
+            self.matrices = in_blocks(_project, 2**12, self.full, here, ahead) if here.size else self.full
+
+    def cocycles(self, *, is_quick: bool = False) -> Iterator[tuple[Tabulated, float]]:
+        """The projected J, with its tail, from ever finer grids until it is resolved. `is_quick` is for those grids."""
+
+        def modes_on(state: State) -> np.ndarray:
+            dynamics = self if state is self.state else NormalDynamics(state, is_quick=is_quick)
+            return np.concatenate([dynamics.transform.to_modes(row) for row in dynamics.matrices])
+
+        size = self.state.layout.team.max(abs(self.matrices).max(initial=1e-300))
+        accuracy = ROUGHLY_RESOLVED if self.is_expensive else RESOLVED
+        for layout, modes, tail in refinements(self.state, modes_on, accuracy):
+            kept = [max(np.count_nonzero(rest > 1e-3 * RESOLVED), 2) for rest in _beyond(layout, modes)]
+            small, faintest = Layout(layout.team, [2 * n for n in kept]), np.log(size * max(30 * tail, FAINTEST))
+            yield Tabulated(small, resample(modes, layout, small), self.state.shift, faintest), tail
 
     def cocycle(self) -> Tabulated:
         """The projected J, on a grid that resolves it. That may be finer or coarser than the torus's."""
-        *_, last = self.cocycles(0.0)
-        return last
+        return list(self.cocycles())[-1][0]
 
-    def cocycles(self, early: float) -> Iterator[Tabulated]:
-        """The resolved one. With `early`, those with a tail below it come first, and finer grids get the quick J."""
-        dynamics, before = self, np.inf
-        while True:
-            layout = dynamics.state.layout
-            modes = np.concatenate([dynamics.transform.to_modes(row) for row in dynamics.matrices])
-            shape, before = finer_for(dynamics.state, modes, before, RESOLVED[self.is_dear])
-            if shape is None or before < early:
-                self.faintest = self._floor + np.log(max(30 * before / FAINTEST, 1))
-                kept = [max(np.count_nonzero(rest > 1e-3 * RESOLVED[0]), 2) for rest in _beyond(layout, modes)]
-                small = Layout(layout.team, [2 * count for count in kept])
-                coefficients = resample(modes, layout, small).reshape(self.rank, self.rank, *small.spectral_shape)
-                yield Tabulated(small, coefficients, self.state.shift)
-            if shape is None:
-                return
-            dynamics = NormalDynamics(self.state.on(Layout(layout.team, shape)), is_quick=early > 0)
-
-    def tangents(self, offset: np.ndarray | None) -> np.ndarray:
-        """v(s + offset): (r, n, points)."""
-        state, factor = self.state, 1.0 if offset is None else self.transform.phases(offset)
-        result = np.empty((self.rank, state.internal_angles, state.layout.points))
-        for axis in range(state.internal_angles):
-            result[:, axis] = self.transform.to_points(state.tangent(axis)[: self.rank], factor)
-        return result
-
-    def _trivial(self, offset: np.ndarray | None) -> np.ndarray:
-        """(r, count, points)."""
-        factor = 1.0 if offset is None else self.transform.phases(offset)
-        parts = [self.transform.to_points(part[: self.rank], factor) for part in trivial_series(self.state)]
-        return np.stack(parts, axis=1) if parts else np.empty((self.rank, 0, self.state.layout.points))
+    def _frame(self, vectors: Sequence[np.ndarray], phases: np.ndarray | float = 1.0) -> np.ndarray:
+        """The values (r, count, points) of these series, shifted by the phases."""
+        return np.stack([self.transform.to_points(each[: self.rank], phases) for each in vectors], axis=1)
 
     def lifted(self, bundle: np.ndarray, multiplier: complex) -> np.ndarray:
         """The invariant bundle (r, points) that has this normal part: it needs a tangent part too."""
-        transform, n = self.transform, self.state.internal_angles
-        if n == 0:
+        if not self.tangents:
             return bundle
-        phases = transform.phases(self.state.shift)
-        ahead = np.moveaxis(self.tangents(self.state.shift), -1, 0)
+        phases = self._phases
+        ahead = np.moveaxis(self._frame(self.tangents, phases), -1, 0)
         spill = np.einsum("ijn,jn->ni", self.full - self.matrices, bundle)[..., None]
         source = np.linalg.solve(ahead.swapaxes(1, 2) @ ahead, ahead.swapaxes(1, 2) @ spill)[..., 0].T
         # μ a(s + ω) − a(s) = source. Times the conjugate operator, the left side has real coefficients.
-        behind = self._filtered(source, phases)
-        source = np.conj(multiplier) * behind - source
+        source = np.conj(multiplier) * self._filtered(source, phases) - source
         divisors = (multiplier * phases - 1) * (np.conj(multiplier) * phases - 1)
         amounts = self._filtered(source, 1 / np.where(abs(divisors) > 1e-24, divisors, np.inf))
-        return bundle + np.einsum("ian,an->in", self.tangents(None), amounts)
+        return bundle + np.einsum("ian,an->in", self._frame(self.tangents), amounts)
 
     def completed(self, bundle: np.ndarray, multiplier: float) -> np.ndarray:
         """The invariant bundle (r, points), of unit size, that differs from this real one by a constant tangent."""
-        average, ahead = self.state.layout.average, self.tangents(self.state.shift)
-        shifted = self._filtered(bundle, self.transform.phases(self.state.shift)).real
+        average, ahead = self.state.layout.average, self._frame(self.tangents, self._phases)
+        shifted = self._filtered(bundle, self._phases).real
         spill = np.einsum("ijn,jn->in", self.full, bundle) - multiplier * shifted
         parts = ahead.swapaxes(0, 1)
         products = np.array([[average((a * b).sum(axis=0)) for b in (*parts, spill)] for a in parts])
         amounts = np.linalg.solve(products[:, :-1], products[:, -1])
         if abs(multiplier - 1) < 1e-12 and abs(amounts).max() < 1e-12:  # any tangent part would do
             return bundle
-        whole = (multiplier - 1) * bundle + np.einsum("ian,a->in", self.tangents(None), amounts)
+        whole = (multiplier - 1) * bundle + np.einsum("ian,a->in", self._frame(self.tangents), amounts)
         return whole / np.sqrt(average((whole**2).sum(axis=0)))
 
     def _filtered(self, values: np.ndarray, factor: np.ndarray) -> np.ndarray:
-        real, imaginary = (
-            self.transform.to_points(self.transform.to_modes(part), factor) for part in (values.real, values.imag)
-        )
+        """Complex values at the points, with each Fourier mode multiplied by its factor."""
+        transform = self.transform
+        real, imaginary = (transform.to_points(transform.to_modes(x), factor) for x in (values.real, values.imag))
         return real + 1j * imaginary
 
 
 def _project(jacobian: np.ndarray, here: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+    """J between the orthogonal complements of the frames `here` and `ahead`."""
     matrices = np.moveaxis(jacobian, -1, 0)
     right, left = (np.linalg.qr(np.moveaxis(part, -1, 0))[0] for part in (here, ahead))
     matrices = matrices - matrices @ right @ right.swapaxes(1, 2)
