@@ -92,3 +92,15 @@ def test_manifolds_that_cannot_meet_are_refused(separatrices):
         newtori.connections(other["stable"], other["unstable"], 4)
     with pytest.raises(InputError, match="nothing between"):
         other["unstable"].grow(3, section={"coordinate": 0})
+
+
+@pytest.mark.parametrize("value", [np.pi, -np.pi, 5 * np.pi])
+@pytest.mark.parametrize(("direction", "speed"), [("up", 2), ("down", -2)])
+def test_a_section_in_an_angle_recurs_with_its_period(separatrices, value, direction, speed):
+    section = {"coordinate": 0, "value": value, "direction": direction}
+    for manifold in separatrices.values():
+        orbits = manifold.grow(5, section=section)
+        ((q,), (p,)) = orbits.points[:, orbits.arrived, -1]
+        assert (abs(q), p) == pytest.approx((np.pi, speed), abs=1e-8)
+    (orbit,) = newtori.connections(separatrices["unstable"], separatrices["stable"], 5, section=section)
+    assert orbit.points[:, orbit.times == 0].ravel() == pytest.approx([np.pi * np.sign(speed), speed], abs=1e-8)

@@ -13,12 +13,12 @@ import numpy as np
 from newtori.arrays import wrap
 from newtori.errors import InputError
 from newtori.log import activity
-from newtori.manifolds.sheet import Sheet, fan
+from newtori.manifolds.sheet import Sheet, fan, newton_steps
 from newtori.models.section import Section
 
 TIGHT, ROUGH = 3e-15, 1e-8  # errors of a step in time
 CANDIDATES = 96  # pairs that are polished
-_LOOKS = 40  # at each orbit, in a turn of the torus
+_SAMPLES = 40  # of each orbit, in a turn of the torus
 _STEPS = 25
 _DIFFERENCE = 1e-7
 _LONGEST = 0.25  # step in an angle
@@ -42,188 +42,167 @@ class Connection:
 
 
 class _Leg:
-    """Orbits of one manifold by their unknowns (count, n): the angles, and then the time to the meeting."""
+    """Orbits of one manifold, on the `sides` ±1, that end at the `points` (d, n).
+
+    Their `unknowns` (count, n) are the angles in the sheet's domain, and then the time to the meeting. That time is
+    free only for a flow without forcing; otherwise it is a whole number of periods.
+    """
 
     def __init__(self, sheet: Sheet, longest: float, section: Section | None, count: int) -> None:
-        self.sheet, self.is_timed = sheet, bool(sheet.flow) and not sheet.domain.is_clocked
+        self.sheet, self.is_time_free = sheet, bool(sheet.flow) and not sheet.domain.is_clocked
+        self._period = sheet.domain.period if sheet.flow else 1
         angles, sides, _ = fan(sheet, count)
         s, sigma = sheet.domain.starts(angles, sides)
         if section:
-            ends, arrived = sheet.crossings(s, sigma, section, longest)
-            unknowns, self.sides = np.vstack([angles, ends])[:, arrived], sides[arrived]
-            points = self.ends(unknowns, self.sides, ROUGH)
+            times, arrived = sheet.crossings(s, sigma, section, longest)
+            self.unknowns, self.sides = np.vstack([angles, times])[:, arrived], sides[arrived]
+            self.points = sheet.followed(s[:, arrived], sigma[arrived], times[None, arrived], ROUGH)[0]
         else:
-            step = sheet.domain.period / _LOOKS if self.is_timed else sheet.domain.period if sheet.flow else 1
+            step = self._period / _SAMPLES if self.is_time_free else self._period
             times = step * np.arange(1, max(int(longest / step + 1e-9), 1) + 1)
-            seen = sheet.followed(s, sigma, times, ROUGH) if sheet.flow else sheet.advanced(s, sigma, times)
-            unknowns = np.vstack([np.tile(angles, len(times)), np.repeat(times, len(sides))])
-            points, self.sides = np.hstack(list(seen)), np.tile(sides, len(times))
-        is_kept = np.isfinite(points).all(axis=0) & (section is not None or self._is_away(points, s))
-        self.unknowns, self.sides, self.points = unknowns[:, is_kept], self.sides[is_kept], points[:, is_kept]
+            self.unknowns = np.vstack([np.tile(angles, len(times)), np.repeat(times, len(sides))])
+            self.points, self.sides = np.hstack([*sheet.followed(s, sigma, times, ROUGH)]), np.tile(sides, len(times))
+        self.keep(np.isfinite(self.points).all(axis=0))
+        if not section:
+            self.keep(self._is_away(s))
 
-    def ends(self, unknowns: np.ndarray, sides: np.ndarray, accuracy: float = TIGHT) -> np.ndarray:
-        sheet, times = self.sheet, unknowns[-1]
-        s, sigma = sheet.domain.starts(unknowns[:-1], sides)
-        if sheet.flow:
-            return sheet.followed(s, sigma, times[None], accuracy)[0]
-        return sheet.advanced(s, sigma, np.arange(times.max(initial=0) + 1))[
-            times.astype(int), :, np.arange(len(sides))
-        ].T
+    def keep(self, which: np.ndarray) -> None:
+        """Drops all orbits but those with these indices, or in this mask."""
+        self.unknowns, self.sides, self.points = self.unknowns[:, which], self.sides[which], self.points[:, which]
 
-    def phases(self, unknowns: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    def phases(self, unknowns: np.ndarray) -> np.ndarray:
         """The forced angles at the meeting, which the two orbits must share."""
-        sheet, given = self.sheet, self.sheet.model
-        iterates = unknowns[-1] / given.period if sheet.domain.is_clocked else unknowns[-1] * given.power
-        return sheet.domain.forced(sheet.domain.starts(unknowns[:-1], sides)[0]) + np.outer(given.forcing, iterates) * (
-            2 * sheet.is_unstable - 1
-        )
+        domain, model = self.sheet.domain, self.sheet.model
+        iterates = unknowns[-1] / model.period if domain.is_clocked else unknowns[-1] * model.power
+        s = domain.starts(unknowns[:-1], np.ones(1))[0]
+        return domain.forced(s) + self.sheet.direction * np.outer(model.forcing, iterates)
 
-    def path(self, unknowns: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, float]]:
-        """The points from the series to the meeting, their times before it, and the start."""
-        sheet, (s, sigma) = self.sheet, self.sheet.domain.starts(unknowns[:-1, None], np.array([side]))
-        if sheet.flow:
-            times = np.linspace(0, unknowns[-1], 2 + int(8 * _LOOKS * unknowns[-1] / sheet.domain.period))
-            points = np.concatenate([sheet(s, sigma)[None], sheet.followed(s, sigma, times[1:], TIGHT)])
-        else:
-            points = sheet.advanced(s, sigma, times := np.arange(unknowns[-1] + 1))
-        return points[..., 0].T, times[-1] - times, (s[:, 0], float(sigma[0]))
+    def linearized(self, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scaled ends of these orbits over their phases (rows, n), and the derivatives (rows, free unknowns, n)."""
+        count = len(self.unknowns) if self.is_time_free else len(self.unknowns) - 1
+        moved = self.unknowns[:, None, which] + _DIFFERENCE * np.eye(len(self.unknowns), count + 1, 1)[..., None]
+        moved = moved.reshape(len(moved), -1)
+        starts = self.sheet.domain.starts(moved[:-1], np.tile(self.sides[which], count + 1))
+        ends = self.sheet.followed(*starts, moved[-1:], TIGHT)[0] / self.sheet.equation.scale[:, None]
+        values = np.vstack([ends, self.phases(moved)]).reshape(-1, count + 1, len(which))
+        return values[:, 0], (values[:, 1:] - values[:, :1]) / _DIFFERENCE
 
-    def _is_away(self, points: np.ndarray, s: np.ndarray) -> np.ndarray:
-        """Near its torus, each manifold is near the other, without meeting it."""
-        from scipy.spatial import cKDTree
+    def move(self, which: np.ndarray, change: np.ndarray) -> None:
+        """Adds to the free unknowns. An orbit whose σ leaves the radius of the series then starts a period earlier."""
+        self.unknowns[: len(change), which] += change
+        angles, laps = self.sheet.domain.wound_back(self.unknowns[:-1, which], self.sheet.direction)
+        shortest = 1e-3 * self._period if self.is_time_free else 0
+        times = np.maximum(self.unknowns[-1, which] + laps * self._period, shortest)
+        self.unknowns[:, which] = np.vstack([angles, times])
 
+    def path(self, index: int) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, float]]:
+        """One orbit's points (d, k) from the series to the meeting, their times before it, and its start (s, σ)."""
+        s, sigma = self.sheet.domain.starts(self.unknowns[:-1, [index]], self.sides[[index]])
+        end = self.unknowns[-1, index]
+        steps = 1 + int(8 * _SAMPLES * end / self._period) if self.sheet.flow else int(end)
+        times = np.linspace(0, end, steps + 1)
+        return self.sheet.path(s, sigma, times, TIGHT)[..., 0].T, end - times, (s[:, 0], float(sigma[0]))
+
+    def _is_away(self, s: np.ndarray) -> np.ndarray:
+        """Which points have left the torus, sampled at s. Near it the two manifolds are close, without meeting."""
         sheet = self.sheet
-        torus = (
-            sheet.followed(s, np.zeros(s.shape[1]), sheet.domain.period * np.arange(1, 9) / 8, ROUGH)
-            if sheet.equation.section
-            else [sheet(s, np.zeros(s.shape[1]))]
-        )
-        edge = _embedded(sheet, sheet(s, np.full(s.shape[1], sheet.series.radius))) - _embedded(
-            sheet, sheet(s, np.zeros(s.shape[1]))
-        )
-        distances = cKDTree(np.nan_to_num(_embedded(sheet, np.hstack(list(torus))))).query(
-            np.nan_to_num(_embedded(sheet, points))
-        )[0]
-        return distances > min(
-            AWAY * np.linalg.norm(edge, axis=1).max(), 0.5 * distances[np.isfinite(points).all(axis=0)].max(initial=0)
-        )
+        torus = sheet(s, 0.0)
+        width = np.linalg.norm(_embedded(sheet, sheet(s, sheet.series.radius)) - _embedded(sheet, torus), axis=1).max()
+        if sheet.equation.section:
+            torus = np.hstack([*sheet.followed(s, np.zeros(s.shape[1]), self._period * np.arange(1, 9) / 8, ROUGH)])
+        distances = _nearest(np.nan_to_num(_embedded(sheet, torus)), _embedded(sheet, self.points))[0]
+        return distances > min(AWAY * width, 0.5 * distances.max(initial=0))
 
 
 def connections(
     leaving: Sheet, arriving: Sheet, time: float, section: Section | None, count: int, tolerance: float
 ) -> list[Connection]:
-    """The quickest first. Each manifold is followed for at most `time`, on about `count` orbits a side."""
-    from scipy.spatial import cKDTree
+    """The distinct orbits whose halves meet to the tolerance, quickest first.
 
+    Each manifold is followed for at most `time`, on about `count` orbits a side.
+    """
     if section and (leaving.domain.is_clocked or not leaving.flow):
         raise InputError("a section serves only for a flow without forcing")
     with activity("growing the manifolds"):
-        legs = [_Leg(sheet, time, section, count) for sheet in (leaving, arriving)]
-    if not all(len(leg.sides) for leg in legs):
+        out, back = (_Leg(sheet, time, section, count) for sheet in (leaving, arriving))
+    if not (len(out.sides) and len(back.sides)):
         return []
-    places = [
-        np.column_stack(
-            [_embedded(leaving, leg.points), *np.cos(phases := leg.phases(leg.unknowns, leg.sides)), *np.sin(phases)]
-        )
-        for leg in legs
-    ]
-    distances, nearest = cKDTree(places[1]).query(places[0])
-    chosen = _distinct(legs[0], np.argsort(distances)[: 50 * CANDIDATES])
-    unknowns = [legs[0].unknowns[:, chosen], legs[1].unknowns[:, nearest[chosen]]]
-    sides = [legs[0].sides[chosen], legs[1].sides[nearest[chosen]]]
+    _pair(out, back)
     with activity("polishing connections"):
-        errors = _polished(legs, unknowns, sides, section)
+        errors = _polish(out, back, section)
     found: list[Connection] = []
-    for j in sorted(np.flatnonzero(errors <= tolerance), key=lambda j: unknowns[0][-1, j] + unknowns[1][-1, j]):
-        (out, before, departure), (back, after, arrival) = (
-            leg.path(u[:, j], side[j]) for leg, u, side in zip(legs, unknowns, sides, strict=True)
-        )
-        error = float(abs(leaving.model.difference(out[:, -1], back[:, -1])).max())
-        back = back + (out[:, -1] - back[:, -1] - leaving.model.difference(out[:, -1], back[:, -1]))[:, None]
-        each = Connection(
-            np.hstack([out, back[:, -2::-1]]), np.concatenate([-before, after[-2::-1]]), departure, arrival, error
-        )
-        if error <= tolerance and _holds(legs, each) and not any(_is_same(leaving, each, other) for other in found):
-            found.append(each)
+    for index in sorted(np.flatnonzero(errors <= tolerance), key=lambda j: out.unknowns[-1, j] + back.unknowns[-1, j]):
+        (first, before, departure), (second, after, arrival) = out.path(index), back.path(index)
+        miss = leaving.model.difference(first[:, -1], second[:, -1])
+        turns = first[:, -1] - second[:, -1] - miss
+        points, times = np.hstack([first, second[:, -2::-1] + turns[:, None]]), np.append(-before, after[-2::-1])
+        orbit = Connection(points, times, departure, arrival, float(abs(miss).max()))
+        extent = max(abs(departure[1]) / leaving.series.radius, abs(arrival[1]) / arriving.series.radius)
+        if orbit.error <= tolerance and extent <= 1 + 1e-12 and not any(_is_same(leaving, orbit, x) for x in found):
+            found.append(orbit)
     return found
 
 
-def _holds(legs: list[_Leg], found: Connection) -> bool:
-    """Whether it starts and ends where the series hold, and is more than an orbit on the torus."""
-    radii = [leg.sheet.series.radius for leg in legs]
-    return all(
-        abs(end[1]) <= radius * (1 + 1e-12) for end, radius in zip((found.departure, found.arrival), radii, strict=True)
-    )
-
-
 def _embedded(sheet: Sheet, points: np.ndarray) -> np.ndarray:
+    """The points (d, n) as scaled rows, with the cosine and sine of each angle, so that distances are Euclidean."""
     angles, scaled = list(sheet.model.angles), points / sheet.equation.scale[:, None]
     return np.vstack([np.delete(scaled, angles, 0), np.cos(scaled[angles]), np.sin(scaled[angles])]).T
 
 
-def _distinct(leg: _Leg, order: np.ndarray) -> np.ndarray:
-    """The best sample of each orbit."""
-    first = np.unique(np.vstack([leg.unknowns[:-1], leg.sides])[:, order], axis=1, return_index=True)[1]
-    return order[np.sort(first)[:CANDIDATES]]
+def _nearest(among: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of the rows, the distance and the index of the nearest one `among` the others."""
+    from scipy.spatial import cKDTree
+
+    return cKDTree(among).query(rows)
 
 
-def _polished(
-    legs: list[_Leg], unknowns: list[np.ndarray], sides: list[np.ndarray], section: Section | None
-) -> np.ndarray:
-    """Changes the unknowns in place, and returns the errors. Where solutions are not isolated it takes the nearest."""
-    model, n = legs[0].sheet.model, len(sides[0])
-    scale, errors, live = legs[0].sheet.equation.scale[:, None], np.full(n, np.inf), np.arange(n)
+def _pair(out: _Leg, back: _Leg) -> None:
+    """Keeps in both legs, in matching order, the pairs that end nearest each other: one for each leaving orbit."""
+
+    def ends(leg: _Leg) -> np.ndarray:
+        phases = leg.phases(leg.unknowns)
+        return np.column_stack([_embedded(out.sheet, leg.points), *np.cos(phases), *np.sin(phases)])
+
+    distances, partners = _nearest(ends(back), ends(out))
+    order = np.argsort(distances)[: 50 * CANDIDATES]
+    firsts = np.unique(np.vstack([out.unknowns[:-1], out.sides])[:, order], axis=1, return_index=True)[1]
+    chosen = order[np.sort(firsts)[:CANDIDATES]]
+    out.keep(chosen)
+    back.keep(partners[chosen])
+
+
+def _polish(out: _Leg, back: _Leg, section: Section | None) -> np.ndarray:
+    """Moves each pair of orbits until they meet, on the section if there is one, and returns the remaining misses.
+
+    Where solutions are not isolated it takes the nearest.
+    """
+    model, scale, d = out.sheet.model, out.sheet.equation.scale[:, None], len(out.points)
+    errors, live = np.full(len(out.sides), np.inf), np.arange(len(out.sides))
     for step in range(_STEPS):
-        ends, slopes = [], []
-        for leg, own, side, sign in zip(legs, unknowns, sides, (1, -1), strict=True):
-            count = len(own) - (not leg.is_timed)
-            moved = own[:, None, live] + _DIFFERENCE * np.eye(len(own), count + 1, 1)[..., None]
-            at = moved.reshape(len(own), -1), np.tile(side[live], count + 1)
-            values = np.vstack([leg.ends(*at) / scale, leg.phases(*at)]).reshape(-1, count + 1, len(live))
-            ends.append(values[:, 0])
-            slopes.append(sign * (values[:, 1:] - values[:, :1]) / _DIFFERENCE)
-        d = len(scale)
-        misses = np.vstack(
-            [
-                model.difference(ends[0][:d] * scale, ends[1][:d] * scale) / scale,
-                wrap(ends[0][d:] - ends[1][d:]),
-            ]
-        )
-        matrices = np.concatenate(slopes, axis=1)
+        (end, slopes), (other, other_slopes) = out.linearized(live), back.linearized(live)
+        x = end[:d] * scale
+        misses = np.vstack([model.difference(x, other[:d] * scale) / scale, wrap(end[d:] - other[d:])])
+        matrices = np.concatenate([slopes, -other_slopes], axis=1)
         if section:
-            row = np.concatenate([slopes[0][section.coordinate], 0 * slopes[1][0]])
-            misses = np.vstack([misses, ends[0][section.coordinate] - section.value / scale[section.coordinate]])
-            matrices = np.concatenate([matrices, row[None]])
-        before, errors[live] = (
-            errors[live],
-            np.nan_to_num(abs(misses[:d] * scale).max(axis=0) + abs(misses[d:]).sum(axis=0), nan=np.inf),
-        )
-        is_open = np.isfinite(matrices).all(axis=(0, 1)) & (errors[live] < np.inf) & (step < _STEPS - 1)
-        is_open &= (errors[live] < before / 3) | (
-            (errors[live] > 1e-7) & (errors[live] < before * (3 if step < 8 else 0.9))
-        )
-        live, misses, matrices = live[is_open], misses[:, is_open], matrices[..., is_open]
-        if not len(live):
+            row = [section.coordinate]
+            misses = np.vstack([misses, (model.difference(x, np.full_like(x, section.value)) / scale)[row]])
+            matrices = np.vstack([matrices, np.concatenate([slopes[row], 0 * other_slopes[row]], axis=1)])
+        before = errors[live]
+        errors[live] = now = abs(misses[:d] * scale).max(axis=0) + abs(misses[d:]).sum(axis=0)
+        # A pair goes on while it converges fast, or is far off and not diverging.
+        is_open = (now < before / 3) | ((now > 1e-7) & (now < before * (3 if step < 8 else 0.9)))
+        is_open &= np.isfinite(matrices).all(axis=(0, 1))
+        live = live[is_open]
+        if not len(live) or step == _STEPS - 1:
             break
-        change = (np.linalg.pinv(np.moveaxis(matrices, -1, 0), 1e-9) @ misses.T[..., None])[..., 0].T
-        change /= np.maximum(abs(change).max(axis=0) / _LONGEST, 1)
-        for leg, own, part in zip(legs, unknowns, np.split(change, [slopes[0].shape[1]]), strict=True):
-            own[: len(part), live] -= part
-            own[:, live] = _within(leg, own[:, live])
+        change = -newton_steps(matrices[..., is_open], misses[:, is_open], _LONGEST, cutoff=1e-9)
+        out.move(live, change[: slopes.shape[1]])
+        back.move(live, change[slopes.shape[1] :])
     return errors
 
 
-def _within(leg: _Leg, unknowns: np.ndarray) -> np.ndarray:
-    """The same orbits, from one iterate earlier wherever σ has left the radius of the series."""
-    sheet, unknowns = leg.sheet, unknowns.copy()
-    unknowns[:-1], laps = sheet.domain.wound_back(unknowns[:-1], 1 if sheet.is_unstable else -1)
-    unknowns[-1] += laps * (sheet.domain.period if sheet.flow else 1)
-    unknowns[-1] = np.maximum(unknowns[-1], 1e-3 * sheet.domain.period if leg.is_timed else 0)
-    return unknowns
-
-
 def _is_same(sheet: Sheet, one: Connection, other: Connection) -> bool:
-    """Whether the first meets itself on the other's path, between whose samples a flow is interpolated."""
+    """Whether the meeting point of one lies on the other's path, between whose samples a flow is interpolated."""
     from scipy.interpolate import CubicSpline
 
     point, path = _embedded(sheet, one.points[:, one.times == 0]), _embedded(sheet, other.points)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,35 +20,36 @@ from newtori.grid.transform import Transform
 from newtori.manifolds.series import Series
 from newtori.models.section import Section
 
-_LOOKS = 24  # for the section, in each turn of the torus
+_SAMPLES = 24  # in each turn of the torus, at which an orbit is checked for having crossed a section
+_ACCURACY = 1e-11  # error of a step in time
 
 
 class Sheet:
-    """From the `values` (order + 1, d, *grid) of a series on a torus. A map's iterate takes the mean `time`."""
+    """From the `values` (order + 1, d, *grid) of a series on a torus. A map's iterate takes the mean `time`.
+
+    Orbits lead away from the torus: a positive time runs backward on a stable manifold, whose `direction` is −1.
+    A map's times count iterates.
+    """
 
     def __init__(self, state: State, found: Series, values: np.ndarray, time: float) -> None:
-        self.equation, self.model, self.series, self.shift = state.equation, state.model, found, state.shift
-        self.own, self._slope = state.internal_angles, state.slope
+        self.equation, self.model, self.series = state.equation, state.model, found
+        self._shift, self._internal_angles, self._slope = state.shift, state.internal_angles, state.slope
         self.domain = Domain(state, found.growth, found.radius, time)
         self.flow: IntegratedMap | None = None  # the integrator of a flow, once the sheet is `loaded`
-        self.is_unstable = bool(state.left_side.exponent(found.growth).real > 0)
-        grid = Layout(Team(None), values.shape[2:])
-        values = values.reshape(*values.shape[:2], -1).copy()
-        grid.add_linear(values[0], -self._slope)
-        values = values.reshape(*values.shape[:2], *grid.shape)
+        self.direction = 1 if state.left_side.exponent(found.growth).real > 0 else -1
+        values = values.copy()
+        Layout(Team(None), values.shape[2:]).add_linear(values[0].reshape(self.model.dimension, -1), -self._slope)
         signs = (-1.0) ** np.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
-        for axis in np.flatnonzero(found.one_sided):
+        for axis in np.flatnonzero(found.one_sided):  # two turns make it periodic
             values = np.concatenate([values, signs * values], axis=2 + axis)
-        self._layout, self._shape = Layout(Team(None), values.shape[2:]), values.shape[:2]
-        self._modes = np.concatenate(
-            [Transform(self._layout, len(row)).to_modes(row.reshape(len(row), -1)) for row in values]
-        )
+        self._layout = Layout(Team(None), values.shape[2:])
+        transform = Transform(self._layout, self.model.dimension)
+        self._modes = np.concatenate([transform.to_modes(term.reshape(len(term), -1)) for term in values])
 
-    def __call__(self, s: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        """At the angles (m, n) and distances (n,)."""
-        terms = series.evaluate(self._layout, self._modes, s / (1 + self.series.one_sided[:, None])).reshape(
-            *self._shape, -1
-        )
+    def __call__(self, s: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
+        """W (d, n) at the angles (m, n) and distances (n,)."""
+        terms = series.evaluate(self._layout, self._modes, s / (1 + self.series.one_sided[:, None]))
+        terms = terms.reshape(len(self.series.values), self.model.dimension, -1)
         return np.polynomial.polynomial.polyval(sigma, terms, tensor=False) + self._slope @ s
 
     def loaded(self, state: State) -> Sheet:
@@ -58,51 +60,59 @@ class Sheet:
             (self.flow or self.equation).load()
         return self
 
-    def advanced(self, s: np.ndarray, sigma: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """A map's points (len(steps), d, n) after these rising numbers of iterates. NaN once they are lost."""
-        x, result, theta = self(s, sigma), [], s[self.own :]
-        for count in range(int(steps.max()) + 1):
-            result += [x] * int((steps == count).sum())
-            if self.is_unstable:
-                x, theta = images(self.equation, x, theta), theta + self.equation.forcing[:, None]
+    def followed(self, s: np.ndarray, sigma: np.ndarray, times: np.ndarray, accuracy: float = _ACCURACY) -> np.ndarray:
+        """The points (k, d, n) of the orbits from W(s, σ), at rising `times` (k,) or (k, n). NaN once they are lost."""
+        x = self(s, sigma)
+        if self.flow:
+            if self.direction < 0 and self.flow.is_stiff:
+                raise InputError(
+                    "a stiff field cannot be followed backward, so its stable manifold ends with its series"
+                )
+            return self.flow.evolved(x, self.domain.forced(s), self.direction * times, accuracy)
+        iterates, theta, forcing = [x], s[self._internal_angles :], self.equation.forcing[:, None]
+        for count in range(1, int(times.max(initial=0)) + 1):
+            if self.direction > 0:
+                x = images(self.equation, x, theta + (count - 1) * forcing)
             else:
-                theta, s = theta - self.equation.forcing[:, None], s - self.shift[:, None]
-                x = _preimages(self.equation, x, theta, self(s, 0 * sigma) if not count else x)
-        return np.array(result)
+                guess = self(s - self._shift[:, None], 0.0) if count == 1 else x
+                x = _preimages(self.equation, x, theta - count * forcing, guess)
+            iterates.append(x)
+        return np.array(iterates)[times.T.astype(int), :, np.arange(len(sigma))[:, None]].transpose(1, 2, 0)
 
-    def followed(self, s: np.ndarray, sigma: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
-        """A flow's points (len(times), d, n) after these positive times, or on a stable manifold before them."""
-        assert self.flow
-        if not self.is_unstable and self.flow.is_stiff:
-            raise InputError("a stiff field cannot be followed backward, so its stable manifold ends with its series")
-        return self.flow.evolved(self(s, sigma), self.domain.forced(s), times if self.is_unstable else -times, accuracy)
+    def path(self, s: np.ndarray, sigma: np.ndarray, times: np.ndarray, accuracy: float = _ACCURACY) -> np.ndarray:
+        """As `followed`, for times that start with 0."""
+        return np.concatenate([self(s, sigma)[None], self.followed(s, sigma, times[1:], accuracy)])
 
     def crossings(
         self, s: np.ndarray, sigma: np.ndarray, section: Section, longest: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The time that each orbit takes to the section, or `longest` if it does not get there; and which do."""
+        """The time (n,) that each orbit of a flow takes to the section, or else `longest`; and which get there.
+
+        A section in an angle recurs with the angle's period.
+        """
         assert self.flow
-        times = np.linspace(0, longest, 2 + int(_LOOKS * longest / self.domain.period))
-        sign = section.sign * (1 if self.is_unstable else -1)
-
-        def heights(points: np.ndarray) -> np.ndarray:
-            return sign * (points[..., section.coordinate, :] - section.value)
-
-        seen = np.vstack([heights(self(s, sigma))[None], heights(self.followed(s, sigma, times[1:], 1e-11))])
-        is_crossed = (seen[:-1] < 0) & (seen[1:] >= 0)
-        found, at = is_crossed.any(axis=0), is_crossed.argmax(axis=0)
-        s, sigma, low, high = s[:, found], sigma[found], times[at[found]], times[at[found] + 1]
-        middle, direction = (low + high) / 2, 1 if self.is_unstable else -1
-        for _ in range(40 * found.any()):  # Newton's method, kept within its bracket
-            x = self.followed(s, sigma, middle[None], 1e-11)[0]
-            speed = section.sign * self.flow.field(direction * middle, x, self.domain.forced(s))[section.coordinate]
-            if not (abs(value := heights(x)) > 1e-10 * self.equation.scale[section.coordinate]).any():
+        times = np.linspace(0, longest, 2 + int(_SAMPLES * longest / self.domain.period))
+        row, sign = section.coordinate, section.sign * self.direction
+        heights = sign * (self.path(s, sigma, times)[:, row] - section.value)
+        planes = np.zeros_like(heights[:-1])  # the height of the section that lies next above each sample
+        if row in self.model.angles:
+            turn = 2 * np.pi * self.model.radians[row]
+            planes = turn * (np.floor(heights[:-1] / turn) + 1)
+        is_crossed = (heights[:-1] < planes) & (planes <= heights[1:])
+        arrived, result = is_crossed.any(axis=0), np.full(len(sigma), float(longest))
+        s, sigma, first = s[:, arrived], sigma[arrived], is_crossed.argmax(axis=0)[arrived]
+        low, high, plane = times[first], times[first + 1], planes[first, arrived]
+        time = (low + high) / 2
+        for _ in range(40 if arrived.any() else 0):  # Newton's method, kept within its bracket
+            x = self.followed(s, sigma, time[None])[0]
+            height = sign * (x[row] - section.value) - plane
+            if not (abs(height) > 1e-10 * self.equation.scale[row]).any():
                 break
-            low, high = np.where(value < 0, middle, low), np.where(value < 0, high, middle)
-            middle = np.where((low <= (step := middle - value / speed)) & (step <= high), step, (low + high) / 2)
-        result = np.full(len(found), float(longest))
-        result[found] = middle
-        return result, found
+            low, high = np.where(height < 0, time, low), np.where(height < 0, high, time)
+            time -= height / (section.sign * self.flow.field(self.direction * time, x, self.domain.forced(s))[row])
+            time = np.where((low <= time) & (time <= high), time, (low + high) / 2)
+        result[arrived] = time
+        return result, arrived
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,37 +131,33 @@ class Orbits:
 
 
 def fan(sheet: Sheet, count: int) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
-    """The angles and sides of about `count` orbits on each side, and their shape."""
+    """A grid of about `count` orbits a side: their angles (freedoms, n) in the domain, their sides ±1, its shape."""
     # One iterate's range of σ runs all along the orbit of a flow, which is longer than the way round its section.
     longer = 4 if sheet.flow and sheet.domain.freedoms > 1 else 1
-    sides = [max(2, round((count / longer) ** (1 / sheet.domain.freedoms)))] * sheet.domain.freedoms
-    sides[-1] = 1 if sheet.domain.is_one_orbit else sides[-1] * longer
-    indices = np.indices((2, *sides)).reshape(len(sides) + 1, -1)
-    return 2 * np.pi * indices[1:] / np.array(sides)[:, None], 1.0 - 2 * indices[0], (2, *sides)
+    shape = np.full(sheet.domain.freedoms, max(2, round((count / longer) ** (1 / sheet.domain.freedoms))))
+    shape[-1] = 1 if sheet.domain.is_one_orbit else shape[-1] * longer
+    indices = np.indices((2, *shape)).reshape(len(shape) + 1, -1)
+    return 2 * np.pi * indices[1:] / shape[:, None], 1.0 - 2 * indices[0], (2, *shape)
 
 
 def grown(sheet: Sheet, time: float, section: Section | None, count: int, samples: int) -> Orbits:
-    angles, side, shape = fan(sheet, count)
-    (s, sigma), arrived = sheet.domain.starts(angles, side), np.zeros(len(side), bool)
-    if not sheet.flow:
-        times = np.outer(steps := np.arange(int(time) + 1), np.ones(len(side)))
-        points = sheet.advanced(s, sigma, steps)
-    else:
-        ends, arrived = sheet.crossings(s, sigma, section, time) if section else (np.full(len(side), time), arrived)
+    """About `count` orbits a side, for this time or up to the section. A flow's have `samples` points each."""
+    angles, sides, shape = fan(sheet, count)
+    s, sigma = sheet.domain.starts(angles, sides)
+    ends, arrived = np.full(len(sides), time), np.zeros(len(sides), bool)
+    if section:
+        ends, arrived = sheet.crossings(s, sigma, section, time)
+    if sheet.flow:
         times = np.outer(np.linspace(0, 1, samples), ends)
-        points = np.concatenate([sheet(s, sigma)[None], sheet.followed(s, sigma, times[1:], 1e-11)])
-    times = times.T.reshape(*shape, -1) * (1 if sheet.is_unstable else -1)
-    return Orbits(
-        np.moveaxis(points, 0, -1).reshape(len(points[0]), *times.shape),
-        times,
-        s.reshape(-1, *shape),
-        sigma.reshape(shape),
-        arrived.reshape(shape),
-    )
+    else:
+        times = np.outer(np.arange(int(time) + 1), np.ones(len(sides)))
+    points = np.moveaxis(sheet.path(s, sigma, times), 0, -1).reshape(sheet.model.dimension, *shape, -1)
+    times = sheet.direction * times.T.reshape(*shape, -1)
+    return Orbits(points, times, s.reshape(-1, *shape), sigma.reshape(shape), arrived.reshape(shape))
 
 
 def images(equation: Equation, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """NaN where the map is undefined. One such point fails a whole call, so it is found by halving."""
+    """f(x), with NaN where it is undefined. One such point fails a whole call, so it is found by halving."""
     result, is_live = np.full(x.shape, np.nan), (abs(x) < 1e30).all(axis=0)
     try:
         with np.errstate(all="ignore"):
@@ -163,19 +169,26 @@ def images(equation: Equation, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
 
 
 def _preimages(equation: Equation, y: np.ndarray, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """By Newton's method from x. NaN where that finds none."""
+    """The points (d, n) that f takes to y, by Newton's method from x. NaN where that finds none."""
     if equation.is_large:
         raise InputError("a large map cannot be inverted, so its stable manifold ends with its series")
     x, scale = x.copy(), equation.scale[:, None]
+    sizes = np.maximum(abs(y / scale).max(axis=0), 1)
     for _ in range(30):
         misses = equation.model.difference(images(equation, x, theta), y) / scale
-        if not (is_open := abs(misses).max(axis=0) > 1e-14 * np.maximum(abs(y / scale).max(axis=0), 1)).any():
+        errors = abs(misses).max(axis=0) / sizes
+        is_open = errors > 1e-14
+        if not is_open.any():
             break
-        matrices = np.moveaxis(equation.linearize(x[:, is_open], theta[:, is_open]).assembled(), -1, 0)
-        steps = (np.linalg.pinv(matrices) @ misses[:, is_open].T[..., None])[..., 0].T
-        x[:, is_open] -= (
-            scale
-            * steps
-            / np.maximum(abs(steps).max(axis=0) / np.maximum(abs(y / scale)[:, is_open].max(axis=0), 1), 1)
-        )
-    return np.where(abs(misses).max(axis=0) < 1e-10 * np.maximum(abs(y / scale).max(axis=0), 1), x, np.nan)
+        matrices = equation.linearize(x[:, is_open], theta[:, is_open]).assembled()
+        x[:, is_open] -= scale * newton_steps(matrices, misses[:, is_open], sizes[is_open])
+    return np.where(errors < 1e-10, x, np.nan)
+
+
+def newton_steps(matrices: np.ndarray, misses: np.ndarray, longest: Any, cutoff: float = 1e-15) -> np.ndarray:
+    """Least-squares solutions (c, n) of n systems (r, c, n) and (r, n), each shortened to at most `longest`.
+
+    Singular values below `cutoff` times the largest count as zero.
+    """
+    steps = (np.linalg.pinv(np.moveaxis(matrices, -1, 0), cutoff) @ misses.T[..., None])[..., 0].T
+    return steps / np.maximum(abs(steps).max(axis=0) / longest, 1)

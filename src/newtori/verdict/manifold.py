@@ -19,81 +19,89 @@ _SHARES = (1.0, -1.0, 0.7, -0.7, 0.35, -0.35, 0.0)  # of the radius, at which th
 _SEARCHES = 24
 
 
-class Errors:
-    """Of W(s, σ) = W_0 + Σ W_k σ^k, from the coefficients of the `terms`. σ grows as exp(exponent · t)."""
+def power_series(terms: list[np.ndarray], sigmas: np.ndarray) -> np.ndarray:
+    """Σ terms[k − 1] σ^k from k = 1, for each σ: (len(sigmas), *shape). Not collective."""
+    total = np.zeros((len(sigmas), *terms[0].shape), np.result_type(sigmas, terms[0]))
+    for term in terms[::-1]:
+        total += term
+        total *= sigmas.reshape(-1, *[1] * term.ndim)
+    return total
+
+
+def stacked_images(state: State, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """f in one call at several copies x (count, d, points) of this rank's points, which share the forced angles θ.
+
+    x may be complex. Raises Undefined where f is not finite, or does not take complex numbers.
+    """
+
+    def work(x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray]:
+        count, d, points = x.shape
+        flat = np.ascontiguousarray(x.swapaxes(0, 1)).reshape(d, -1), np.tile(theta, count)
+        values = state.equation.analytic_extension(*flat) if np.iscomplexobj(x) else state.equation.image(*flat)[0]
+        if values is None:
+            raise Undefined(f"{state.model.label} does not take complex numbers")
+        return (values.reshape(d, count, points),)
+
+    with np.errstate(all="ignore"):
+        return share_out(state.layout, work, x, theta)[0].swapaxes(0, 1)
+
+
+class InvarianceError:
+    """That of W(s, σ) = W_0 + Σ W_k σ^k, where σ grows as exp(exponent · t), for each coordinate in the user's units.
+
+    W_0 is the `state`, and `terms` are the Fourier coefficients of W_1, W_2, …. Methods cut the series at an `order`.
+    """
 
     def __init__(self, state: State, terms: list[np.ndarray], exponent: complex) -> None:
-        self.state, self.terms, self.exponent = replace(state, equation=state.equation.tightened()), terms, exponent
+        self.state, self.terms = replace(state, equation=state.equation.tightened()), terms
         self._transform = state.transform()
         self._left_sides = [
             term * state.left_side.growing_symbol(self._transform, state.shift, k * exponent)
             for k, term in enumerate(terms, 1)
         ]
-        # For a map, σ and its image both stay within the radius.
-        self._gain = abs(state.left_side.gain(exponent))
+        self._gain = max(abs(state.left_side.gain(exponent)), 1)  # a map's image of σ must be within the radius too
 
-    def radius(self, bounds: np.ndarray, first: float, order: int) -> tuple[float, float]:
-        """The largest, to a few percent, at which each coordinate's error is within its bound; and that error."""
-        low, high, radius = 0.0, math.inf, first
+    def radius(self, bounds: np.ndarray, guess: float, order: int) -> tuple[float, float]:
+        """The largest radius, to a few percent, at which the errors are within the `bounds` (d,), or else 0; and the
+        largest error there."""
+        low, high, radius = 0.0, math.inf, guess
         for _ in range(_SEARCHES):
-            excess = (self.largest(radius, order, _SHARES[:2], 1) / bounds).max() / SPARE
+            excess = (self.at_edge(radius, order) / bounds).max() / SPARE
             low, high = (radius, high) if excess <= 1 else (low, radius)
-            if high < 1.04 * low or 0.7 < excess <= 1 or low > 1e3 * first:
+            if high < 1.04 * low or 0.7 < excess <= 1 or low > 1e3 * guess:
                 break
-            guess = radius * float(np.clip((0.85 / max(excess, 1e-300)) ** (1 / (order + 1)), 0.1, 3))
-            radius = (
-                guess
-                if 1.02 * low < guess < high / 1.3 or not low
-                else math.sqrt(low * high)
-                if high < math.inf
-                else 2 * low
-            )
-            radius = min(radius, high / 2) if not low and high < first / 1.5 else radius
+            # The error of truncation goes as σ^(order + 1). Where that law leads out of the bracket, bisect.
+            radius *= float(np.clip((0.85 / max(excess, 1e-300)) ** (1 / (order + 1)), 0.1, 3))
+            if low and not 1.02 * low < radius < high / 1.3:
+                radius = math.sqrt(low * high) if high < math.inf else 2 * low
+            elif not low and high < guess / 1.5:
+                radius = min(radius, high / 2)
         for _ in range(_SEARCHES if low else 0):
-            errors = ABOVE_SAMPLES * self.largest(low, order, _SHARES, len(OFFSETS))
+            errors = ABOVE_SAMPLES * self._largest(low * np.array(_SHARES), order, len(OFFSETS))
             if (errors <= bounds).all():
                 return low, float(errors.max())
             low *= 0.8
-        return 0.0, ABOVE_SAMPLES * float(self.largest(0.0, order, (0.0,), len(OFFSETS)).max())
+        return 0.0, ABOVE_SAMPLES * float(self._largest(np.zeros(1), order, len(OFFSETS)).max())
 
-    def largest(self, radius: float, order: int, shares: tuple[float, ...], grids: int) -> np.ndarray:
-        """For each coordinate, in the user's units."""
-        layout, result = self.state.layout, np.zeros(self.state.model.dimension)
-        sigmas = radius / max(self._gain, 1) * np.array(shares)
-        together = len(sigmas) if self.state.equation.is_expensive else 1
+    def at_edge(self, radius: float, order: int) -> np.ndarray:
+        """A quick estimate (d,), from σ = ±radius on one shifted grid."""
+        return self._largest(np.array([radius, -radius]), order, grids=1)
+
+    def _largest(self, sigmas: np.ndarray, order: int, grids: int) -> np.ndarray:
+        """The largest errors (d,) at these σ, on so many shifted grids. They are infinite if f is undefined."""
+        state, layout, transform = self.state, self.state.layout, self._transform
+        result = np.zeros(state.model.dimension)
         for cells in OFFSETS[:grids]:
             offset = 2 * np.pi * np.resize(cells, layout.axes) / layout.shape
-            for start in range(0, len(sigmas), together):
+            for batch in np.split(sigmas / self._gain, 1 if state.equation.is_expensive else len(sigmas)):
+                modes = state.coefficients + power_series(self.terms[:order], batch)
+                x = np.array([replace(state, coefficients=each).points(transform, offset) for each in modes])
                 try:
-                    result = np.maximum(result, self._errors(sigmas[start : start + together], order, offset))
+                    images = stacked_images(state, x, state.forced_angles(offset))
                 except Undefined:
                     return result + np.inf
-        return result
-
-    def _errors(self, sigmas: np.ndarray, order: int, offset: np.ndarray) -> np.ndarray:
-        state, transform, equation = self.state, self._transform, self.state.equation
-
-        def summed(terms: list[np.ndarray], sigma: float) -> np.ndarray:
-            return sum(
-                (term * sigma**k for k, term in enumerate(terms[:order], 1)), state.layout.zeros(equation.dimension)
-            )
-
-        def work(x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray]:
-            images = equation.image(x.reshape(len(x), -1), np.tile(theta, len(sigmas)))[0]
-            return (images.reshape(x.shape),)
-
-        x = np.stack(
-            [
-                replace(state, coefficients=state.coefficients + summed(self.terms, sigma)).points(transform, offset)
-                for sigma in sigmas
-            ],
-            axis=1,
-        )
-        with np.errstate(all="ignore"):
-            images = share_out(state.layout, work, x, state.forced_angles(offset))[0]
-        result = np.zeros(equation.dimension)
-        for sigma, image in zip(sigmas, images.swapaxes(0, 1), strict=True):
-            ahead = transform.to_points(summed(self._left_sides, sigma), transform.phases(offset))
-            errors = state.left_side.defect(state, transform, offset, image - ahead)
-            result = np.maximum(result, state.layout.team.max(arrays.largest(errors)))
+                for image, left_side in zip(images, power_series(self._left_sides[:order], batch), strict=True):
+                    image = image - transform.to_points(left_side, transform.phases(offset))
+                    errors = state.left_side.defect(state, transform, offset, image)
+                    result = np.maximum(result, layout.team.max(arrays.largest(errors)))
         return result
