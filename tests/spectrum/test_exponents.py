@@ -111,14 +111,16 @@ def test_a_fast_flutter_makes_a_large_torus_unstable(n):
     assert found.type == "hyperbolic" and found.exponents[:2] == pytest.approx([0.05, 0.05], abs=1e-5)
 
 
-def test_waves_that_fill_no_small_subspace_decay_at_half_their_damping():
-    n, damping = 100, 0.4
+def test_the_exponents_of_waves_that_fill_no_small_subspace_come_from_steps_in_time():
+    n = 150
 
     def field(t, x):
-        q, p = x[:n], x[n:]
-        return np.vstack([p, np.diff(q, 2, axis=0, prepend=0, append=0) / 4 - q - damping * p + np.cos(3 * t)])
+        q, p, slow = x[:n], x[n:-1], x[-1]
+        force = 4 * np.diff(q, 2, axis=0, prepend=0, append=0) - q - 0.4 * p + np.cos(t)
+        return np.vstack([p, force, (0.3 * np.cos(t) - 0.05) * slow + q[0]])
 
-    torus = newtori.solve(Flow(field, 2 * n, period=2 * np.pi / 3), whole=True, mean=np.zeros(2 * n))
-    found = analyse(torus._ready, 3, torus.error, torus._solvers)
-    assert isinstance(found.cocycle, ImexPropagator)
-    assert found.type == "attracting" and found.exponents == pytest.approx(-damping / 2, abs=1e-3)
+    torus = newtori.solve(Flow(field, 2 * n + 1, period=2 * np.pi), whole=True, mean=np.zeros(2 * n + 1))
+    found = analyse(torus._ready, 4, torus.error, torus._solvers, is_rough=True)
+    assert isinstance(found.cocycle, ImexPropagator) and found.type == "attracting"
+    assert found.exponents[0] == pytest.approx(-0.05, abs=1e-5)
+    assert found.exponents[1:] == pytest.approx(-0.2, abs=5e-3)  # half the damping

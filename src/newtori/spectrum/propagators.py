@@ -88,9 +88,9 @@ class MatrixFreePropagator(Propagator):
 
     def _times(self, periodic: np.ndarray, s: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """J times the vectors (d, count), at the angles s (m,), where the torus has this periodic part (d,)."""
-        state, copies = self.state, np.ones(vectors.shape[1])
-        x, theta = np.outer(periodic + state.slope @ s, copies), np.outer(s[state.internal_angles :], copies)
-        jacobian = state.equation.linearize(x, theta)
+        state, count = self.state, vectors.shape[1]
+        x, theta = periodic + state.slope @ s, s[state.internal_angles :]
+        jacobian = state.equation.linearize(x[:, None].repeat(count, 1), theta[:, None].repeat(count, 1))
         result = jacobian.times(vectors)
         jacobian.raise_failure()
         return result
