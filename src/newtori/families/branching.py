@@ -54,12 +54,14 @@ class Onset:
             self._add_angle(state, bundle)
         elif (parity := directions.parity(bundle)) and parity.is_one_sided:
             self.origin, matrix = covered(state, parity.halves, parity.sign, is_least=True)
-            self.direction = directions.real_part(bundle, self.origin.layout, matrix, parity.halves @ matrix // 2, True)
+            self.direction = directions.real_part(
+                bundle, self.origin.layout, matrix, parity.halves @ matrix // 2, is_real=True
+            )
         else:
             assert parity
             self.origin = state
             self.direction = directions.real_part(
-                bundle, state.layout, np.eye(len(state.shift), dtype=int), parity.halves // 2, True
+                bundle, state.layout, np.eye(len(state.shift), dtype=int), parity.halves // 2, is_real=True
             )
             if kind == "doubling":
                 self.origin = replace(state, shift=2 * state.shift % (2 * np.pi)).under(
@@ -127,7 +129,7 @@ class Onset:
         shift = np.append(abs(angle), state.shift)
         self.origin = in_new_angles(state, with_time_scale(state.equation, shift), layout, matrix, shift)
         wave = np.eye(old.axes + 1, dtype=int)[0] * (1 if angle > 0 else -1)
-        self.direction = directions.real_part(bundle, layout, matrix, wave, False)
+        self.direction = directions.real_part(bundle, layout, matrix, wave, is_real=False)
         free = (Shift(each.axis + 1) if isinstance(each, Shift) else each for each in self.closure.free)
         self.closure = replace(self.closure, free=(Shift(0), *free))
 

@@ -96,7 +96,12 @@ class Watch:
             with activity("finding the exponents"):
                 count = watched(state)
                 spectrum = stability.analyse(
-                    state, count, solution.error / units(state).max(), self.run.solvers, True, self._cocycle
+                    state,
+                    count,
+                    solution.error / units(state).max(),
+                    self.run.solvers,
+                    is_rough=True,
+                    earlier=self._cocycle,
                 )
                 self._cocycle = None if stability.has_multipliers(state) else spectrum.cocycle
         strides = np.diff([self.track.route.quantity.value(each) for each in self._states])
