@@ -1,7 +1,8 @@
-"""The one logger."""
+"""The one logger, and the means to watch long work."""
 
 import logging
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 log = logging.getLogger("newtori")
@@ -19,7 +20,26 @@ def activity(what: str) -> Iterator[None]:
 
 
 @contextmanager
+def every(seconds: float, action: Callable[[], object]) -> Iterator[None]:
+    """Calls `action` from another thread at this interval, for as long as the block runs."""
+    done = threading.Event()
+
+    def repeat() -> None:
+        while not done.wait(seconds):
+            action()
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+@contextmanager
 def muted(condition: bool = True) -> Iterator[None]:
+    """If the condition holds, nothing is logged in the block."""
     before, log.disabled = log.disabled, log.disabled or condition
     try:
         yield

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from newtori import views
 from newtori.checks import real, whole
 from newtori.descent import neutral
 from newtori.descent.run import Step, load_code, quiet_threads
@@ -126,8 +127,6 @@ class Torus:
         return f"<Torus {self.status}: {motion}, {self._state.layout} points, error {self.error:.1e}>"
 
     def _repr_html_(self) -> str:
-        from newtori import views
-
         return views.as_html(self)
 
     def __call__(self, s: Any) -> np.ndarray:
@@ -224,8 +223,6 @@ class Torus:
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` of the points over the angles, if xarray is installed. Collective."""
-        from newtori import views
-
         return views.as_dataset(self)
 
     def save(self, path: str | os.PathLike) -> None:

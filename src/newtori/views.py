@@ -1,8 +1,7 @@
-"""A torus in a notebook, and as an xarray Dataset."""
+"""Summaries of a torus: its facts by name, a table for a notebook, and an xarray Dataset."""
 
 from __future__ import annotations
 
-import html
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,22 @@ from newtori.errors import InputError
 _SHOWN = 8  # entries of a list
 
 
+def facts(torus: Any, *names: str) -> dict[str, Any]:
+    """These attributes of the torus, without those that it lacks. A plain map has no frequencies. Collective."""
+    wanted = (name for name in names if name != "frequencies" or torus._record.has_frequencies)
+    return {name: value for name in wanted if (value := getattr(torus, name)) is not None}
+
+
+def flat_parameters(torus: Any) -> dict[str, Any]:
+    return {f"parameters.{name}": value for name, value in torus.parameters.items()}
+
+
 def as_html(torus: Any) -> str:
-    """From what each rank knows by itself."""
+    """A table of what each rank knows by itself, so this is not collective."""
+    import html  # here, since its table of entities is slow to load
+
     spectrum, state = torus._record.spectrum, torus._state
-    facts = {
+    shown = {
         "status": torus.status,
         "error": f"{torus.error:.1e}, against {torus.tolerance:g}",
         "frequencies" if torus.whole else "shift": state.shift[: len(torus.grid)],
@@ -27,13 +38,13 @@ def as_html(torus: Any) -> str:
         "exponents": torus.exponents,
         "manifolds": ", ".join(torus._solved._record.manifolds) or None,
     }
-    rows = [(name, fact) for name, fact in (*facts.items(), *torus.parameters.items()) if fact is not None]
+    rows = [(name, fact) for name, fact in (*shown.items(), *torus.parameters.items()) if fact is not None]
     cells = (f"<tr><th>{html.escape(name)}</th><td>{html.escape(_text(fact))}</td></tr>" for name, fact in rows)
     return f"<table><caption>{'Whole torus' if torus.whole else 'Torus'}</caption>{''.join(cells)}</table>"
 
 
 def as_dataset(torus: Any) -> Any:
-    """Collective."""
+    """The points (coordinate, *angles), with the other facts as variables and attributes. Collective."""
     try:
         import xarray
     except ImportError:
@@ -47,12 +58,10 @@ def as_dataset(torus: Any) -> Any:
         "return_time": (axes, torus.return_time),
         "exponents": (["direction"], torus.exponents),
     }
-    facts = {name: getattr(torus, name) for name in ("status", "error", "tolerance", "power", "energy")}
-    facts |= {f"parameters.{name}": value for name, value in torus.parameters.items()}
     return xarray.Dataset(
         {name: array for name, array in arrays.items() if array[1] is not None},
         {"coordinate": torus.system.coordinate_names(), "angle": axes, **places},
-        {name: fact for name, fact in facts.items() if fact is not None},
+        facts(torus, "status", "error", "tolerance", "power", "energy") | flat_parameters(torus),
     )
 
 

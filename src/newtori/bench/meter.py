@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import gc
-import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,6 +12,7 @@ import psutil
 
 from newtori import profiling
 from newtori.grid.team import Team
+from newtori.log import every
 
 Row = dict[str, Any]
 
@@ -38,22 +38,11 @@ def peaks(team: Team, work: Callable[[], Any]) -> list[int]:
     They are sampled, because the system's own high-water mark cannot be reset. That disturbs a timing.
     """
     gc.collect()
-    process, done = psutil.Process(), threading.Event()
-    peak = process.memory_info().rss
-
-    def watch() -> None:
-        nonlocal peak
-        while not done.wait(0.002):
-            peak = max(peak, process.memory_info().rss)
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    try:
+    process = psutil.Process()
+    sizes = {process.memory_info().rss}
+    with every(0.002, lambda: sizes.add(process.memory_info().rss)):
         work()
-    finally:
-        done.set()
-        watcher.join()
-    return team.allgather(peak)
+    return team.allgather(max(sizes))
 
 
 @contextlib.contextmanager

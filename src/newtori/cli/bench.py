@@ -30,7 +30,7 @@ _SIZES = ((2**12, 2**14, 2**16), (128, 256, 512), (16, 32, 64), (8, 12, 16))  # 
 _SHOWN = ("study", "kind", "ranks", "dimension", "grid", "seconds", "iteration_seconds", "speedup", "peak_mb_by_rank")
 
 
-def command(arguments: argparse.Namespace, team: Team) -> int:
+def command(arguments: argparse.Namespace, team: Team) -> None:
     bench = _Bench(arguments, team)
     rows: list[Row] = []
     try:
@@ -48,7 +48,6 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
         report.show(team, {"rows": rows}, as_json=True)
     elif team.leads:
         print(_text([row for row in rows if row["study"] != "model"]), flush=True)
-    return 0
 
 
 class _Bench:

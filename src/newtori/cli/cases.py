@@ -52,8 +52,10 @@ def solve_case(
     return Torus(torus._record.with_source(source))
 
 
-def require_same_case(old: Source, new: Source, where: Path) -> None:
-    """Refuses to resume at `where` if the cases differ in more than their budgets."""
+def reopen(path: Path, team: Team, new: Source, where: Path) -> Torus:
+    """A result of an earlier run with the output `where`. Refuses it if the cases differ in more than their budgets."""
+    torus = open_result(path, team)
+    old = torus._record.source
     is_same = _is_same_model(old, new.model_hash, new.imports_hash)
     differences = [] if is_same else ["the text of the model file or its imports"]
     for section in new.tables:
@@ -63,6 +65,7 @@ def require_same_case(old: Source, new: Source, where: Path) -> None:
         raise InputError(
             f"cannot resume {where}: it was made by a different case ({', '.join(differences)}). Use another -o"
         )
+    return torus
 
 
 def _is_same_model(old: Source, model_hash: str, imports_hash: str | None) -> bool:

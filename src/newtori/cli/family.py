@@ -6,7 +6,6 @@ import argparse
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -32,7 +31,7 @@ _SETTABLE = {
 }
 
 
-def continue_family(arguments: argparse.Namespace, team: Team) -> int:
+def continue_family(arguments: argparse.Namespace, team: Team) -> None:
     source, system = cases.open_case(arguments, team)
     for key in ("parameter", "to"):
         if key not in source.tables["continuation"]:
@@ -42,7 +41,7 @@ def continue_family(arguments: argparse.Namespace, team: Team) -> int:
         first = keeper.first_torus(source, system, options["progress"])
         return itertools.chain([first], continuation(first, **options))
 
-    return _follow(arguments, team, source, system, begin, {})
+    _follow(arguments, team, source, system, begin, {})
 
 
 def _follow(
@@ -52,10 +51,10 @@ def _follow(
     system: System,
     begin: Callable[[Keeper, dict[str, Any]], Iterator[Torus]],
     origin: dict[str, Any],
-) -> int:
+) -> None:
     """Keeps the tori that `begin` yields for the case's options, or those that follow the ones in the directory.
 
-    `origin` goes into family.json: for a branch, the event at which it was born. Returns the exit status. Collective.
+    `origin` goes into family.json: for a branch, the event at which it was born. Collective.
     """
     options = dict(source.tables["continuation"])
     try:
@@ -68,8 +67,8 @@ def _follow(
         _require_ahead(real("continuation.to", options["to"]), keeper)
     keeper.resume()
     ending: NoTorus | None = None
-    with interruption.watch(), closing(Progress(arguments)) as progress:
-        options |= {"max_points": source.tables["solver"].get("max_points"), "progress": progress}
+    with interruption.watch():
+        options |= {"max_points": source.tables["solver"].get("max_points"), "progress": Progress(arguments)}
         try:
             tori = continuation(known, **options) if known else begin(keeper, options)
             del known
@@ -97,7 +96,6 @@ def _follow(
     report.show(team, facts, arguments.json)
     if ending:
         raise ending
-    return 0
 
 
 def _require_ahead(end: float, keeper: Keeper) -> None:
@@ -118,7 +116,7 @@ def _ending_facts(ending: NoTorus | None) -> dict[str, Any]:
     return facts
 
 
-def branch(arguments: argparse.Namespace, team: Team) -> int:
+def branch(arguments: argparse.Namespace, team: Team) -> None:
     path = team.lead(lambda: _event_path(arguments.family, arguments.event, arguments.output))
     record = cases.open_result(path, team, arguments.model, needs_model=True)._record
     birth, old = (record.whole or record).birth, record.source
@@ -146,7 +144,7 @@ def branch(arguments: argparse.Namespace, team: Team) -> int:
 
     row = Keeper(arguments.family, team, name).measures(torus)
     origin = {"born_at": {"kind": birth.facts.kind, "value": birth.facts.value, "row": row}}
-    return _follow(arguments, team, source, torus.system, begin, origin)
+    _follow(arguments, team, source, torus.system, begin, origin)
 
 
 def _event_path(folder: Path, number: int, output: Path) -> Path:

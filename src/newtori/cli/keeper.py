@@ -50,8 +50,7 @@ class Keeper:
         known: deque[Torus] = deque(maxlen=breakup.MEMORY)
         paths = self.team.lead(lambda: family.prepare(self.folder, resume))
         for path in paths:
-            record = cases.open_result(path, self.team)._record
-            cases.require_same_case(record.source, source, self.folder)
+            record = cases.reopen(path, self.team, source, self.folder)._record
             self.earlier_end = record.source.tables["continuation"].get("to")
             known.append(Torus(with_system(record, system).with_source(source)))
             first = first or [known[0]]
@@ -70,10 +69,8 @@ class Keeper:
 
     def first_torus(self, source: Source, system: System, progress: Progress) -> Torus:
         """The first torus. The iterate of an interrupted solve is kept for --resume."""
-        path, earlier = self.folder / family.ITERATE, None
-        if self.team.lead(path.exists):
-            earlier = cases.open_result(path, self.team)
-            cases.require_same_case(earlier._record.source, source, self.folder)
+        path = self.folder / family.ITERATE
+        earlier = cases.reopen(path, self.team, source, self.folder) if self.team.lead(path.exists) else None
         try:
             return cases.solve_case(source, system, self.team, progress, earlier)
         except NoTorus as failure:

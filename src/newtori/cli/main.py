@@ -23,7 +23,8 @@ from newtori.log import log, muted
 
 # The function of each command that is not `command` in the module of its name.
 _FUNCTIONS = {"continue": "family:continue_family", "branch": "family:branch"}
-_FUNCTIONS |= {name: f"results:{name}" for name in ("info", "verify", "stability", "manifold", "connect")}
+_FUNCTIONS |= {name: f"results:{name}" for name in ("info", "verify", "stability", "manifold")}
+_FUNCTIONS |= {name: f"outputs:{name}" for name in ("plot", "export", "connect")}
 _SOLVING = ("solve", "continue", "branch", "manifold", "connect", "verify", "stability", "bench", "versions")
 _WAIT_SECONDS = 5.0  # for the other ranks to fail as well
 
@@ -68,14 +69,14 @@ def main(words: Sequence[str], after_imports: Callable[[], None] = lambda: None)
         with _logging(leads, arguments.quiet):
             team = Team.of(comm := world())
         leads = team.leads
-        is_shown = leads and not arguments.quiet
-        with _logging(leads, arguments.quiet), _petsc_errors_as_input(petsc_options), heartbeat(is_shown):
+        beating = contextlib.nullcontext() if arguments.quiet or not leads else heartbeat()
+        with _logging(leads, arguments.quiet), _petsc_errors_as_input(petsc_options), beating:
             if arguments.command in _SOLVING or petsc_options:
                 backend.start(petsc_options)
             module, function = _FUNCTIONS.get(arguments.command, f"{arguments.command}:command").split(":")
             command = getattr(importlib.import_module(f"newtori.cli.{module}"), function)
             after_imports()
-            return command(arguments, team)
+            return command(arguments, team) or 0  # most return nothing, and fail by raising
     except (InputError, NoTorus, MemoryError, KeyboardInterrupt, Interrupted) as error:
         status = 1 if isinstance(error, NoTorus | KeyboardInterrupt | Interrupted) else 2
         together = _all_arrive(comm)

@@ -19,9 +19,8 @@ from newtori.models.catalogue import BUILT_IN
 _CUSTOM = {"map": "a map of your own", "flow": "a vector field of your own"}
 
 
-def command(arguments: argparse.Namespace, team: Team) -> int:
+def command(arguments: argparse.Namespace, team: Team) -> None:
     team.lead(lambda: _write(arguments.kind, arguments.output) if arguments.kind else _list(arguments.output))
-    return 0
 
 
 def _list(output: Path | None) -> None:

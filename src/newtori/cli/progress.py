@@ -5,12 +5,11 @@ from __future__ import annotations
 import argparse
 import contextlib
 import sys
-import threading
 import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from newtori.log import activities
+from newtori.log import activities, every
 
 if TYPE_CHECKING:
     from newtori.descent.run import Step
@@ -21,28 +20,21 @@ _written = [0.0]  # when the last line was
 
 
 @contextlib.contextmanager
-def heartbeat(is_wanted: bool) -> Iterator[None]:
-    """Whenever nothing else has been said for a while, says what is being done."""
-    done, start = threading.Event(), time.monotonic()
-    _written[0] = start
+def heartbeat() -> Iterator[None]:
+    """Whenever nothing else has been said for a while, says what is being done. Clears the line at the end."""
+    _written[0] = start = time.monotonic()
 
     def beat() -> None:
-        while not done.wait(0.1):
-            now, is_live = time.monotonic(), sys.stderr.isatty()
-            if now - _written[0] > (_SILENCE if is_live else min(max(_SILENCE, (now - start) / 40), 60)):
-                line = f"{''.join(activities[-1:]) or 'working'}: {now - start:.0f} s"
-                _write(_ERASE + line if is_live else line + "\n")
+        now, is_live = time.monotonic(), sys.stderr.isatty()
+        if now - _written[0] > (_SILENCE if is_live else min(max(_SILENCE, (now - start) / 40), 60)):
+            line = f"{''.join(activities[-1:]) or 'working'}: {now - start:.0f} s"
+            _write(_ERASE + line if is_live else line + "\n")
 
-    thread = threading.Thread(target=beat, daemon=True)
-    if is_wanted:
-        thread.start()
     try:
-        yield
+        with every(0.1, beat):
+            yield
     finally:
-        done.set()
-        if is_wanted:
-            thread.join()
-            clear()
+        clear()
 
 
 def say(text: str) -> None:
@@ -79,7 +71,3 @@ class Progress:
         line = f"step {self._steps}: τ {row.tau:.4g}, residual {row.residual:.1e}, "
         line += f"{row.iterations} GMRES, {row.points} points"
         _write(_ERASE + line if self._live else line + "\n")
-
-    def close(self) -> None:
-        if self._live:
-            _write(_ERASE)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from newtori import views
 from newtori.cli.progress import clear
 from newtori.equations.closing import describe
 from newtori.errors import InputError
@@ -27,17 +28,13 @@ def summary(torus: Torus) -> dict[str, Any]:
     """What `solve` and `info` print of a torus, without the facts that it lacks. Collective."""
     solution = torus._record.solution
     facts = result.attributes(torus._record) | {
-        "shift": torus.shift,
-        "rotation": torus.rotation,
+        **views.facts(torus, "shift", "rotation"),
         "dimension": torus.system.dimension,
-        "grid": torus.grid,
-        "winding": torus.winding,
-        "parameters": torus.parameters,
+        **views.facts(torus, "grid", "winding", "parameters"),
         "closure": describe(solution.state, solution.closure),
         "energy": torus.energy,
         "mean_return_time": None if solution.times is None else 2 * np.pi / torus.frequencies[-1],
-        "frequencies": torus.frequencies if torus._record.has_frequencies else None,
-        "exponents": torus.exponents,
+        **views.facts(torus, "frequencies", "exponents"),
         "multipliers": None if torus.whole else torus.multipliers,
         "stability": torus._record.spectrum and torus._record.spectrum.type,
     }

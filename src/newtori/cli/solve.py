@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import tempfile
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from newtori import interruption
@@ -21,15 +21,12 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
     source, system = cases.open_case(arguments, team)
     output = arguments.output or Path(f"{arguments.case.stem}.h5")
     exists = team.lead(lambda: _check_output(output, arguments.case))
-    earlier = cases.open_result(output, team) if arguments.resume and exists else None
-    if earlier:
-        cases.require_same_case(earlier._record.source, source, output)
+    earlier = cases.reopen(output, team, source, output) if arguments.resume and exists else None
     keeps_old = not (arguments.force or earlier)
     with interruption.watch():
         try:
-            with closing(Progress(arguments)) as progress:
-                is_done = earlier and earlier.status == "converged"
-                torus = earlier if earlier and is_done else cases.solve_case(source, system, team, progress, earlier)
+            done = earlier if earlier and earlier.status == "converged" else None
+            torus = done or cases.solve_case(source, system, team, Progress(arguments), earlier)
         except NoTorus as failure:
             facts = {"status": failure.status, "detail": failure.detail, "advice": failure.advice}
             if failure.torus:
@@ -59,6 +56,7 @@ def _holds_something(path: Path) -> bool:
 
 
 def _save(torus: Torus, output: Path, keeps_old: bool, team: Team) -> None:
+    """With `keeps_old`, an earlier file gets a spare name. If writing fails, it tries the temporary directory."""
     spare = team.lead(lambda: atomic.spare_name(output) if keeps_old and _holds_something(output) else None)
     try:
         result.write(output, torus._record, spare)

@@ -15,7 +15,7 @@ from newtori.grid.team import Team
 from newtori.linear import backend
 
 
-def command(arguments: argparse.Namespace, team: Team) -> int:
+def command(arguments: argparse.Namespace, team: Team) -> None:
     facts = {"newtori": __version__, "python": platform.python_version(), "backend": "scipy"}
     facts |= {"petsc": "not in use", "mpi": "not installed"}
     if backend.uses_petsc():
@@ -31,4 +31,3 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
     for name in ("numpy", "scipy", "numba", "h5py"):
         facts[name] = importlib.metadata.version(name) if importlib.util.find_spec(name) else "not installed"
     report.show(team, facts, arguments.json)
-    return 0

@@ -55,7 +55,7 @@ class Record:
 
     @property
     def holds_whole_torus(self) -> bool:
-        """Whether its own torus is the whole one of a flow, as results tell their users."""
+        """Whether `solution` is the whole torus of a flow, and not that of a map."""
         return self.solution.state.equation.is_whole
 
     @property

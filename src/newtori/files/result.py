@@ -64,12 +64,14 @@ def amend(path: Path, record: Record) -> None:
 
 
 def _parts(record: Record, place: str = "") -> Iterator[tuple[str, Record]]:
+    """The record and those inside it, each with the path of its HDF5 group."""
     yield place, record
     yield from _parts(record.whole, f"{place}whole/") if record.whole else ()
     yield from _parts(record.birth.neighbour, f"{place}neighbour/") if record.birth else ()
 
 
 def _additions(record: Record, place: str) -> hdf.Arrays:
+    """The large arrays that `stability` and `manifold` add to a result."""
     state, spectrum = record.solution.state, record.spectrum
     arrays = {} if spectrum is None or spectrum.bundles is None else {"bundles": spectrum.bundles}
     arrays |= {f"manifolds/{name}/coefficients": series.values for name, series in record.manifolds.items()}

@@ -27,6 +27,7 @@ COORDINATE_NAME = re.compile(r"(?i)(?:[pqrxyzθφϕψ]|theta|phi|psi|angle|phase
 
 
 def uncommented(text: str) -> str:
+    """The text without its comments, and with all its lines."""
     return _COMMENT.sub(lambda comment: comment[0] if _FALSE_COMMENT.match(text, comment.start()) else "", text)
 
 
