@@ -47,44 +47,36 @@ class Onset:
         self, kind: str, state: State, neighbour: State, closure: Closure, quantity: Quantity, solvers: Solvers
     ) -> None:
         self.closure, self.quantity = closure, quantity
-        self._lean: float | None = None  # of the quantity along the direction, if the two sides differ
+        self._slope: float | None = None  # of the quantity along the direction, if the two sides differ
         bundle = _critical(state, kind, solvers)
         state = replace(bundle.state, equation=state.equation)
         if kind == "hopf":
             self._add_angle(state, bundle)
-        elif (parity := directions.parity(bundle)) and parity.is_one_sided:
-            self.origin, matrix = covered(state, parity.halves, parity.sign, is_least=True)
-            self.direction = directions.real_part(
-                bundle, self.origin.layout, matrix, parity.halves @ matrix // 2, is_real=True
-            )
         else:
+            parity, self.origin, matrix = directions.parity(bundle), state, np.eye(len(state.shift), dtype=int)
             assert parity
-            self.origin = state
-            self.direction = directions.real_part(
-                bundle, state.layout, np.eye(len(state.shift), dtype=int), parity.halves // 2, is_real=True
-            )
-            if kind == "doubling":
-                self.origin = replace(state, shift=2 * state.shift % (2 * np.pi)).under(
-                    as_map(state.equation).raised(2)
-                )
-            else:
+            if parity.is_one_sided:
+                self.origin, matrix = covered(state, parity.halves, parity.sign, is_least=True)
+            elif kind == "doubling":
+                squared = as_map(state.equation).raised(2)
+                self.origin = replace(state, shift=2 * state.shift % (2 * np.pi)).under(squared)
+            wave = parity.halves @ matrix // 2
+            self.direction = directions.real_part(bundle, self.origin.layout, matrix, wave, is_real=True)
+            if kind == "branch":
                 self._cross(neighbour)
         x = self.origin.points(self.origin.transform())
-        held = {
-            each: value if each == ENERGY else each.measure(self.origin, x)
-            for each, value in self.origin.constraints.items()
-        }
-        self.origin = replace(self.origin, constraints=held)
+        measured = {each: each.measure(self.origin, x) for each in self.origin.constraints if each != ENERGY}
+        self.origin = replace(self.origin, constraints=self.origin.constraints | measured)
 
     def first_tori(self, run: Run, tolerance: Tolerance, end: float, side: int) -> tuple[Grids, list[Solution]]:
-        """Two, on the side that heads for `end`; or if `side` is −1, on the other."""
+        """Two tori, on the side that heads for `end`; or if `side` is −1, on the other."""
         grids = Grids(run.team, self.origin.equation, len(self.origin.shift), run.settings)
         start, failure = self.quantity.value(self.origin), NoTorus("diverged", "the new family passes its end at once")
         for distance in DISTANCES:
             try:
                 first = self._solved(run, grids, tolerance, self._pushed(distance))
                 is_away = (self.quantity.value(first.state) - start) * (end - start) < 0
-                if (self._lean is not None and is_away) != (side < 0):
+                if (self._slope is not None and is_away) != (side < 0):
                     first = self._solved(run, grids, tolerance, self._pushed(-distance))
                 moving, layout = (*self.closure.free, self.quantity), first.state.layout
                 guess = predictor.extrapolate([self.origin, first.state], [0, 1], FURTHER, moving, layout)
@@ -105,7 +97,7 @@ class Onset:
     def _pushed(self, distance: float) -> State:
         origin = self.origin
         state = replace(origin, coefficients=origin.coefficients + distance * origin.scaled(self.direction, 1))
-        return self.quantity.changed(state, self.quantity.value(origin) + distance * (self._lean or 0.0))
+        return self.quantity.changed(state, self.quantity.value(origin) + distance * (self._slope or 0.0))
 
     def _solved(self, run: Run, grids: Grids, tolerance: Tolerance, guess: State) -> Solution:
         arc = replace(self.closure, free=(*self.closure.free, self.quantity), chord=(self.origin, guess))
@@ -113,17 +105,17 @@ class Onset:
         return Attempt(run, grids, arc, tolerance, judged_under=self.closure).solve(guess)
 
     def _cross(self, neighbour: State) -> None:
-        """At a right angle to the old family, so that a step normal to the direction cannot fall back on it."""
+        """Makes the direction normal to the old family, so that the corrector cannot fall back on that."""
         origin, layout = self.origin, self.origin.layout
         along = origin.scaled(resample(neighbour.coefficients, neighbour.layout, layout) - origin.coefficients)
         change = self.quantity.value(neighbour) - self.quantity.value(origin)
         share = layout.inner(along, self.direction) / (layout.inner(along, along) + change**2)
         self.direction = self.direction - share * along
         size = float(np.hypot(layout.norm(self.direction), share * change))
-        self.direction, self._lean = self.direction / size, -share * change / size
+        self.direction, self._slope = self.direction / size, -share * change / size
 
     def _add_angle(self, state: State, bundle: Bundle) -> None:
-        """The new angle comes first."""
+        """For a Hopf point: the origin with a new first angle, whose shift is free."""
         old, angle = state.layout, state.left_side.reduced(bundle.exponent.imag)
         layout, matrix = Layout(old.team, [NEW_POINTS, *old.shape]), np.eye(old.axes, old.axes + 1, 1, dtype=int)
         shift = np.append(abs(angle), state.shift)
@@ -139,10 +131,7 @@ def _critical(state: State, kind: str, solvers: Solvers) -> Bundle:
     spectrum = stability.analyse(state, 8, 0.0, solvers)
     assert spectrum.all_exponents
     for index in np.argsort(abs(spectrum.all_exponents.values), kind="stable")[:4].tolist():
-        if bundle := directions.bundle_of(state, spectrum, index, solvers, is_deflated=True):
-            parity = directions.parity(bundle)
-            if kind == (
-                "hopf" if parity is None else "doubling" if parity.sign < 0 or parity.is_one_sided else "branch"
-            ):
-                return bundle
+        bundle = directions.bundle_of(state, spectrum, index, solvers, is_deflated=True)
+        if bundle and locating.kind_of(directions.parity(bundle)) == kind:
+            return bundle
     raise NoTorus("no-fit", "the critical direction has no smooth bundle, along which a new family could start")

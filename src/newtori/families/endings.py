@@ -23,9 +23,8 @@ def check(track: Track) -> None:
         raise escape
     start, end = track.values[0], track.route.end
     if track.route.is_homotopy and track.is_heading_away() and abs(track.remaining) > 1.5 * abs(end - start):
-        raise NoTorus(
-            "diverged", f"it has folded back from {min(track.values, key=lambda value: abs(end - value)):.8g}"
-        )
+        nearest = min(track.values, key=lambda value: abs(end - value))
+        raise NoTorus("diverged", f"it has folded back from {nearest:.8g}")
     if track.route.is_homotopy and (critical := track.trend.critical()):
         beyond = (track.route.end - critical.value) * math.copysign(1, track.remaining)
         if beyond > 3 * critical.uncertainty and beyond > abs(critical.value - track.values[-1]):
@@ -33,12 +32,9 @@ def check(track: Track) -> None:
 
 
 def check_collapse(track: Track, has_failed: bool) -> None:
-    share, where = track.trend.shrinkage(), track.trend.vanishing_point()
-    if (
-        where is not None
-        and share < (VANISHING if has_failed else VANISHED)
-        and _is_on_the_way(track, where, has_failed)
-    ):
+    """Raises NoTorus if the torus is about to shrink to one of lower dimension."""
+    where, limit = track.trend.vanishing_point(), VANISHING if has_failed else VANISHED
+    if where is not None and track.trend.shrinkage() < limit and _is_on_the_way(track, where, has_failed=has_failed):
         radius = track.trend.radius
         raise NoTorus("collapse", f"the torus has shrunk to a radius of {radius:.1e}, and vanishes near {where:.8g}")
 
@@ -64,14 +60,13 @@ def near_resonance(track: Track) -> resonance.Resonance | None:
 
 def _escape(track: Track, growth: float) -> NoTorus | None:
     where = track.trend.escape_point()
-    if where is None or track.trend.growth() < growth or not _is_on_the_way(track, where, growth < ESCAPED):
+    if where is None or track.trend.growth() < growth or not _is_on_the_way(track, where, has_failed=growth < ESCAPED):
         return None
     detail = f"the torus has grown {track.trend.growth():.0e} times, and runs off to infinity near {where:.8g}"
     return NoTorus("unbounded", detail)
 
 
 def _is_on_the_way(track: Track, where: float, has_failed: bool) -> bool:
-    """Whether the family gets there no later than to its end, as far as the place is known."""
-    return track.is_heading_away() or (0.9 if has_failed else 0.9999) * abs(where - track.values[-1]) <= abs(
-        track.remaining
-    )
+    """Whether the family gets there no later than to its end, as far as `where` is known."""
+    distance = (0.9 if has_failed else 0.9999) * abs(where - track.values[-1])
+    return track.is_heading_away() or distance <= abs(track.remaining)

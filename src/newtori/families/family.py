@@ -19,9 +19,9 @@ from newtori.families.stepper import BranchJump, Stepper
 CREEP = 0.45  # the share of the distance to a blow-up that a step may cover
 TO_COLLAPSE = 0.7  # the same for a collapse, whose place is known better
 FAILURES = 8  # in a row, before the family ends
-STRAYINGS = 12  # halvings of a step that keeps landing far from its prediction
+JUMPS = 12  # halvings of a step that keeps landing far from its prediction
 COSTLY = 3  # failures on the finest grids, less half the tori found since, before it ends
-DEAR, HOPELESS = 2**13, 8  # points, from which a hurried family gives up if it would take over so many steps
+EXPENSIVE, HOPELESS = 2**13, 8  # points, from which a homotopy gives up if it would take over so many steps
 LEAPS = 2  # over resonances, without a whole step between them
 SHORTEST = 2**-20, 2**-7  # steps, as shares of the longest, for a fixed shift and for one that drifts
 
@@ -34,9 +34,7 @@ class Family:
         self.track = track = Track(route, closure, known)
         self.stepper = Stepper(run, grids, track)
         self.step = min(abs(track.values[-1] - track.values[-2]) if len(known) > 1 else route.step, route.max_step)
-        self._usual = max(
-            [self.step, *abs(np.diff(track.values))]
-        )  # the longest so far. A new branch starts with tiny ones
+        self._longest = max([self.step, *abs(np.diff(track.values))])  # so far. A new branch starts with tiny steps
         self._costly, self._leaps, self._growth = 0.0, 0, 1.0
 
     def __iter__(self) -> Iterator[Solution]:
@@ -59,22 +57,22 @@ class Family:
             yield replace(last, is_past_fold=track.is_heading_away())
 
     def _advance(self) -> Solution:
+        """The next torus, by a step that is halved until it succeeds. It also sets the length of the next step."""
         track, trend, longest = self.track, self.track.trend, self.route.max_step
         self.step = min(self.step, longest, CREEP * trend.to_blow_up(), TO_COLLAPSE * trend.to_collapse())
-        self._usual = min(max(self._usual, 2 * self.step), longest)
+        self._longest = min(max(self._longest, 2 * self.step), longest)
         self._require_progress()
-        if track.drifts and self.step < self._usual / 32 and trend.is_roughening():  # a resonance is near
+        if track.drifts and self.step < self._longest / 32 and trend.is_roughening():  # a resonance is near
             if leap := self._leap():
                 return leap
-            raise endings.explain(track, NoTorus("stalled", "the steps shrink while the grid grows"), False)
+            raise endings.explain(track, NoTorus("stalled", "the steps shrink while the grid grows"), is_costly=False)
         for failures in range(FAILURES):
             try:
-                solution, before, has_strayed = self._on_track(failures)
+                solution, before, has_jumped = self._without_jump(failures)
             except NoTorus as error:
                 failure = error
-
                 endings.check_collapse(track, has_failed=True)
-                costly = self._costly + self._weight(failure)
+                costly = self._costly + self._cost(failure)
                 is_last = costly >= COSTLY or self._is_crawling()
                 if track.drifts and (failures == 2 or is_last) and (leap := self._leap()):
                     return leap
@@ -85,51 +83,43 @@ class Family:
                 self._require_progress()
                 continue
             self._costly = max(self._costly - 0.5, 0.0)
-            self._leaps *= self.step < longest / 2
+            self._leaps = self._leaps if self.step < longest / 2 else 0
             self.stepper.miss, rows = self.run.history[before].residual, self.run.history[before + 1 :]
             steps = next((count for count, row in enumerate(rows) if row.step == 0), len(rows))
-            self._growth = 1.0 if failures or has_strayed else 2.0 if steps <= 3 else 1.4 if steps <= 4 else 0.8
+            self._growth = 1.0 if failures or has_jumped else 2.0 if steps <= 3 else 1.4 if steps <= 4 else 0.8
             self.step *= self._growth
             return solution
-        raise endings.explain(track, failure, self._costly >= COSTLY)
+        raise endings.explain(track, failure, is_costly=self._costly >= COSTLY)
 
-    def _on_track(self, failures: int) -> tuple[Solution, int, bool]:
+    def _without_jump(self, failures: int) -> tuple[Solution, int, bool]:
         """The next torus, where its rows of the history start, and whether the step had to be shortened for it."""
-        for count in range(STRAYINGS):
+        for count in range(JUMPS):
             before = len(self.run.history)
             try:
                 return self.stepper.step(self.step, failures), before, count > 0
             except BranchJump:
                 self.step /= 2
-        raise NoTorus(
-            "diverged",
-            "every step jumps to another family",
-            Solution(self.track.states[-1], self.track.closure, "diverged", np.inf),
-        )
+        last = Solution(self.track.states[-1], self.track.closure, "diverged", np.inf)
+        raise NoTorus("diverged", "every step jumps to another family", last)
 
     def _require_progress(self) -> None:
         """On the way to another torus, a higher one's grid grows too fast for many short steps."""
-        is_dear = self.grids.axes > 1 and self.track.states[-1].layout.size >= DEAR
-        if (
-            self.route.is_homotopy
-            and is_dear
-            and not self.track.is_turning()
-            and self.step < abs(self.track.remaining) / HOPELESS
-        ):
+        is_expensive = self.grids.axes > 1 and self.track.states[-1].layout.size >= EXPENSIVE
+        is_slow = self.step < abs(self.track.remaining) / HOPELESS and not self.track.is_turning()
+        if self.route.is_homotopy and is_expensive and is_slow:
             raise NoTorus("under-resolved", "the steps shrink while the grid grows, far short of the end")
 
-    def _weight(self, failure: NoTorus) -> int:
+    def _cost(self, failure: NoTorus) -> int:
         """A failure counts on the finest grids or at a resonance, and twice if little is left to learn of breakup."""
         track = self.track
         if 3 * failure.torus.state.layout.size <= self.grids.max_points:
-            return int(
-                endings.near_resonance(track) is not None if track.drifts else failure.status == "under-resolved"
-            )
+            counts = endings.near_resonance(track) is not None if track.drifts else failure.status == "under-resolved"
+            return int(counts)
         critical = track.trend.critical()
         return 2 if critical and abs(critical.value - track.values[-1]) < critical.uncertainty else 1
 
     def _is_crawling(self) -> bool:
-        return not self.track.is_turning() and self.step < self._usual * SHORTEST[self.track.drifts]
+        return not self.track.is_turning() and self.step < self._longest * SHORTEST[self.track.drifts]
 
     def _leap(self) -> Solution | None:
         """A torus beyond the resonance in the way, if that is narrow."""

@@ -41,7 +41,7 @@ TOLERANCE = 1e-9  # on the way
 FARTHEST = 1e6  # amplitude, in the scale of the fixed point, up to which a dissipative circle is sought
 OBLIQUE = 0.4  # share of the fixed point's speed across the section, at which circles that must still grow will miss it
 FIND_BIRTH = "try across its bifurcation, which `continue` finds with torus.dimension one less"
-_FREE_SHIFT = Closure((Shift(0),), True)
+_FREE_SHIFT = Closure((Shift(0),), symplectic=True)
 
 
 def circle_round(run: Run, grids: Grids, point: State, amplitude: float | None, problem: Problem) -> State:
@@ -83,7 +83,7 @@ def torus_round(run: Run, orbit: State, amplitude: float | None, problem: Proble
     default = DEFAULT_AMPLITUDE * float(scales.grouped(np.array([min(4 * size, found.scale.max())]))[0])
     if found.symplectic:
         thin, grids = seed(min(amplitude or default, default))
-        closure = Closure((Shift(0), Shift(1)) if energy else (Shift(0),), True)
+        closure = Closure((Shift(0), Shift(1)) if energy else (Shift(0),), symplectic=True)
         *_, state = _grow(run, grids, thin, closure, amplitude or thin.constraints[AMPLITUDE])
         if frequencies is None or amplitude:
             return state, grids
@@ -112,9 +112,8 @@ def _linear_range(equation: MapEquation, x: np.ndarray, vector: np.ndarray) -> f
     """The size of a flow's periodic orbit. For a fixed point x, how far along the vector the map stays about linear."""
     scale, extent = equation.scale, equation.extent(x)
     if extent is not None and (extent > 1e-6 * scale).any():
-        return float(
-            scales.grouped(np.minimum(np.median(extent[extent > 1e-6 * scale], keepdims=True), scale.max()))[0]
-        )
+        typical = np.median(extent[extent > 1e-6 * scale], keepdims=True)
+        return float(scales.grouped(np.minimum(typical, scale.max()))[0])
     if (abs(x) > TOLERANCE * scale).any() or equation.is_expensive:
         return float(scale.max())
     ring, nothing, sizes = np.outer(vector, np.exp(1j * np.arange(6.0))).real, np.empty((0, 6)), abs(vector) + 1e-300
@@ -146,9 +145,8 @@ def _undilated(run: Run, grids: Grids, seed: State, equation: MapEquation) -> St
     except NoTorus as failure:
         if after is None:
             raise
-        detail = (
-            f"any circle born here has an amplitude above {after.constraints[AMPLITUDE]:.3g}, where {failure.detail}"
-        )
+        reached = after.constraints[AMPLITUDE]
+        detail = f"any circle born here has an amplitude above {reached:.3g}, where {failure.detail}"
         advice = ", with a section that the whole torus crosses" if equation.section else ""
         raise NoTorus(failure.status, f"{detail}; try guess.start{advice}") from None
     raise NoTorus("degenerate", f"no circle grows out of this fixed point here; {FIND_BIRTH}")
@@ -177,14 +175,11 @@ def _reach(
     """The torus on which a quantity is nearly `goal`. It leaves its `central` value as the amplitude squared."""
     for _ in range(20):
         moved, amplitude = quantity(state) - central, state.constraints[AMPLITUDE]
-        ratio = (
-            (goal - central) / moved if abs(moved) > 10 * TOLERANCE * state.equation.scale.max() / amplitude else np.inf
-        )
+        has_moved = abs(moved) > 10 * TOLERANCE * state.equation.scale.max() / amplitude
+        ratio = (goal - central) / moved if has_moved else np.inf
         if ratio <= 0:
-            side = "above" if moved > 0 else "below"
-            raise NoTorus(
-                "degenerate", f"the circles round this periodic orbit have their {name} {side} {central:.10g}"
-            )
+            side = f"{'above' if moved > 0 else 'below'} {central:.10g}"
+            raise NoTorus("degenerate", f"the circles round this periodic orbit have their {name} {side}")
         if abs(ratio - 1) < 1e-3:
             return state
         *_, state = _grow(run, grids, state, closure, amplitude * min(np.sqrt(ratio), 3))
@@ -204,7 +199,7 @@ def _energy(state: State) -> float:
 
 
 def _grow(run: Run, grids: Grids, state: State, closure: Closure, amplitude: float) -> Iterator[State]:
-    """Yields the tori on the way from this guess, whose amplitude is held, to that amplitude."""
+    """Yields the tori on the way from this guess, whose amplitude is a constraint, to that amplitude."""
     tolerance = Tolerance.relative(TOLERANCE)
     known = [Attempt(run, grids, closure, tolerance, settles=False, is_judged=False).solve(state).state]
     yield known[0]

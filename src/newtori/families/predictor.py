@@ -16,10 +16,10 @@ from newtori.grid.routing import resample
 
 
 def extrapolate(
-    states: Sequence[State], places: Sequence[float], goal: float, moving: Sequence[Quantity], layout: Layout
+    states: Sequence[State], positions: Sequence[float], goal: float, moving: Sequence[Quantity], layout: Layout
 ) -> State:
-    """The polynomial through the states, at their places along the family, evaluated at `goal`."""
-    weights = [np.prod([(goal - b) / (a - b) for b in np.delete(places, i)]) for i, a in enumerate(places)]
+    """The polynomial through the states, at their positions along the family, evaluated at `goal`."""
+    weights = [np.prod([(goal - b) / (a - b) for b in np.delete(positions, i)]) for i, a in enumerate(positions)]
     result = states[-1]
     coefficients = layout.zeros(result.model.dimension)
     for weight, state in zip(weights, states, strict=True):
@@ -30,8 +30,10 @@ def extrapolate(
 
 
 def in_phase(guess: State, last: State) -> State:
-    """Slid along its own angles to lie beside the last torus. A step keeps the phase of its guess, so any drift would
-    be extrapolated again and again, until it passed for the direction of the family."""
+    """The guess, with the phases of its internal angles moved to those of the last torus.
+
+    A step keeps the phase of its guess, so a drift would be extrapolated until it passed for the family's direction.
+    """
     layout, axes = guess.layout, np.flatnonzero(~guess.winding[:, : guess.internal_angles].any(axis=0))
     if not len(axes):  # an angle that winds keeps its mean instead
         return guess
@@ -41,13 +43,11 @@ def in_phase(guess: State, last: State) -> State:
     products = np.array([[layout.inner(a, b) for b in (*tangents, change)] for a in tangents])
     slide = np.zeros(layout.axes)
     slide[axes] = -np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=None)[0]
-    return replace(
-        guess, coefficients=guess.coefficients * np.exp(1j * sum(map(np.multiply, layout.wavenumbers, slide)))
-    )
+    return replace(guess, coefficients=guess.coefficients * layout.phases(slide))
 
 
-def facing(a: State, b: State) -> State:
-    """The first torus, on the grid of the second, with each point slid along it to face its like on the second.
+def projected(a: State, b: State) -> State:
+    """The torus a on the grid of b, with the part of b − a that is tangent to the tori removed.
 
     Near a resonance the points crowd together along a torus that itself hardly moves. What is left is its motion.
     """
@@ -64,7 +64,7 @@ def facing(a: State, b: State) -> State:
 
 
 def coordinates(states: Sequence[State], closure: Closure) -> list[float]:
-    """Along the closure's chord."""
+    """The position of each torus along the closure's chord."""
     last = states[-1]
     series, changes = closure.along_chord(last)
     return [
@@ -74,21 +74,21 @@ def coordinates(states: Sequence[State], closure: Closure) -> list[float]:
     ]
 
 
-def places_along(states: Sequence[State], closure: Closure, aligned: Callable[[State, State], State]) -> list[float]:
+def positions_along(states: Sequence[State], closure: Closure, aligned: Callable[[State, State], State]) -> list[float]:
     """The coordinates of the last states, as far back as the family follows the chord."""
-    places = coordinates(states, closure)
+    along = coordinates(states, closure)
     for i in reversed(range(len(states) - 2)):
-        if places[i + 1] - places[i] < 0.7 * distance(aligned(states[i], states[i + 1]), states[i + 1], closure.free):
-            return places[i + 1 :]
-    return places
+        if along[i + 1] - along[i] < 0.7 * distance(aligned(states[i], states[i + 1]), states[i + 1], closure.free):
+            return along[i + 1 :]
+    return along
 
 
-def unlikeness(a: State, b: State) -> float:
-    """As `distance`, but blind to the phases of their own angles, and to whole turns."""
+def distance_up_to_phase(a: State, b: State) -> float:
+    """As `distance`, but blind to the phases of their internal angles, and to whole turns."""
     layout, equation = b.layout, b.equation
-    is_own = sum((k != 0 for k in layout.wavenumbers[: b.internal_angles]), np.zeros(layout.spectral_shape, bool))
+    is_internal = sum((k != 0 for k in layout.wavenumbers[: b.internal_angles]), np.zeros(layout.spectral_shape, bool))
     ends = resample(a.coefficients, a.layout, layout), b.coefficients
-    change = np.where(is_own, abs(ends[1]) - abs(ends[0]), ends[1] - ends[0])
+    change = np.where(is_internal, abs(ends[1]) - abs(ends[0]), ends[1] - ends[0])
     mean = layout.mean(change)
     kept = equation.model.difference(mean, 0 * mean) * ~b.winding[:, : b.internal_angles].any(axis=1)
     return layout.norm(b.scaled(layout.add_constant(change, kept - mean)))

@@ -21,7 +21,7 @@ STEEPER = 2.0  # times the last slope, at which an earlier stretch was too near 
 
 @dataclass(frozen=True)
 class Route:
-    """Steps are in units of the quantity. A `is_homotopy` route only leads to a torus: it gives up once the end is past
+    """Steps are in units of the quantity. A homotopy only leads to a torus: it gives up once the end is past
     breakup, and takes the verdict only if `is_judged`."""
 
     quantity: Quantity
@@ -44,7 +44,7 @@ class Track:
         self.trend = Trend(route.quantity, self.drifts)
         self.values = self.trend.values
         self._slopes: list[float] = []  # of the torus against the quantity
-        self._solved: list[list[float]] = []  # the free quantities of every torus
+        self._free: list[list[float]] = []  # the free quantities of every torus
         self.first = known[0]
         for state in known:
             self.add(state)
@@ -58,13 +58,15 @@ class Track:
             length = predictor.distance(self.aligned(self.states[-1], state), state, self.closure.free)
             self._slopes.append(length / max(abs(self.route.quantity.value(state) - self.values[-1]), 1e-300))
         self.states.append(state)
-        self._solved.append([quantity.value(state) for quantity in self.closure.free])
+        self._free.append([quantity.value(state) for quantity in self.closure.free])
         self.trend.add(state)
 
-    def carried(self, state: State, value: float) -> State:
-        """To that value, with the free quantities on a secant as long as the way there. A resonance holds a shift that
-        is solved for, so the guess must have crossed it already."""
-        values, solved = np.array(self.values), np.array(self._solved)
+    def on_secant(self, state: State, value: float) -> State:
+        """The state at that value, with the free quantities on a secant as long as the step.
+
+        A shift that is solved for cannot pass a resonance, so the guess must have crossed it already.
+        """
+        values, solved = np.array(self.values), np.array(self._free)
         way = value - values[-1]
         behind = (values[-1] - values) / way
         start = np.flatnonzero(behind >= 1)[-1] if behind.max() >= 1 else behind.argmax()
@@ -74,8 +76,8 @@ class Track:
         return self.route.quantity.changed(state, value)
 
     def aligned(self, a: State, b: State) -> State:
-        """The first torus, fit to be compared with the second."""
-        return predictor.facing(a, b) if self.drifts else a
+        """The torus a, less any sliding along itself towards b that a drifting shift has caused."""
+        return predictor.projected(a, b) if self.drifts else a
 
     def forget(self) -> None:
         """After a leap, the earlier tori predict nothing."""
@@ -86,6 +88,7 @@ class Track:
         return len(self.values) > 1 and (self.values[-1] - self.values[-2]) * self.remaining < 0
 
     def is_turning(self) -> bool:
+        """Whether the quantity has become a poor coordinate, as near a fold, so that steps go by arclength."""
         if len(self._slopes) < 2:
             return len(self.states) > 1 and self.is_heading_away()
         # A KAM torus steepens before breakup too, where steps in the quantity serve better.
@@ -93,7 +96,7 @@ class Track:
         steep = 1.5 * least if self.closure.free or not self.closure.symplectic else max(4 * least, 1.0)
         return self.is_heading_away() or self._slopes[-1] > max(1.25 * self._slopes[-2], steep)
 
-    def smooth(self) -> int:
+    def smooth_count(self) -> int:
         """How many of the last tori run in one direction at about one slope, so that a polynomial follows them."""
         signs, slopes = np.sign(np.diff(self.values[-len(self.states) :]))[::-1], self._slopes[::-1]
         is_off = (

@@ -24,7 +24,7 @@ from newtori.models.function import NotFinite
 GROWTH = 16  # by which one step may enlarge the grid
 # A torus that lies further from its prediction than this share of the step may belong to another family. Unless it is
 # so near, in each coordinate's scale, that a shorter step would not tell; or for a first step, which predicts nothing.
-STRAYS, NEAR, FIRST = 0.5, 0.01, 0.3
+JUMP, NEAR, FIRST = 0.5, 0.01, 0.3
 SAME = 1e-3  # share of a step within which a family has come back to its first torus
 
 
@@ -40,6 +40,7 @@ class Stepper:
         self.miss = 1e-3  # the residual of the last prediction
 
     def step(self, length: float, failures: int) -> Solution:
+        """The torus about `length` further in the quantity. After `failures`, the guess keeps fewer modes."""
         track, route = self.track, self.track.route
         quantity, states = route.quantity, list(track.states)
         # A step from a large residual leaves noise in a 2-torus's high resonant modes, which no later step notices
@@ -51,15 +52,15 @@ class Stepper:
             value = track.values[-1] + math.copysign(length, track.remaining)
             is_last = abs(track.remaining) <= 1.2 * length
             value = route.end if is_last else round(value, 5 - math.floor(math.log10(length)))
-            count = track.smooth()
+            count = track.smooth_count()
             guess = predictor.extrapolate(states[-count:], track.values[-count:], value, moving, layout)
-            return self._followed(quantity.changed(guess, value), track.closure, count > 1)
+            return self._followed(quantity.changed(guess, value), track.closure, is_predicted=count > 1)
 
         arc = replace(track.closure, free=moving, chord=(track.aligned(states[-2], states[-1]), states[-1]))
-        places = predictor.places_along(states, arc, track.aligned)
+        along = predictor.positions_along(states, arc, track.aligned)
         stride = min(length / abs(track.values[-1] - track.values[-2]), 1.5)
-        goal = places[-1] + stride * (places[-1] - places[-2])
-        solution = self._followed(predictor.extrapolate(states[-len(places) :], places, goal, moving, layout), arc)
+        goal = along[-1] + stride * (along[-1] - along[-2])
+        solution = self._followed(predictor.extrapolate(states[-len(along) :], along, goal, moving, layout), arc)
         value = quantity.value(solution.state)
         if (route.end - value) * track.remaining > 0:
             return solution
@@ -71,19 +72,18 @@ class Stepper:
         """The first torus of the family, if the step to `reached` has passed through it again."""
         track, quantity = self.track, self.track.route.quantity
         start, values = track.values[0], [track.values[-1], quantity.value(reached)]
-        if len(track.values) < 4 or (values[0] - start) * (values[1] - start) > 0 or values[0] == start:
-            return None
-        if not track.states:  # a leap, which passes through no tori
+        has_passed = (values[0] - start) * (values[1] - start) <= 0 and values[0] != start
+        if len(track.values) < 4 or not has_passed or not track.states:  # a leap passes through no tori
             return None
         last = track.states[-1]
         guess = predictor.extrapolate([last, reached], values, start, (*track.closure.free, quantity), reached.layout)
-        if predictor.unlikeness(track.first, guess) > (stride := predictor.distance(last, reached)):
+        if predictor.distance_up_to_phase(track.first, guess) > (stride := predictor.distance(last, reached)):
             return None
         try:
             found = self._correct(quantity.changed(guess, start), track.closure, PATIENT)
         except NoTorus:
             return None
-        return found if predictor.unlikeness(track.first, found.state) < SAME * stride else None
+        return found if predictor.distance_up_to_phase(track.first, found.state) < SAME * stride else None
 
     def is_back(self) -> bool:
         """Whether the last torus is the first again."""
@@ -91,21 +91,22 @@ class Stepper:
         if len(track.values) < 4 or track.values[-1] != track.values[0]:
             return False
         before, last = track.states[-2], track.states[-1]
-        return predictor.unlikeness(track.first, last) < 10 * SAME * predictor.distance(before, last)
+        return predictor.distance_up_to_phase(track.first, last) < 10 * SAME * predictor.distance(before, last)
 
     def leap(self, length: float) -> Solution:
         """Across a resonance. The tori nearest it are distorted, so this starts from an older one, on few modes."""
         track = self.track
         value = track.values[-1] + math.copysign(length, track.remaining)
         value = track.route.end if length >= abs(track.remaining) else value
-        guess = track.carried(track.states[0].on(self.grids.first()), value)
+        guess = track.on_secant(track.states[0].on(self.grids.first()), value)
         return self._correct(guess, track.closure, PATIENT)
 
     def _followed(self, guess: State, closure: Closure, is_predicted: bool = True) -> Solution:
+        """The corrected guess. Raises BranchJump if it has moved too far."""
         last = self.track.states[-1]
         solution = self._correct(guess := predictor.in_phase(guess, last), closure, HASTY if is_predicted else 1 / 8)
         near = math.sqrt(guess.model.dimension) * (NEAR if is_predicted else FIRST)
-        allowed = max(STRAYS * predictor.distance(last, guess), near)
+        allowed = max(JUMP * predictor.distance(last, guess), near)
         found = solution.state
         is_far = predictor.distance(found, guess) > allowed
         if is_far and predictor.distance(self.track.aligned(guess, found), found) > allowed:
@@ -119,7 +120,7 @@ class Stepper:
             self.grids,
             closure,
             route.tolerance,
-            shortest,
+            shortest=shortest,
             growth=math.inf if route.is_homotopy else GROWTH,
             settles=not route.is_homotopy,
             is_judged=route.is_judged,

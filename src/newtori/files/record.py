@@ -13,7 +13,7 @@ from newtori.descent.run import Solution
 from newtori.descent.settings import Settings
 from newtori.equations import suspension
 from newtori.equations.tolerance import Tolerance
-from newtori.families.facts import Facts
+from newtori.families.events import Facts
 from newtori.grid.routing import gather
 from newtori.manifolds.series import Series
 from newtori.spectrum.found import Spectrum

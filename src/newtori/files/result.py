@@ -19,7 +19,7 @@ from newtori.equations.linearization import STORED_UP_TO
 from newtori.equations.quantities import from_key
 from newtori.equations.state import State
 from newtori.errors import ADVICE, FOUND, InputError
-from newtori.families.facts import Facts
+from newtori.families.events import Facts
 from newtori.files import hdf
 from newtori.files.outline import from_outline, outline
 from newtori.files.record import Birth, Record, Source
