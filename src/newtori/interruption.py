@@ -16,6 +16,7 @@ _requests: dict[int, float] = {}  # when each signal first came
 _watching = False
 _hurried: list[bool] = []
 _deadline = ContextVar("deadline", default=(math.inf, ""))  # on the monotonic clock, and the key that set it
+_may_raise = ContextVar("may_raise", default=True)  # whether one rank may raise here without stranding the others
 
 
 class Interrupted(Exception):
@@ -38,6 +39,16 @@ def until(deadline: float, key: str) -> Iterator[None]:
         yield
     finally:
         _deadline.reset(token)
+
+
+@contextmanager
+def locally(is_allowed: bool) -> Iterator[None]:
+    """Says whether `check` may raise in the block. On several ranks it may only where they share their failures."""
+    token = _may_raise.set(is_allowed)
+    try:
+        yield
+    finally:
+        _may_raise.reset(token)
 
 
 @contextmanager
@@ -79,7 +90,9 @@ def at_once() -> Iterator[None]:
 
 
 def check() -> None:
-    """On this rank alone, so the caller must be where a failure is shared with the others."""
+    """Raises Interrupted if this rank must stop, and may raise here. Otherwise a later check will."""
+    if not _may_raise.get():
+        return
     if _requests:
         raise Interrupted
     deadline, key = _deadline.get()

@@ -118,3 +118,30 @@ def test_an_equilibrium_has_the_time_scale_of_its_own_rates(d, unit):
     assert torus.points == pytest.approx(np.ones(d), abs=1e-9)
     assert 0.1 < torus._state.calibration.frequency_scale / unit < 10
     assert torus.stability(2).exponents == pytest.approx([-unit, -2 * unit], rel=1e-4)
+
+
+def family_out_of_time():
+    """The endings of a large family with stability, if the time is up on the last rank alone, at various calls."""
+    from newtori.grid.team import Team
+
+    team, count, clock, endings = Team.of(), [0], time.monotonic, []
+
+    def image(x, theta, a):
+        count[0] += team.rank == team.size - 1
+        return a * np.sin(np.roll(x, 1, axis=0)) / np.arange(1, len(x) + 1)[:, None] + x / 3 + np.cos(theta[0])
+
+    torus = newtori.solve(ForcedMap(image, 140, frequencies=GOLDEN_SHIFT, parameters={"a": 0.1}), mean=np.zeros(140))
+    for calls in (10, 60, 200):
+        count[0], time.monotonic = 0, lambda calls=calls: 100.0 * (count[0] >= calls)
+        try:
+            list(newtori.continuation(torus, "a", 0.2, stability=True, max_seconds=50))
+        except NoTorus as ending:
+            endings.append(ending.status)
+        finally:
+            time.monotonic = clock
+    return endings
+
+
+@pytest.mark.parametrize("ranks", RANKS[1:])
+def test_a_rank_whose_time_is_up_strands_no_other(ranks):
+    assert on_ranks(ranks, family_out_of_time) == ["budget"] * 3

@@ -127,7 +127,7 @@ class Run:
 
 @contextmanager
 def quiet_threads(team: Team, is_dense: bool = False) -> Iterator[None]:
-    """Lets only the leader log, and keeps BLAS to one thread unless dense LU needs more. Collective."""
+    """For collective work: only the leader logs, no rank stops alone, and BLAS has one thread unless for dense LU."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     # SciPy has a BLAS of its own, which must be loaded to be limited, unless it will start with one thread.
     if is_dense or os.environ.get("OPENBLAS_NUM_THREADS") != "1":
@@ -135,6 +135,7 @@ def quiet_threads(team: Team, is_dense: bool = False) -> Iterator[None]:
     with (
         _pools("scipy.linalg" in sys.modules).limit(limits=max(1, cores // team.neighbours) if is_dense else 1),
         muted(not team.leads),
+        interruption.locally(is_allowed=team.size == 1),
     ):
         yield
 

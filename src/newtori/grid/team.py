@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from newtori import profiling
+from newtori import interruption, profiling
 from newtori.errors import InputError
 from newtori.log import log
 
@@ -213,7 +213,8 @@ class Team:
             return
         failure = None
         try:
-            yield
+            with interruption.locally(is_allowed=True):
+                yield
         except Exception as error:
             failure = error
         if self.any(failure is not None):
