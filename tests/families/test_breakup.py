@@ -32,3 +32,16 @@ def test_soaring_norms_give_a_rough_estimate_one_e_folding_ahead():
     values = np.linspace(0, 1, 20)
     found = breakup.rough_estimate(values.tolist(), list(np.column_stack([np.exp(20 * values)] * 2)))
     assert found == pytest.approx((1.05, 0.05))
+
+
+@pytest.mark.parametrize("start", [1e-6, 0.1, 0.35])
+@pytest.mark.parametrize(("end", "has_soared"), [(0.45, False), (0.52, True)])
+def test_a_rough_estimate_does_not_depend_on_how_smooth_the_first_torus_is(start, end, has_soared):
+    values = np.append(start, np.linspace(0.4, end, 30))
+    norms = np.column_stack([values + np.exp(100 * (values - 0.45))] * 2)
+    assert (breakup.rough_estimate(values.tolist(), list(norms)) is not None) == has_soared
+
+
+def test_large_norms_that_grow_as_a_power_give_no_rough_estimate():
+    values = np.linspace(1, 30, 20)
+    assert breakup.rough_estimate(values.tolist(), list(np.column_stack([values**2] * 2))) is None

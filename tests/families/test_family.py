@@ -56,12 +56,16 @@ def test_the_pendulums_golden_torus_reaches_the_brink_of_breakup():
 
 
 def test_the_curve_of_pi_outlives_the_papers_threshold_and_gets_an_estimate():
-    """Rounding decides how far past K = 0.495 it gets. The verdict needs norms that have soared since the first torus,
-    so that is taken early enough for them to have done so by then.
-    """
+    """Rounding decides how far past K = 0.495 it gets."""
     tori, ending = follow(newtori.solve(StandardMap(0.02), rotation=np.pi - 3), "K", 1, max_points=2**16)
     assert ending.status == "breakup", ending
     assert 0.495 <= tori[-1].parameters["K"] < ending.breakup.value < 0.971635
+
+
+@pytest.mark.parametrize("start", [0.001, 0.02, 0.3])
+def test_a_curve_that_is_still_smooth_has_not_broken_up_wherever_its_family_starts(start):
+    _, ending = follow(newtori.solve(StandardMap(start), rotation=np.pi - 3), "K", 1, max_points=2**10)
+    assert ending.status == "budget"
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,9 @@ from newtori.grid.layout import Layout
 
 ORDERS = (2.5, 2.0)  # higher ones would rest on modes that the tolerance does not pin down
 GROWTHS = (5, 12, 30, 80)  # of the norm over the tori in each fit
-SOARED = 2000  # over the whole family
+SMOOTH = 4  # roughness of order 2 below which a torus is no evidence of breakup, however much smoother the first was
+ROUGH = 500  # roughness of order 2.5 from which a family needs no pole as evidence,
+SOARING = 2000  # if at its present rate the roughness would grow so many times over the family's length
 _FLAT = 1e-9  # tangent, in the coordinates' scales, below which its modes are noise
 MEMORY = 40  # tori that an estimate may use
 
@@ -89,10 +91,11 @@ def rough_estimate(values: Sequence[float], norms: Sequence[np.ndarray]) -> Brea
     """For norms that have soared, but show no pole yet: the simple pole that has their present rate of growth.
 
     Beside a strong resonance they grow exponentially, and blow up only in a last stretch too thin to enter.
+    The smallest norm is no yardstick, since it goes to zero as a family starts nearer to an integrable system.
     """
     heights = np.array(norms)[:, -1]
     earlier = np.flatnonzero(heights < heights[-1] / 3)
-    if len(values) < 5 or heights[-1] < SOARED * heights[heights > 0].min(initial=np.inf):
+    if len(values) < 5 or norms[-1][0] < ROUGH or not len(earlier):
         return None
     gap = (values[-1] - values[earlier[-1]]) / np.log(heights[-1] / max(heights[earlier[-1]], 1e-300))
-    return Breakup(float(values[-1] + gap), float(abs(gap)))
+    return Breakup(float(values[-1] + gap), float(abs(gap))) if abs(gap) * np.log(SOARING) < np.ptp(values) else None

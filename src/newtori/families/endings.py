@@ -43,7 +43,7 @@ def explain(track: Track, failure: NoTorus, is_costly: bool) -> NoTorus:
     """The ending, once no step succeeds."""
     if escape := _escape(track, ESCAPING):
         return escape
-    if critical := track.trend.critical(roughly=True):
+    if critical := track.trend.critical(at_end=True):
         return NoTorus("breakup", f"its Sobolev norms blow up, and next {failure.detail}", breakup=critical)
     if track.drifts and failure.status not in ("undefined", "unfolding") and (nearest := near_resonance(track)):
         suspects = [track.states[-1], *([failure.torus.state] if failure.torus else [])]

@@ -67,12 +67,15 @@ class Trend:
     def growth(self) -> float:
         return self._sizes[-1] / min(self._sizes)
 
-    def critical(self, roughly: bool = False) -> breakup.Breakup | None:
-        """A rough estimate rests on what small divisors do, so it needs an internal angle."""
-        if self.drifts:
+    def critical(self, at_end: bool = False) -> breakup.Breakup | None:
+        """Where the family breaks up, if its norms show that. `at_end`, this is a claim and not a limit for steps.
+
+        A rough estimate, made only then, rests on what small divisors do, so it needs an internal angle.
+        """
+        if self.drifts or (at_end and self._norms[-1][-1] < breakup.SMOOTH):
             return None
         fitted = breakup.estimate(self.values, self._norms)
-        rough = breakup.rough_estimate(self.values, self._norms) if roughly and self._has_divisors else None
+        rough = breakup.rough_estimate(self.values, self._norms) if at_end and self._has_divisors else None
         return rough if not fitted or (rough and fitted.uncertainty > 5 * rough.uncertainty) else fitted
 
     def is_roughening(self) -> bool:
