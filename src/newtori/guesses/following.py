@@ -95,10 +95,10 @@ def search(team: Team, small: SemilinearMap, transient: int | None, iterates: in
     Of the circles found, this takes the one that most starts reach, and of equals that of the earliest start.
     """
     starts = 0.1 * np.random.default_rng(0).standard_normal((STARTS, small.dimension)).T
-    mine = np.array_split(starts.reshape(-1, STARTS // 8, 8), team.size, axis=1)[team.rank].reshape(len(starts), -1)
+    local = np.array_split(starts.reshape(-1, STARTS // 8, 8), team.size, axis=1)[team.rank].reshape(len(starts), -1)
     transient, iterates = 300 if transient is None else transient, iterates or 200
     with team.agreement(), profiling.phase("map"):
-        orbits = small.rough_orbits(mine, transient + iterates)
+        orbits = small.rough_orbits(local, transient + iterates)
     for is_last in (False, True):
         with team.agreement():
             verdicts = [_fit_or_status(small, orbit, transient, is_last) for orbit in orbits]

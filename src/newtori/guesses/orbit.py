@@ -29,6 +29,7 @@ ACCEPTED = 2e-2  # misfit, relative to the size of the orbit
 SETTLED = 1e-4  # misfit below which a transient does no harm
 SHARP = 3e-3  # misfit of a Fourier series, above which a spline through the iterates may do better
 LONGEST_PERIOD = 256
+_TOO_MANY = "an orbit can give 2 angles of a torus, or 1 beside forced ones; for more, give guess.mean"
 
 
 def analyse(
@@ -82,20 +83,18 @@ class _Orbit(Samples):
         reached = scales.grouped(largest(points)) if equation.calibration.has_scale else 0.0
         super().__init__(equation.model, points, np.maximum(equation.scale, reached))
         self.equation, self.rotations = equation, [rate for rate in self.rates[self.rows].tolist() if rate]
+        self.dimension = equation.dimension - bool(equation.section)  # of the space that the map acts on
 
     def torus(self, axes: int | None, first: int) -> Fit:
         """As `analyse`, for all these iterates."""
         forced = len(self.equation.forcing)
         if (axes or 0) > (1 if forced else 2):
-            raise InputError(
-                "an orbit can give 2 angles of a torus, or 1 beside forced ones; for more, give guess.mean"
-            )
+            raise InputError(_TOO_MANY)
         self._reject_drift()
         if not forced:
             self._reject_periodic(settling=False)
-        room = self.equation.dimension - bool(self.equation.section) > 2 + bool(self.equation.calibration.energy)
-        room = room or len(self.angles) > 1
-        allowed = [axes] if axes else [0, 1] if forced else [1, 2] if room else [1]
+        has_room = self.dimension > 2 + bool(self.equation.calibration.energy) or len(self.angles) > 1
+        allowed = [axes] if axes else [0, 1] if forced else [1, 2] if has_room else [1]
         self.lines = self._lines()
         best = None
         for internal in allowed:
@@ -112,7 +111,7 @@ class _Orbit(Samples):
             raise NoTorus("no-fit", "the orbit fits no torus over the forced angles")
         self._reject_periodic(settling=not self.equation.calibration.symplectic)
         self._reject_islands()
-        if axes == 1 and room and (wider := self._best(2)) and wider.misfit < SETTLED:
+        if axes == 1 and has_room and (wider := self._best(2)) and wider.misfit < SETTLED:
             raise NoTorus("degenerate", "the orbit fills a torus with 2 angles, not a circle")
         if self.n < CONCLUSIVE[allowed[-1] - 1]:
             raise NoTorus("too-short", f"an orbit of {self.n} iterates is too short to show a torus, if it has one")
@@ -166,6 +165,7 @@ class _Orbit(Samples):
         return found
 
     def _are_independent(self, shift: tuple[float, ...]) -> bool:
+        """Whether the orbit is long enough to tell k·shift from 0 modulo 2π, for |k_i| ≤ 2."""
         return bool(abs(wrap(lattice(len(shift), 2) @ shift)).min() * self.n > 4)
 
     def _fit(self, shift: np.ndarray, limit: int, steps: int) -> Fit | None:
@@ -186,13 +186,9 @@ class _Orbit(Samples):
     def _reject_drift(self) -> None:
         """A coordinate that runs away at a steady rate, which a long enough Fourier series could mimic."""
         quarters = np.array([part.mean(axis=1) for part in np.array_split(self.signals, 4, axis=1)])
-        for i, moves in enumerate(np.diff(quarters, axis=0).T):
-            if abs(moves.mean()) > max(
-                2 * np.pi / self.scale[self.rows[i]], 5 * np.ptp(moves), 2 * abs(np.diff(self.signals[i])).max()
-            ):
-                raise NoTorus(
-                    "undefined", f"x[{self.rows[i]}] drifts without end; if it is an angle, list it in system.angles"
-                )
+        for i, signal, moves in zip(self.rows, self.signals, np.diff(quarters, axis=0).T, strict=True):
+            if abs(moves.mean()) > max(2 * np.pi / self.scale[i], 5 * np.ptp(moves), 2 * abs(np.diff(signal)).max()):
+                raise NoTorus("undefined", f"x[{i}] drifts without end; if it is an angle, list it in system.angles")
 
     def _hint(self) -> str:
         """A clause for the message, on why an orbit that fits no torus may still lie on one."""
@@ -202,11 +198,7 @@ class _Orbit(Samples):
                     more = f", with {period:g} in system.angle_periods" if period != 2 * np.pi else ""
                     return f", unless x[{i}] is a wrapped angle, which belongs in system.angles{more}"
         least = 6 if self.equation.calibration.symplectic else 3
-        return (
-            ", unless its torus has over 2 angles"
-            if self.equation.dimension - bool(self.equation.section) >= least
-            else ""
-        )
+        return ", unless its torus has over 2 angles" if self.dimension >= least else ""
 
     def _reject_periodic(self, settling: bool) -> None:
         """An orbit that repeats, or if `settling`, one that comes steadily nearer to doing so."""
@@ -230,6 +222,7 @@ class _Orbit(Samples):
         return float(abs(np.where(np.isin(self.rows, self.angles)[:, None], wrap(change), change)).max())
 
     def _reject_islands(self) -> None:
+        """An orbit whose main frequency is rational."""
         leading = [*self.rotations, *self.lines, 1.0][0]
         periods = np.arange(1, min(self.n // 16, 64) + 1)
         locked = abs(wrap(periods * leading)) < 1e-7 * periods
