@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import gc
-import importlib
+import importlib.machinery
+import importlib.util
 import io
 import logging
 import os
@@ -36,6 +37,7 @@ def run() -> NoReturn:
     warnings.filterwarnings("ignore", "suspicious MPI execution")  # mpi4py's, on every rank; `world` says it once
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    _import_pyfftw_lazily()
     status = main(sys.argv[1:], after_imports=_start_collecting)
     for stream in (sys.stdout, sys.stderr):
         try:
@@ -44,6 +46,19 @@ def run() -> NoReturn:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
     gc.freeze()  # which spares the search for cycles at exit
     sys.exit(status)
+
+
+def _import_pyfftw_lazily() -> None:
+    """Its `interfaces` import SciPy's FFT, which would take a fifth of a small run. They load if a model uses them."""
+    spec: Any = importlib.util.find_spec("pyfftw")
+    part: Any = importlib.machinery.PathFinder.find_spec("pyfftw.interfaces", spec.submodule_search_locations)
+    part.loader = importlib.util.LazyLoader(part.loader)
+    package, interfaces = (
+        sys.modules.setdefault(each.name, importlib.util.module_from_spec(each)) for each in (spec, part)
+    )
+    vars(package)["interfaces"] = interfaces
+    part.loader.exec_module(interfaces)
+    spec.loader.exec_module(package)
 
 
 def _start_collecting() -> None:

@@ -9,7 +9,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.fft
 
 from newtori import profiling
 from newtori.grid.layout import Layout
@@ -96,6 +95,8 @@ class Cycle:
 
     def to_cycle(self, coefficients: np.ndarray) -> np.ndarray:
         """(count, rows, columns) → (points, count)."""
+        import scipy.fft
+
         count = len(coefficients)
         with profiling.phase("fft"):
             flat = coefficients.reshape(count, self.layout.kept.size)
@@ -107,6 +108,8 @@ class Cycle:
 
     def to_modes(self, values: np.ndarray) -> np.ndarray:
         """(points, count) → (count, rows, columns)."""
+        import scipy.fft
+
         count = values.shape[1]
         with profiling.phase("fft"):
             work = values.T.astype(complex, order="C").reshape(count, *self._by_rows)

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
 
 from newtori.grid.layout import Layout
 from newtori.grid.routing import Scatter, owners_of
@@ -61,6 +60,8 @@ class Pencils:
         self._transposes: dict[int, tuple[int, Transpose, Transpose]] = {}
 
     def inverse(self, spectrum: np.ndarray, values: np.ndarray) -> None:
+        from scipy import fft
+
         layout, count = self.layout, len(values)
         if is_by_components(layout.shape, count, layout.team.size):
             mine, by_modes, by_points = self._by_components(count)
@@ -76,6 +77,8 @@ class Pencils:
         values[...] = self._scatters[-1].forward(work)
 
     def forward(self, values: np.ndarray, spectrum: np.ndarray) -> None:
+        from scipy import fft
+
         layout, count = self.layout, len(values)
         if is_by_components(layout.shape, count, layout.team.size):
             mine, by_modes, by_points = self._by_components(count)

@@ -65,6 +65,7 @@ def world() -> Any:
     if size == 1 and ("PMIX_RANK" not in os.environ or changes):
         # A lone Open MPI process starts a daemon and probes the network, for 0.3 s, unless told not to.
         quick = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
+        quick["HWLOC_COMPONENTS"] = "-linuxio,-pci,-opencl,-gl"  # and it looks for devices
         changes |= {name: value for name, value in quick.items() if name not in os.environ}
     try:
         with _environment(changes):
