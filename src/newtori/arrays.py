@@ -1,7 +1,5 @@
 """Small operations on arrays of points."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Checking the values and names that a user gives."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Iterable, Mapping

@@ -1,7 +1,5 @@
 """The ways in which a run can fail. Each is raised on every rank at once."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

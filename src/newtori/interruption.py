@@ -1,7 +1,5 @@
 """Stopping at a safe point, on a signal or when the time is up, so that the iterate can be saved."""
 
-from __future__ import annotations
-
 import math
 import signal
 import time

@@ -1,7 +1,5 @@
 """The stable and unstable manifolds of a torus, as a script sees them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -11,7 +9,7 @@ import numpy as np
 
 from newtori.checks import real, whole
 from newtori.errors import InputError
-from newtori.grid.routing import gather
+from newtori.grid import gather
 from newtori.log import activity
 from newtori.manifolds import connections as meeting
 from newtori.manifolds import sheet

@@ -3,8 +3,6 @@
 numba is slow to import, and some machines have none. Defining a kernel does not import it.
 """
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 import os

@@ -1,7 +1,5 @@
 """Where the time and the messages go, on this rank."""
 
-from __future__ import annotations
-
 from collections import Counter
 from time import perf_counter
 from typing import Any

@@ -18,20 +18,17 @@ from newtori import views
 from newtori.checks import real, whole
 from newtori.descent import neutral
 from newtori.descent.run import Step, load_code, quiet_threads
-from newtori.equations import sampling, slicing, suspension
+from newtori.equations import State, Tolerance, sampling, slicing, suspension
 from newtori.equations.forms import single_step
 from newtori.equations.quantities import ENERGY
 from newtori.equations.residual import units
-from newtori.equations.state import State
-from newtori.equations.tolerance import Tolerance
 from newtori.errors import FOUND, InputError, NoTorus, Undefined
 from newtori.files import result
 from newtori.files.record import Record
-from newtori.grid import series
-from newtori.grid.routing import gather
+from newtori.grid import gather, series
 from newtori.linear.factory import Solvers
 from newtori.log import activity
-from newtori.models.system import System
+from newtori.models import System
 from newtori.verdict import accuracy
 from newtori.verdict.doubt import Doubt
 from newtori.verdict.judge import Verdict, judge

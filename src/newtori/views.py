@@ -1,7 +1,5 @@
 """Summaries of a torus: its facts by name, a table for a notebook, and an xarray Dataset."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -16,13 +16,10 @@ from newtori import checks, interruption
 from newtori.api.listener import Listener
 from newtori.api.records import of_map, recorded
 from newtori.checks import real
-from newtori.descent.grids import Grids
-from newtori.descent.run import Run, Solution, Step
+from newtori.descent import Grids, Run, Solution, Step
+from newtori.equations import Closure, Name, State
 from newtori.equations.closing import varying
-from newtori.equations.closure import Closure
-from newtori.equations.names import Name
 from newtori.equations.quantities import Quantity
-from newtori.equations.state import State
 from newtori.errors import FOUND, InputError, NoTorus, Undefined
 from newtori.families import branching
 from newtori.families.events import Found, Watch

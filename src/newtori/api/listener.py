@@ -1,13 +1,11 @@
 """The callback for progress."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from newtori.descent.run import Step
+from newtori.descent import Step
 from newtori.errors import NoTorus
-from newtori.grid.team import Team
+from newtori.grid import Team
 from newtori.interruption import Interrupted
 
 

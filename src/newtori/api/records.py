@@ -1,7 +1,5 @@
 """Between solutions, results and the systems that they belong to."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from newtori.descent.run import Run, Solution
+from newtori.descent import Run, Solution
 from newtori.equations.forms import with_functions
 from newtori.equations.quantities import Parameter, Shift
 from newtori.equations.slicing import sliced
@@ -17,8 +15,8 @@ from newtori.errors import InputError
 from newtori.files import result
 from newtori.files.outline import outline
 from newtori.files.record import Record, Source
-from newtori.grid.team import Team
-from newtori.models.system import System
+from newtori.grid import Team
+from newtori.models import System
 from newtori.torus import Torus
 
 PathLike = str | os.PathLike

@@ -1,7 +1,5 @@
 """Finding one torus."""
 
-from __future__ import annotations
-
 import math
 import os
 import time
@@ -16,18 +14,18 @@ from newtori import interruption
 from newtori.api.listener import Listener
 from newtori.api.records import PathLike, of_map, recorded
 from newtori.checks import real
+from newtori.descent import Settings
 from newtori.descent.run import Run, Solution, Step, load_code
-from newtori.descent.settings import Settings
+from newtori.equations import Problem
 from newtori.equations.forms import asked_for
 from newtori.equations.points import transferred
-from newtori.equations.problem import Problem
 from newtori.errors import InputError, NoTorus
 from newtori.files import arrays, result
 from newtori.files.record import Source
-from newtori.grid.team import Team
+from newtori.grid import Team
 from newtori.guesses.guess import Guess
 from newtori.interruption import Interrupted
-from newtori.models.system import System
+from newtori.models import System
 from newtori.solving.formulations import formulations
 from newtori.solving.strategies import find
 from newtori.torus import Torus

@@ -1,7 +1,5 @@
 """A return map and its Jacobian, by SciPy's `solve_ivp`, point by point."""
 
-from __future__ import annotations
-
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -10,7 +8,7 @@ from newtori.bench.meter import Row
 from newtori.equations.forms import in_time
 from newtori.equations.integrated import IntegratedMap
 from newtori.equations.sampling import sample
-from newtori.grid.team import Team
+from newtori.grid import Team
 from newtori.torus import Torus
 
 TANGENT_TOLERANCE = 1e-4  # as loose as our own Jacobian's

@@ -1,7 +1,5 @@
 """Time by phase, traffic and peak memory of a piece of work."""
 
-from __future__ import annotations
-
 import contextlib
 import gc
 import time
@@ -11,7 +9,7 @@ from typing import Any
 import psutil
 
 from newtori import profiling
-from newtori.grid.team import Team
+from newtori.grid import Team
 from newtori.log import every
 
 Row = dict[str, Any]

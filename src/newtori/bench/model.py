@@ -7,8 +7,6 @@ rank, and the share (P − 1)/P² of the array. Their number and size are counte
 that slabs suit, each becomes the several exchanges of `grid.pencils`, whose messages are counted on its own plan.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The two things that are measured: a whole solve, and the parts of a Newton step on a given grid. Collective."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -13,12 +11,10 @@ import numpy as np
 from newtori import profiling
 from newtori.bench import meter
 from newtori.bench.meter import Row
-from newtori.descent.grids import Grids
-from newtori.descent.run import Run
-from newtori.equations.operator import Operator
-from newtori.equations.residual import Residual
+from newtori.descent import Grids, Run
+from newtori.equations import Operator, Residual
 from newtori.files import result
-from newtori.grid.team import Team
+from newtori.grid import Team
 from newtori.torus import Torus
 from newtori.verdict import accuracy
 

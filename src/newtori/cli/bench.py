@@ -1,7 +1,5 @@
 """newtori bench"""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -19,10 +17,10 @@ from newtori.errors import InputError
 from newtori.files import arrays, atomic, export
 from newtori.files.model import build_system
 from newtori.files.record import Source
+from newtori.grid import Team
 from newtori.grid.layout import ladder
-from newtori.grid.team import Team
 from newtori.log import log, muted
-from newtori.models.system import System
+from newtori.models import System
 from newtori.plots.scaling import draw_benchmark
 from newtori.torus import Torus
 

@@ -1,7 +1,5 @@
 """What the commands that take a case or a result have in common. Everything here is collective."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Callable
 from pathlib import Path
@@ -14,9 +12,9 @@ from newtori.files import fingerprint, result
 from newtori.files.case import read_case
 from newtori.files.model import Blueprint, build_system
 from newtori.files.record import Source
-from newtori.grid.team import Team
+from newtori.grid import Team
 from newtori.log import log, muted
-from newtori.models.system import System
+from newtori.models import System
 from newtori.torus import Torus
 
 # A resumed run may differ in these keys, which say only how far to go.

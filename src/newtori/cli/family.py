@@ -1,7 +1,5 @@
 """The commands that follow a family: continue and branch."""
 
-from __future__ import annotations
-
 import argparse
 import itertools
 import math
@@ -16,13 +14,13 @@ from newtori.checks import real
 from newtori.cli import cases, report
 from newtori.cli.keeper import Keeper
 from newtori.cli.progress import Progress
-from newtori.equations.names import Name
+from newtori.equations import Name
 from newtori.errors import InputError, NoTorus
 from newtori.families.branching import require_branch
 from newtori.files import case, family, result
 from newtori.files.record import Source
-from newtori.grid.team import Team
-from newtori.models.system import System
+from newtori.grid import Team
+from newtori.models import System
 from newtori.torus import Torus
 
 _SETTABLE = {

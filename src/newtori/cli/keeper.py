@@ -1,7 +1,5 @@
 """Keeping a family in its directory."""
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from dataclasses import replace
@@ -15,19 +13,16 @@ from newtori import interruption
 from newtori.api.records import with_system
 from newtori.cli import cases, report
 from newtori.cli.progress import Progress
-from newtori.equations.names import Name
+from newtori.equations import Name
 from newtori.equations.quantities import AMPLITUDE, FrequencyScale, KernelCoordinate
 from newtori.errors import NoTorus
 from newtori.families import breakup
 from newtori.families.events import watched
 from newtori.files import atomic, family, result
 from newtori.files.record import Source
-from newtori.grid.layout import Layout
-from newtori.grid.routing import resample
-from newtori.grid.team import Team
-from newtori.grid.transform import Transform
+from newtori.grid import Layout, Team, Transform, resample
 from newtori.log import log
-from newtori.models.system import System
+from newtori.models import System
 from newtori.torus import Torus
 
 _FINE = 256  # points along an axis, at least, on which extremes are sought

@@ -1,7 +1,5 @@
 """The program: start MPI and PETSc, run one command, and end every rank with one message and one status."""
 
-from __future__ import annotations
-
 import contextlib
 import gc
 import importlib.machinery

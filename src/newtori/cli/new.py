@@ -1,7 +1,5 @@
 """newtori new"""
 
-from __future__ import annotations
-
 import argparse
 import inspect
 import json
@@ -12,7 +10,7 @@ from pathlib import Path
 
 from newtori.errors import InputError, unknown_name
 from newtori.files import atomic
-from newtori.grid.team import Team
+from newtori.grid import Team
 from newtori.log import log
 from newtori.models.catalogue import BUILT_IN
 

@@ -1,7 +1,5 @@
 """The commands that turn results into another file: plot, export and connect."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Sequence
 from dataclasses import fields
@@ -18,8 +16,8 @@ from newtori.errors import InputError, NoTorus, Undefined, unknown_name
 from newtori.expression import evaluate
 from newtori.files import atomic
 from newtori.files.export import write_csv, write_npz, write_vtk, write_vtk_lines
+from newtori.grid import Team
 from newtori.grid.memory import shortage
-from newtori.grid.team import Team
 from newtori.linear import backend
 from newtori.log import log
 from newtori.manifold import Manifold, connections

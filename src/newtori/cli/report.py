@@ -14,7 +14,7 @@ from newtori.cli.progress import clear
 from newtori.equations.closing import describe
 from newtori.errors import InputError
 from newtori.files import result
-from newtori.grid.team import Team
+from newtori.grid import Team
 from newtori.torus import Torus
 
 if TYPE_CHECKING:

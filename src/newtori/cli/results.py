@@ -1,15 +1,13 @@
 """The commands that examine a saved result: info, verify, stability and manifold."""
 
-from __future__ import annotations
-
 import argparse
 
 from newtori.checks import whole
 from newtori.cli import cases, report
-from newtori.equations.tolerance import Tolerance
+from newtori.equations import Tolerance
 from newtori.errors import FOUND, InputError, NoTorus
 from newtori.files import atomic, result
-from newtori.grid.team import Team
+from newtori.grid import Team
 from newtori.torus import MAX_ORDER, Torus
 
 

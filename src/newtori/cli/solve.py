@@ -1,7 +1,5 @@
 """newtori solve"""
 
-from __future__ import annotations
-
 import argparse
 import tempfile
 from contextlib import suppress
@@ -12,7 +10,7 @@ from newtori.cli import cases, report
 from newtori.cli.progress import Progress
 from newtori.errors import InputError, NoTorus
 from newtori.files import atomic, result
-from newtori.grid.team import Team
+from newtori.grid import Team
 from newtori.log import log
 from newtori.torus import Torus
 

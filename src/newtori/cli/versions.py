@@ -1,7 +1,5 @@
 """newtori versions"""
 
-from __future__ import annotations
-
 import argparse
 import importlib.metadata
 import importlib.util
@@ -11,7 +9,7 @@ import pyfftw
 
 from newtori import __version__
 from newtori.cli import report
-from newtori.grid.team import Team
+from newtori.grid import Team
 from newtori.linear import backend
 
 

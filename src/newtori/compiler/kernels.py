@@ -4,8 +4,6 @@ Points go in blocks of `LANES`. A block holds the state, then the forced angles,
 length of the next step, and the time at which to stop.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """One attempt at a torus: refine, ask for the verdict, and work on whatever it doubts."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from dataclasses import dataclass, replace
@@ -12,10 +10,8 @@ from newtori.descent.grids import Grids
 from newtori.descent.newton import StepControl, Stuck, descend
 from newtori.descent.refinement import Refinement
 from newtori.descent.run import Run, Solution
-from newtori.equations import sampling
-from newtori.equations.closure import Closure
+from newtori.equations import Closure, State, sampling
 from newtori.equations.residual import units
-from newtori.equations.state import State
 from newtori.equations.tolerance import Tolerance, floor_note
 from newtori.errors import NoTorus, Undefined
 from newtori.interruption import Interrupted

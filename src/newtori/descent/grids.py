@@ -1,19 +1,15 @@
 """Choosing grids: the first one, and the next when the modes run out."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from newtori.descent.settings import Settings
-from newtori.equations import footprint
-from newtori.equations.decay import Decay
-from newtori.equations.equation import Equation
+from newtori.equations import Decay, Equation, footprint
 from newtori.errors import InputError
+from newtori.grid import Team
 from newtori.grid.layout import Layout, ladder
-from newtori.grid.team import Team
 
 FIRST_SIZES = (32, 32, 16, 8)  # along each axis, for m = 1, 2, 3 and more
 FEWER_SIZES = (16, 16, 8, 6)  # the same for a large system

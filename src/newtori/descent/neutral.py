@@ -5,18 +5,13 @@ its rank, and the amounts of them that a solution needs tell how many such direc
 "Numerical methods for bifurcations of dynamical equilibria" (2000), chapter 3.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
-from newtori.equations.closure import Closure
+from newtori.equations import Closure, Residual, State, lattice
 from newtori.equations.neutral import holding, named
 from newtori.equations.quantities import Shift
-from newtori.equations.residual import Residual
-from newtori.equations.resonance import lattice
-from newtori.equations.state import State
 from newtori.grid import series
 from newtori.linear.factory import Solvers
 

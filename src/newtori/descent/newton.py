@@ -4,8 +4,6 @@ Lan, Chandre and Cvitanović, "Variational method for locating invariant tori" (
 Chamberlain, Powell, Lemaréchal and Pedersen, Math. Program. Study 16 (1982).
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -13,10 +11,7 @@ import numpy as np
 
 from newtori import interruption
 from newtori.descent.run import Run
-from newtori.equations.closure import Closure
-from newtori.equations.linearization import Linearization
-from newtori.equations.residual import Residual
-from newtori.equations.state import State
+from newtori.equations import Closure, Linearization, Residual, State
 from newtori.errors import Undefined
 
 LAGS = 0.02  # after a step that leaves less of the residual, an expensive Jacobian is lagged: the next reuses it

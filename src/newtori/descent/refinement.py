@@ -1,7 +1,5 @@
 """Descent from coarse grids to fine ones, until the error is small enough."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +8,9 @@ from newtori import arrays
 from newtori.descent.grids import Grids
 from newtori.descent.newton import StepControl, Stuck, descend
 from newtori.descent.run import Run
-from newtori.equations import sampling
-from newtori.equations.closure import Closure
-from newtori.equations.decay import Decay
+from newtori.equations import Closure, Decay, State, Tolerance, sampling
 from newtori.equations.residual import Residual, units
-from newtori.equations.state import State
-from newtori.equations.tolerance import Tolerance
-from newtori.grid.layout import Layout
+from newtori.grid import Layout
 from newtori.linear.solver import STALL
 from newtori.verdict import accuracy, shape
 from newtori.verdict.accuracy import Accuracy

@@ -1,7 +1,5 @@
 """What lasts from one step, grid and torus to the next."""
 
-from __future__ import annotations
-
 import importlib
 import os
 import sys
@@ -17,12 +15,9 @@ from threadpoolctl import ThreadpoolController
 
 from newtori import interruption
 from newtori.descent.settings import Settings
-from newtori.equations.closure import Closure
-from newtori.equations.equation import Equation
+from newtori.equations import Closure, Equation, State
 from newtori.equations.footprint import LARGE
-from newtori.equations.state import State
-from newtori.grid.team import Team
-from newtori.grid.transform import Transform
+from newtori.grid import Team, Transform
 from newtori.linear.factory import Solvers
 from newtori.log import activity, muted
 

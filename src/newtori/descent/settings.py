@@ -1,7 +1,5 @@
 """The solver's options, validated."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

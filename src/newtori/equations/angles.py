@@ -1,7 +1,5 @@
 """The same torus in other angles. Everything here is collective."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +10,8 @@ from newtori.equations.forms import as_map
 from newtori.equations.problem import Problem
 from newtori.equations.state import State
 from newtori.errors import InputError
+from newtori.grid import modulated
 from newtori.grid.layout import Layout, ladder
-from newtori.grid.routing import modulated
 from newtori.log import log
 
 

@@ -1,13 +1,11 @@
 """The extra unknowns and conditions that make the operator regular."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
 
 from newtori import arrays
-from newtori.grid.layout import Layout
+from newtori.grid import Layout
 
 _SPARSE_FROM = 2**16  # numbers in one series
 _CHUNK = 2**15

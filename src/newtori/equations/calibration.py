@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from newtori.equations.steps import Steps
-from newtori.models.derivatives import Differentiable
-from newtori.models.model import Model
+from newtori.models import Differentiable, Model
 
 if TYPE_CHECKING:
     from newtori.equations.field import Compilation

@@ -1,7 +1,5 @@
 """Choosing the closure that a problem calls for. Everything here is collective."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +22,7 @@ from newtori.equations.quantities import (
 )
 from newtori.equations.state import State
 from newtori.errors import InputError
-from newtori.grid.transform import Transform
+from newtori.grid import Transform
 
 
 def close(state: State, problem: Problem, transform: Transform, symplectic: bool) -> tuple[State, Closure]:

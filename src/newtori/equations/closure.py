@@ -4,8 +4,6 @@ Unfolding terms follow Muñoz-Almaraz, Freire, Galán, Doedel and Vanderbauwhede
 conservative and Hamiltonian systems", Physica D 181 (2003).
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,8 +14,7 @@ from newtori.equations.operator import Operator
 from newtori.equations.quantities import Constraint, Parameter, Quantity, Shift
 from newtori.equations.residual import Residual
 from newtori.equations.state import State
-from newtori.grid.routing import resample
-from newtori.grid.transform import Transform
+from newtori.grid import Transform, resample
 
 
 @dataclass(frozen=True)

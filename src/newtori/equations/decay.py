@@ -1,7 +1,5 @@
 """How the modes of a torus fall off."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A map dilated about its fixed point. With the factor free, it has invariant circles of every small amplitude."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Self
 

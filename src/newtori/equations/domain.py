@@ -1,7 +1,5 @@
 """A fundamental domain of a manifold W(s, σ): one start on each of its orbits, near the edge of its series."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from newtori.equations.state import State

@@ -17,10 +17,7 @@ from newtori.equations.covering import ONCE, Covering
 from newtori.equations.left_side import LeftSide
 from newtori.equations.linearization import STORED_UP_TO, Applied, Linearization, Spread, Stored, locally
 from newtori.errors import InputError, Undefined
-from newtori.models.derivatives import Differentiable
-from newtori.models.function import Arguments
-from newtori.models.model import Model
-from newtori.models.section import Section
+from newtori.models import Arguments, Differentiable, Model, Section
 
 _BLOCK, _BLOCK_VALUES = 2**13, 2**18  # points, and numbers, in one call: its temporaries should stay in the cache
 _FEWEST_POINTS = 16  # in one call, which NumPy's inner loops need

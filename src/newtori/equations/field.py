@@ -16,9 +16,7 @@ from newtori.equations.calibration import Calibration
 from newtori.errors import InputError
 from newtori.integrators.trajectory import Velocity
 from newtori.log import log
-from newtori.models.derivatives import Differentiable
-from newtori.models.function import Arguments, Function
-from newtori.models.model import Model
+from newtori.models import Arguments, Differentiable, Function, Model
 
 if TYPE_CHECKING:
     from newtori.compiler.compiled import Compiled

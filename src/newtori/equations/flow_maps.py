@@ -1,7 +1,5 @@
 """The map of any vector field, by Runge–Kutta steps: explicit ones, or implicit ones if it is stiff."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib
 from dataclasses import replace
@@ -18,7 +16,7 @@ from newtori.errors import Undefined
 from newtori.integrators import radau, scouting, time_mesh
 from newtori.integrators.runge_kutta import ends_of, integrate
 from newtori.integrators.trajectory import TIGHT, Trajectory
-from newtori.models.function import Arguments
+from newtori.models import Arguments
 
 # Instants of a period at which the forcing is scanned, and the same if each needs a call of its own. The tails of a
 # Gaussian pulse show at a tenth of their spacing.

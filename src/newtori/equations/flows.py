@@ -3,8 +3,6 @@
 See Schilder, Osinga and Vogt, "Continuation of quasi-periodic invariant tori", SIAM J. Appl. Dyn. Syst. 4 (2005).
 """
 
-from __future__ import annotations
-
 import importlib
 from dataclasses import replace
 from functools import cached_property, partial
@@ -18,7 +16,7 @@ from newtori.equations.equation import Equation
 from newtori.equations.field import Field, divided_by_mass
 from newtori.equations.left_side import Derivative, LeftSide
 from newtori.integrators.trajectory import STIFF, Trajectory
-from newtori.models.function import Arguments
+from newtori.models import Arguments
 
 
 class FlowEquation(Equation):

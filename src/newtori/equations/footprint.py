@@ -1,13 +1,10 @@
 """How much memory a solve takes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
 from newtori.equations.equation import Equation
-from newtori.grid import memory
-from newtori.grid.team import Team
+from newtori.grid import Team, memory
 
 LARGE, HUGE = 2**21, 2**25  # unknowns from which the Krylov basis is kept short, and very short
 ROOMY = 20  # iterations before a restart, once a short basis has stalled and there is memory to spare

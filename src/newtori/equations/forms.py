@@ -1,7 +1,5 @@
 """Making the equation of a model: that of its map's torus, or that of its whole torus."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import TypeVar
 
@@ -19,7 +17,7 @@ from newtori.equations.maps import MapEquation
 from newtori.equations.semilinear import SemilinearMap
 from newtori.equations.steps import Steps
 from newtori.errors import InputError
-from newtori.models.model import Model
+from newtori.models import Model
 
 E = TypeVar("E", bound=Equation)
 

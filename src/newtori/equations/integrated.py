@@ -1,7 +1,5 @@
 """A flow as a map: its stroboscopic map, or its return map to a section, by steps that are chosen for a tolerance."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from dataclasses import replace

@@ -15,7 +15,7 @@ from newtori.arrays import wrap
 from newtori.equations.linearization import Linearization, Shifted
 from newtori.equations.orbit_rules import HermiteSimpson, Iterates, OrbitRule
 from newtori.equations.resonance import Resonance, k_dot, strongest
-from newtori.grid.transform import Transform
+from newtori.grid import Transform
 
 if TYPE_CHECKING:
     from newtori.equations.state import State

@@ -1,7 +1,5 @@
 """The derivative J of a system at some points, as something to apply."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import reduce
 

@@ -16,8 +16,7 @@ from newtori.equations.equation import Equation
 from newtori.equations.left_side import TRANSLATION, LeftSide
 from newtori.equations.linearization import Linearization, Spread, locally, product
 from newtori.errors import InputError
-from newtori.models.function import Arguments
-from newtori.models.section import Section
+from newtori.models import Arguments, Section
 
 if TYPE_CHECKING:
     from newtori.equations.semilinear import SemilinearMap

@@ -11,7 +11,7 @@ from newtori.checks import spelt
 from newtori.equations.quantities import AMPLITUDE, ENERGY, Parameter, Quantity, Shift
 from newtori.equations.state import State
 from newtori.errors import InputError, unknown_name
-from newtori.models.model import Model
+from newtori.models import Model
 
 _NAME = re.compile(r"(.+?)(?:\[(\d{1,9})\]|\.(\d{1,9}))?", re.S)
 _SHIFTS = {"shift": 1.0, "rotation": 2 * np.pi, "frequencies": 1.0}  # each with its unit, in radians

@@ -1,7 +1,5 @@
 """The directions along a torus that neither grow nor decay, whatever its stability. Collective."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The bordered operator ξ → ξ(s + ω) − J(s) ξ(s), or M ν·∂ξ − J ξ for a flow, which is never assembled."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -11,7 +9,7 @@ from newtori.equations.border import Border
 from newtori.equations.left_side import LeftSide
 from newtori.equations.linearization import Linearization
 from newtori.equations.state import State
-from newtori.grid.transform import Transform
+from newtori.grid import Transform
 
 
 class Operator:

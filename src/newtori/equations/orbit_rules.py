@@ -4,8 +4,6 @@ With the shift replaced by a nearby commensurate one, the orbit closes after n p
 cyclic and block-bidiagonal: A_j ξ_j + D_j ξ_{j+1} = r_j.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

@@ -1,7 +1,5 @@
 """A torus from its points on an even grid of angles. Everything here is collective."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,12 +10,10 @@ from newtori.equations.decay import Decay
 from newtori.equations.equation import Equation
 from newtori.equations.state import State
 from newtori.errors import InputError
+from newtori.grid import Team, Transform, gather, share_out
 from newtori.grid.layout import Layout, ladder
-from newtori.grid.routing import gather, share_out
-from newtori.grid.team import Team
-from newtori.grid.transform import Transform
+from newtori.models import Model
 from newtori.models.function import model_error
-from newtori.models.model import Model
 
 TRANSFERRED = 1e-4  # share of a torus's size down to which its modes are carried to another mesh
 

@@ -1,7 +1,5 @@
 """The numbers that can be solved for, held or varied along a family. Methods that take points are collective."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -11,8 +9,7 @@ import numpy as np
 
 from newtori.equations.residual import defect
 from newtori.equations.state import State
-from newtori.grid.routing import resample, share_out
-from newtori.grid.transform import Transform
+from newtori.grid import Transform, resample, share_out
 
 _STEP = 1e-6  # of the central difference in a parameter, relative to its value
 _SMALL = 1e-2  # a value below this may be small by chance, so that a step relative to it changes nothing

@@ -1,16 +1,12 @@
 """The residual F of the invariance equation on the grid. Everything here is collective."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
 from newtori import arrays
 from newtori.equations.state import State
-from newtori.grid import series
-from newtori.grid.routing import share_out
-from newtori.grid.transform import Transform
+from newtori.grid import Transform, series, share_out
 
 
 def defect(state: State, transform: Transform, offset: np.ndarray | None = None) -> tuple[np.ndarray, ...]:

@@ -1,13 +1,11 @@
 """Integer relations k·ω ≡ 0 among the components of a shift."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from newtori.grid.layout import Layout
+from newtori.grid import Layout
 
 ORDERS = (256, 32, 8, 4, 2, 2)  # the largest |k_i| searched, for m = 1, 2, …
 EXACT = 1e-12  # turns. A relation that holds this well is no chance: the search would meet one in 10⁷ tries

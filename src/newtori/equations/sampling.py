@@ -1,7 +1,5 @@
 """Trying a state's equation out on a sample of that state. Everything here is collective."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,9 +9,7 @@ from newtori import profiling
 from newtori.equations.equation import Equation
 from newtori.equations.state import State
 from newtori.equations.tolerance import Tolerance
-from newtori.grid import series
-from newtori.grid.layout import Layout
-from newtori.grid.routing import resample
+from newtori.grid import Layout, resample, series
 
 SAMPLE = 8  # points
 FLOW_SAMPLE = 48  # the same for a small flow, where they cost no more, and a fast passage may affect only some

@@ -5,8 +5,6 @@ other units. So sizes that follow one another closely share the scale of the lar
 the model's rounding errors, or the other coordinates, put into that coordinate.
 """
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """The return map of a PDE with a diagonal linear part, by exponential Adams steps on the modes that matter."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The torus of a flow's map, cut out of its whole torus. Everything here is collective."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,9 +17,8 @@ from newtori.equations.quantities import AMPLITUDE, ENERGY, Constraint
 from newtori.equations.resonance import lattice
 from newtori.equations.state import State
 from newtori.errors import NoTorus
-from newtori.grid import series
+from newtori.grid import modulated, series
 from newtori.grid.layout import Layout, ladder
-from newtori.grid.routing import modulated
 
 _TURNS, _SAMPLES = 200, 64  # of the fastest angle over which crossings are counted, and samples in each
 _MOST_POINTS = 2**14  # of a return map's torus

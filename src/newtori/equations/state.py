@@ -12,10 +12,8 @@ from newtori.equations.calibration import Calibration
 from newtori.equations.equation import Equation
 from newtori.equations.left_side import LeftSide
 from newtori.equations.linearization import Linearization
-from newtori.grid.layout import Layout
-from newtori.grid.routing import resample, share_out
-from newtori.grid.transform import Transform
-from newtori.models.model import Model
+from newtori.grid import Layout, Transform, resample, share_out
+from newtori.models import Model
 
 if TYPE_CHECKING:
     from newtori.equations.quantities import Constraint

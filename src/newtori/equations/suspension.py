@@ -1,12 +1,10 @@
 """The (m + 1)-torus of a flow, from the m-torus of its map. Everything here is collective."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from newtori.equations.forms import as_map
 from newtori.equations.state import State
-from newtori.grid.routing import share_out
+from newtori.grid import share_out
 
 
 def mean_time(state: State, times: np.ndarray | None) -> float:

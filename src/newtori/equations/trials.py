@@ -15,9 +15,8 @@ from newtori.equations import scales
 from newtori.equations.linearization import STORED_UP_TO
 from newtori.errors import InputError
 from newtori.log import log
-from newtori.models import noise
+from newtori.models import Arguments, Function, noise
 from newtori.models.derivatives import scattered
-from newtori.models.function import Arguments, Function
 
 if TYPE_CHECKING:
     from newtori.equations.equation import Equation

@@ -1,18 +1,13 @@
 """The tori between two of a family, by their position along the chord. Collective."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from newtori.descent.attempt import Attempt
-from newtori.descent.grids import Grids
-from newtori.descent.run import Run, Solution
-from newtori.equations import sampling
-from newtori.equations.state import State
+from newtori.descent import Attempt, Grids, Run, Solution
+from newtori.equations import State, sampling
 from newtori.equations.tolerance import DEFAULT, Tolerance
 from newtori.errors import NoTorus, Undefined
 from newtori.families import predictor

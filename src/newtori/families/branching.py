@@ -1,26 +1,17 @@
 """The first tori of the family that is born at an event. Everything here is collective."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
-from newtori.descent.attempt import Attempt
-from newtori.descent.grids import Grids
-from newtori.descent.run import Run, Solution
-from newtori.equations import sampling
+from newtori.descent import Attempt, Grids, Run, Solution
+from newtori.equations import Closure, Decay, State, Tolerance, sampling
 from newtori.equations.angles import covered, in_new_angles
-from newtori.equations.closure import Closure
-from newtori.equations.decay import Decay
 from newtori.equations.forms import as_map, with_time_scale
 from newtori.equations.quantities import ENERGY, Parameter, Quantity, Shift
-from newtori.equations.state import State
-from newtori.equations.tolerance import Tolerance
 from newtori.errors import InputError, NoTorus, Undefined
 from newtori.families import locating, predictor
-from newtori.grid.layout import Layout
-from newtori.grid.routing import resample
+from newtori.grid import Layout, resample
 from newtori.linear.factory import Solvers
 from newtori.spectrum import directions, stability
 from newtori.spectrum.bundle import Bundle

@@ -4,16 +4,13 @@ Calleja and de la Llave, "A numerically accessible criterion for the breakdown o
 rigorous justification", Nonlinearity 23 (2010).
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from newtori.equations.state import State
-from newtori.grid import series
-from newtori.grid.layout import Layout
+from newtori.equations import State
+from newtori.grid import Layout, series
 
 ORDERS = (2.5, 2.0)  # higher ones would rest on modes that the tolerance does not pin down
 GROWTHS = (5, 12, 30, 80)  # of the norm over the tori in each fit

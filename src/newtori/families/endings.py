@@ -1,7 +1,5 @@
 """Why a family ends. Each label is a claim, and is made only on its evidence. Everything here is collective."""
 
-from __future__ import annotations
-
 import math
 
 from newtori.equations import resonance

@@ -1,20 +1,15 @@
 """Watching a family for bifurcations, and naming them. Everything here is collective."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from newtori.descent import neutral
-from newtori.descent.grids import Grids
-from newtori.descent.run import Run, Solution
-from newtori.equations import sampling
+from newtori.descent import Grids, Run, Solution, neutral
+from newtori.equations import State, sampling
 from newtori.equations.quantities import Parameter, Shift
 from newtori.equations.residual import Residual, units
-from newtori.equations.state import State
 from newtori.families.bracket import Bracket
 from newtori.families.locating import (
     ExponentRoot,

@@ -1,16 +1,12 @@
 """Following a family of tori: how long each step is, and when to give up."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from newtori.descent.grids import Grids
-from newtori.descent.run import Run, Solution
-from newtori.equations.closure import Closure
-from newtori.equations.state import State
+from newtori.descent import Grids, Run, Solution
+from newtori.equations import Closure, State
 from newtori.errors import NoTorus
 from newtori.families import endings
 from newtori.families.route import Route, Track

@@ -4,8 +4,6 @@ A symplectic system has a family of tori there. This takes the one with the ampl
 problem's shift, or in the plane with its energy. A dissipative system has one torus, which has to be sought.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -13,17 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from newtori.arrays import wrap
-from newtori.descent.attempt import Attempt
-from newtori.descent.grids import Grids
-from newtori.descent.run import Run
-from newtori.equations import forms, scales
-from newtori.equations.closure import Closure
+from newtori.descent import Attempt, Grids, Run
+from newtori.equations import Closure, MapEquation, Problem, State, Tolerance, forms, scales
 from newtori.equations.dilation import DILATION, Dilated
-from newtori.equations.maps import MapEquation
-from newtori.equations.problem import Problem
 from newtori.equations.quantities import AMPLITUDE, ENERGY, Shift, energy_of
-from newtori.equations.state import State
-from newtori.equations.tolerance import Tolerance
 from newtori.errors import InputError, NoTorus, Undefined
 from newtori.families.family import Family
 from newtori.families.predictor import extrapolate

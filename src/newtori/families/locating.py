@@ -1,14 +1,12 @@
 """Where, on a stretch of a family, the parameter turns or an exponent crosses zero. Everything here is collective."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from newtori.equations import State
 from newtori.equations.quantities import KernelCoordinate
-from newtori.equations.state import State
 from newtori.families.bracket import Bracket
 from newtori.spectrum import directions, stability
 from newtori.spectrum.bundle import Bundle

@@ -1,18 +1,14 @@
 """The next torus of a family, extrapolated from the last few. Everything here is collective."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from newtori.equations.closure import Closure
+from newtori.equations import Closure, State
 from newtori.equations.quantities import Quantity
-from newtori.equations.state import State
-from newtori.grid.layout import Layout
-from newtori.grid.routing import resample
+from newtori.grid import Layout, resample
 
 
 def extrapolate(

@@ -1,17 +1,13 @@
 """Where a family is to go, and where it has been."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from newtori.equations.closure import Closure
+from newtori.equations import Closure, State, Tolerance
 from newtori.equations.quantities import Quantity
-from newtori.equations.state import State
-from newtori.equations.tolerance import Tolerance
 from newtori.families import predictor
 from newtori.families.trend import Trend
 

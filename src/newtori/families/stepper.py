@@ -4,18 +4,12 @@ Steps are taken in the quantity while that is a good coordinate. Where the famil
 pseudo-arclength ("Numerical solution of bifurcation and nonlinear eigenvalue problems", 1977).
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
+from newtori.descent import Grids, Run, Solution
 from newtori.descent.attempt import HASTY, PATIENT, Attempt
-from newtori.descent.grids import Grids
-from newtori.descent.run import Run, Solution
-from newtori.equations import sampling
-from newtori.equations.closure import Closure
-from newtori.equations.decay import Decay
-from newtori.equations.state import State
+from newtori.equations import Closure, Decay, State, sampling
 from newtori.errors import NoTorus, Undefined
 from newtori.families import predictor
 from newtori.families.route import Track

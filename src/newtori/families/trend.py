@@ -1,13 +1,11 @@
 """How the tori of a family change along it, and so where it is heading."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
+from newtori.equations import State
 from newtori.equations.quantities import AMPLITUDE, Quantity
-from newtori.equations.state import State
 from newtori.families import breakup
 from newtori.verdict import shape
 

@@ -1,7 +1,5 @@
 """The points that a guess names by a file, or gives as an array."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 from typing import Any

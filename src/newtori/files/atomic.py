@@ -1,7 +1,5 @@
 """Writing a file so that it is whole or absent, whenever the process dies."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import itertools

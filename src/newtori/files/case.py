@@ -1,7 +1,5 @@
 """Case files: from text and overrides to tables of plain, checked values."""
 
-from __future__ import annotations
-
 import copy
 import os
 import re

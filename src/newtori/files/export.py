@@ -1,7 +1,5 @@
 """Tables and meshes for other programs. These functions run on one rank, and each file is whole or absent."""
 
-from __future__ import annotations
-
 import csv
 import io
 from collections.abc import Mapping, Sequence

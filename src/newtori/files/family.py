@@ -4,8 +4,6 @@ The results are the record. The table is rebuilt from them, so a kill between tw
 These functions run on one rank.
 """
 
-from __future__ import annotations
-
 import csv
 import io
 import json

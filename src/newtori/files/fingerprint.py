@@ -1,7 +1,5 @@
 """Hashes that tell whether a model has changed. No code is run for them."""
 
-from __future__ import annotations
-
 import ast
 import contextlib
 import hashlib

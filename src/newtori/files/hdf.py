@@ -1,7 +1,5 @@
 """HDF5 files whose large arrays are split across the ranks. Everything here is collective."""
 
-from __future__ import annotations
-
 import contextlib
 import shutil
 import traceback
@@ -12,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from newtori import profiling
-from newtori.equations.state import State
+from newtori.equations import State
 from newtori.errors import InputError
 from newtori.files.atomic import replacing
+from newtori.grid import Team
 from newtori.grid.routing import in_slabs
-from newtori.grid.team import Team
 
 FORMAT_VERSION = 2  # the newest. Only a whole torus needs it
 _BATCH = 2**20  # numbers that a rank sends at once

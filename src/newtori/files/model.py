@@ -1,7 +1,5 @@
 """The system that a case describes. For a model file, this executes the user's Python."""
 
-from __future__ import annotations
-
 import inspect
 import sys
 import types

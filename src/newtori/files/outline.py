@@ -1,19 +1,16 @@
 """What a result records of its equation: all but the user's functions."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from newtori.equations import Equation
 from newtori.equations.covering import Covering
-from newtori.equations.equation import Equation
 from newtori.equations.forms import flow_equation, map_equation
+from newtori.models import Model, Section
 from newtori.models.catalogue import built_in
-from newtori.models.model import Model
-from newtori.models.section import Section
 
 
 def outline(equation: Equation) -> dict[str, Any]:

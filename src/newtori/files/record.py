@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 
 from newtori.arrays import wrap
-from newtori.descent.run import Solution
-from newtori.descent.settings import Settings
-from newtori.equations import suspension
-from newtori.equations.tolerance import Tolerance
+from newtori.descent import Settings, Solution
+from newtori.equations import Tolerance, suspension
 from newtori.families.events import Facts
-from newtori.grid.routing import gather
+from newtori.grid import gather
 from newtori.manifolds.series import Series
 from newtori.spectrum.found import Spectrum
 

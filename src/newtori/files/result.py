@@ -1,7 +1,5 @@
 """Result files. docs/result-file.md specifies the format. Everything here is collective."""
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Iterator
@@ -12,20 +10,18 @@ from typing import Any
 import numpy as np
 
 from newtori import profiling
+from newtori.descent import Settings
 from newtori.descent.run import Effort, Solution, Step
-from newtori.descent.settings import Settings
-from newtori.equations.closure import Closure
+from newtori.equations import Closure, State
 from newtori.equations.linearization import STORED_UP_TO
 from newtori.equations.quantities import from_key
-from newtori.equations.state import State
 from newtori.errors import ADVICE, FOUND, InputError
 from newtori.families.events import Facts
 from newtori.files import hdf
 from newtori.files.outline import from_outline, outline
 from newtori.files.record import Birth, Record, Source
-from newtori.grid.layout import Layout
+from newtori.grid import Layout, Team
 from newtori.grid.memory import shortage
-from newtori.grid.team import Team
 from newtori.manifolds.series import Series
 from newtori.spectrum.found import Spectrum
 

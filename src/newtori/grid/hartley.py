@@ -1,7 +1,5 @@
 """The real orthonormal basis cos k·s + sin k·s, in which small problems are assembled as dense matrices."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Which grid points and Fourier modes each rank owns."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Sequence

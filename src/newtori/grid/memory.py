@@ -1,7 +1,5 @@
 """Whether an allocation would fit, asked before making it."""
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 from pathlib import Path

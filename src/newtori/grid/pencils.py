@@ -4,8 +4,6 @@ ranks than slabs can use.
 With components enough, each rank transforms some of them whole. Else it transforms some lines along each axis in turn.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property

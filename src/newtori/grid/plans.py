@@ -1,7 +1,5 @@
 """FFTW plans, remembered between runs. Even estimating them takes a third of a small solve."""
 
-from __future__ import annotations
-
 import atexit
 import contextlib
 import os

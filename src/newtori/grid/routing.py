@@ -1,7 +1,5 @@
 """Irregular exchanges: sending each item to the rank that needs it."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable
 from typing import Any

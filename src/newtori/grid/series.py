@@ -1,7 +1,5 @@
 """Reading a Fourier series: its values anywhere, and how well the grid resolves it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from newtori.grid.layout import Layout

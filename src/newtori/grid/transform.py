@@ -1,7 +1,5 @@
 """The distributed real FFT."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The all-to-all between slabs of rows and slabs of columns."""
 
-from __future__ import annotations
-
 import weakref
 from typing import Any
 

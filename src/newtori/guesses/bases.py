@@ -1,7 +1,5 @@
 """Changing the angles of a fitted torus, so that its shift is the one that the user asked for."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

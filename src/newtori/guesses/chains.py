@@ -1,14 +1,12 @@
 """Whether an orbit visits several tori in turn, or a point is periodic. These functions run on one rank."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from newtori.arrays import birkhoff_weights, compressed
-from newtori.equations.maps import MapEquation
+from newtori.equations import MapEquation
 from newtori.errors import Undefined
 
 LONGEST = 64  # chain that is looked for

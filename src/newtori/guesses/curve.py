@@ -1,10 +1,8 @@
 """Iterates along a closed curve whose points are in order, but unevenly spaced. This runs on one rank."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from newtori.equations.maps import MapEquation
+from newtori.equations import MapEquation
 from newtori.errors import InputError, NoTorus
 
 ITERATES = 4000

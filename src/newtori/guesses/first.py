@@ -1,30 +1,31 @@
 """The first state that a guess gives, and the grids for it. Everything here is collective."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
-from newtori.descent.grids import Grids
-from newtori.descent.run import Run
-from newtori.equations import forms, neutral, points, sampling
+from newtori.descent import Grids, Run
+from newtori.equations import (
+    Decay,
+    Equation,
+    FlowEquation,
+    MapEquation,
+    Problem,
+    Residual,
+    State,
+    forms,
+    neutral,
+    points,
+    sampling,
+)
 from newtori.equations.angles import oriented
-from newtori.equations.decay import Decay
-from newtori.equations.equation import Equation
-from newtori.equations.flows import FlowEquation
-from newtori.equations.maps import MapEquation
-from newtori.equations.problem import Problem
-from newtori.equations.residual import Residual
 from newtori.equations.sampling import SAMPLE
-from newtori.equations.state import State
 from newtori.equations.tolerance import DEFAULT, Tolerance
 from newtori.errors import InputError, NoTorus
-from newtori.grid import series
+from newtori.grid import Team, series
 from newtori.grid.layout import Layout, ladder
-from newtori.grid.team import Team
 from newtori.guesses import bases, curve, following, tracing
 from newtori.guesses.frequencies import Fit
 from newtori.guesses.guess import Guess

@@ -1,17 +1,15 @@
 """Iterating a system until its orbit shows a torus."""
 
-from __future__ import annotations
-
 import contextlib
 from dataclasses import replace
 
 import numpy as np
 
 from newtori import profiling
-from newtori.equations.maps import MapEquation
+from newtori.equations import MapEquation
 from newtori.equations.semilinear import SemilinearMap
 from newtori.errors import NoTorus
-from newtori.grid.team import Team
+from newtori.grid import Team
 from newtori.guesses import chains
 from newtori.guesses.frequencies import Fit
 from newtori.guesses.orbit import SETTLED, analyse

@@ -3,8 +3,6 @@
 Laskar, "Frequency analysis for multi-dimensional systems", Physica D 67 (1993).
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

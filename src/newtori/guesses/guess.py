@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from newtori.checks import real, reals, whole
-from newtori.equations.state import State
+from newtori.equations import State
 from newtori.errors import InputError
-from newtori.models.model import Model
+from newtori.models import Model
 
 MAX_ITERATES = 10**7
 

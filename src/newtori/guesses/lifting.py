@@ -1,15 +1,12 @@
 """The whole torus of a flow from the torus of its map. Everything here is collective."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from newtori.equations import suspension
+from newtori.equations import State, suspension
 from newtori.equations.points import unwound
 from newtori.equations.residual import defect
-from newtori.equations.state import State
+from newtori.grid import gather
 from newtori.grid.layout import signed
-from newtori.grid.routing import gather
 from newtori.guesses.frequencies import Fit
 
 _PHASES = 64

@@ -4,17 +4,13 @@ The sign of a shift is a matter of orientation. We take the first nonzero entry 
 positive, and if there is none, the shift between 0 and π.
 """
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import replace
 
 import numpy as np
 
 from newtori.arrays import largest, wrap
-from newtori.equations import scales
-from newtori.equations.maps import MapEquation
-from newtori.equations.resonance import lattice
+from newtori.equations import MapEquation, lattice, scales
 from newtori.equations.trials import USUAL_PERIODS
 from newtori.errors import InputError, NoTorus
 from newtori.guesses import frequencies, sharp, symptoms

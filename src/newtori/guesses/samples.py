@@ -3,8 +3,6 @@
 Frequencies here are in radians a sample.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -12,11 +10,11 @@ import numpy as np
 
 from newtori import profiling
 from newtori.arrays import birkhoff_weights, wrap
-from newtori.equations.resonance import lattice
+from newtori.equations import lattice
 from newtori.errors import Undefined
 from newtori.guesses import frequencies
 from newtori.guesses.frequencies import Fit
-from newtori.models.model import Model
+from newtori.models import Model
 
 MOST_VALUES = 2**26  # numbers in an orbit
 SELECTED = 16  # coordinates of a large system in which the frequencies are sought

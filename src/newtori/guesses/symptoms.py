@@ -1,10 +1,8 @@
 """The evidence that an orbit is chaotic, or settles on a periodic one. These functions run on one rank."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from newtori.equations.maps import MapEquation
+from newtori.equations import MapEquation
 from newtori.errors import Undefined
 
 STRETCHED = 25.0  # logarithm of the growth of a tangent vector that no shear reaches: n² is e^17 for the longest orbit

@@ -1,7 +1,5 @@
 """Following an orbit of a flow until it shows a whole torus. These functions run on one rank."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import replace
 
@@ -9,8 +7,7 @@ import numpy as np
 
 from newtori import profiling
 from newtori.arrays import birkhoff_weights, wrap
-from newtori.equations.flows import FlowEquation
-from newtori.equations.resonance import lattice
+from newtori.equations import FlowEquation, lattice
 from newtori.errors import NoTorus, Undefined
 from newtori.guesses import frequencies
 from newtori.guesses.frequencies import Fit

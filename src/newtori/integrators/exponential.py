@@ -5,8 +5,6 @@ The steps are those of Cox and Matthews, "Exponential time differencing for stif
 points, flattened with the points varying fastest. The same source runs under numba and under NumPy.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cache
@@ -15,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from newtori import interruption
-from newtori.models.section import Section
+from newtori.models import Section
 from newtori.native import LANES, Kernel, has_numba, indices
 
 _NUMPY_PACK = 2**13  # numbers in a pack that NumPy steps, so that its work arrays stay in the cache

@@ -1,8 +1,6 @@
 """Unequal steps for orbits with a fast passage. All points take the same shares of their time of flight, which keeps
 the map smooth in its start point."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

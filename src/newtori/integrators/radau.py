@@ -4,8 +4,6 @@ SciPy's takes one system and its own steps, which would make a map rough in its 
 the simplified Newton method of Hairer and Wanner, "Solving ordinary differential equations II", section IV.8.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache

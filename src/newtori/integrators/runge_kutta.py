@@ -3,8 +3,6 @@
 The tableau is DOP853 of Hairer, Nørsett and Wanner, "Solving ordinary differential equations I", as SciPy has it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Choosing the method and the fixed steps of a flow's map, from one iterate of a few points by adaptive steps."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -10,7 +10,7 @@ import numpy as np
 
 from newtori.arrays import wrap
 from newtori.errors import Undefined
-from newtori.models.section import Section
+from newtori.models import Section
 
 if TYPE_CHECKING:
     from newtori.integrators.trajectory import Trajectory

@@ -1,7 +1,5 @@
 """One long orbit, by adaptive steps: compiled ones if it can, else LSODA, or SciPy's steppers for many states."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,12 +1,10 @@
 """The source of every linear solver, so that `solver.preconditioner` holds in all of them."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
-from newtori.grid.team import Team
+from newtori.grid import Team
 from newtori.linear.preconditioners.base import Experience
 from newtori.linear.solver import LinearSolver
 

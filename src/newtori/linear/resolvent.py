@@ -1,7 +1,5 @@
 """The shifted solve (zM − mean J)⁻¹, for one z or for many."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

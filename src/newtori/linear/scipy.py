@@ -1,7 +1,5 @@
 """GMRES on one process, without PETSc."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 

@@ -1,18 +1,14 @@
 """The linear solve of a step: which preconditioner, and when to factor it again."""
 
-from __future__ import annotations
-
 import logging
 import math
 
 import numpy as np
 
 from newtori import interruption, profiling
-from newtori.equations import footprint
-from newtori.equations.operator import Operator
+from newtori.equations import Operator, footprint
 from newtori.errors import InputError
-from newtori.grid import memory
-from newtori.grid.team import Team
+from newtori.grid import Team, memory
 from newtori.linear import backend
 from newtori.linear.preconditioners import frame, kinds
 from newtori.linear.preconditioners.base import Experience, Preconditioner, Unsuitable

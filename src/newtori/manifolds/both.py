@@ -1,13 +1,11 @@
 """The manifolds that a torus has. Collective."""
 
-from __future__ import annotations
-
 import logging
 
 import numpy as np
 
+from newtori.equations import State
 from newtori.equations.residual import units
-from newtori.equations.state import State
 from newtori.errors import NoTorus
 from newtori.linear.factory import Solvers
 from newtori.log import activity, log

@@ -4,8 +4,6 @@ Both manifolds are grown, and the places where they come nearest are polished by
 from each side, which meet halfway so that neither instability acts for long.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +12,7 @@ from newtori.arrays import wrap
 from newtori.errors import InputError
 from newtori.log import activity
 from newtori.manifolds.sheet import Sheet, fan, newton_steps
-from newtori.models.section import Section
+from newtori.models import Section
 
 TIGHT, ROUGH = 3e-15, 1e-8  # errors of a step in time
 CANDIDATES = 96  # pairs that are polished

@@ -5,21 +5,16 @@ Each W_k solves the torus's own linear equation, with J over λ^k, or less k tim
 algorithms", Discrete Contin. Dyn. Syst. B 6 (2006).
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
 import numpy as np
 
 from newtori import interruption
+from newtori.equations import Operator, State
 from newtori.equations.angles import covered
-from newtori.equations.operator import Operator
-from newtori.equations.state import State
 from newtori.errors import Undefined
-from newtori.grid import series
-from newtori.grid.layout import Layout
-from newtori.grid.routing import gather, resample
+from newtori.grid import Layout, gather, resample, series
 from newtori.linear.factory import Solvers
 from newtori.linear.solver import LinearSolver
 from newtori.log import activity

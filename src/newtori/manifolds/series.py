@@ -1,7 +1,5 @@
 """A manifold as a Fourier–Taylor series, W(s, σ) = Σ W_k(s) σ^k."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -7,18 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from newtori.equations import forms, sampling
+from newtori.equations import Equation, State, forms, sampling
 from newtori.equations.domain import Domain
-from newtori.equations.equation import Equation
 from newtori.equations.integrated import IntegratedMap
-from newtori.equations.state import State
 from newtori.errors import InputError, Undefined
-from newtori.grid import series
-from newtori.grid.layout import Layout
-from newtori.grid.team import Team
-from newtori.grid.transform import Transform
+from newtori.grid import Layout, Team, Transform, series
 from newtori.manifolds.series import Series
-from newtori.models.section import Section
+from newtori.models import Section
 
 _SAMPLES = 24  # in each turn of the torus, at which an orbit is checked for having crossed a section
 _ACCURACY = 1e-11  # error of a step in time

@@ -4,12 +4,10 @@ Where the equations extend to complex numbers, each is a Cauchy integral over a 
 it is that of a polynomial through real samples, which keeps fewer digits of the high orders.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from newtori.equations.state import State
+from newtori.equations import State
 from newtori.errors import Undefined
 from newtori.verdict.manifold import power_series, stacked_images
 

@@ -1,7 +1,5 @@
 """Checking the arguments of a system, and making its model from them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any

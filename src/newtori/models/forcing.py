@@ -1,7 +1,5 @@
 """A period or frequencies, which may be expressions in the parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

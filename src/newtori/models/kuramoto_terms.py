@@ -3,8 +3,6 @@
 Here κ = k·q with q = 2π/L, and a_{−j} = −a_j.
 """
 
-from __future__ import annotations
-
 from functools import cache
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Measuring the rounding errors of a function, from its second differences over a tiny step."""
 
-from __future__ import annotations
-
 import numpy as np
 
 _STEP = 1e-11  # in the scales; so small that the curvature of a smooth function is lost in its rounding errors

@@ -1,7 +1,5 @@
 """A pendulum in a travelling wave."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The standard map, alone and coupled."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

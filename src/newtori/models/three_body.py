@@ -1,7 +1,5 @@
 """The circular restricted three-body problem."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

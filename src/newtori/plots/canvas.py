@@ -1,7 +1,5 @@
 """The axes that a picture goes on, and the lettering that all pictures share."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

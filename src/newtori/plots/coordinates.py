@@ -1,14 +1,12 @@
 """Which coordinates to show: those that the user names, or those that show the torus best."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from newtori.errors import InputError, unknown_name
-from newtori.models.system import System
+from newtori.models import System
 from newtori.plots.mesh import Mesh
 
 

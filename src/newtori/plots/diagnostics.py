@@ -1,7 +1,5 @@
 """Pictures of numbers about a torus: its Fourier spectrum, the history of its solve, and its multipliers."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

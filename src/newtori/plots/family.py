@@ -1,7 +1,5 @@
 """Families against their parameter: solid where the tori are stable and dashed where not, with the events marked."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from pathlib import Path

@@ -1,7 +1,5 @@
 """A field in space and time along an orbit on the torus."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

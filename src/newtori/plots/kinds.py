@@ -1,7 +1,5 @@
 """The kinds of picture, and which one suits a torus."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """A torus with its manifolds: their series, or the orbits that they have been grown to."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

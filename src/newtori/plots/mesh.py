@@ -11,9 +11,7 @@ from newtori.arrays import wrap
 from newtori.equations.forms import single_step
 from newtori.equations.points import gridded
 from newtori.errors import InputError
-from newtori.grid.layout import Layout
-from newtori.grid.routing import gather, resample, share_out
-from newtori.grid.transform import Transform
+from newtori.grid import Layout, Transform, gather, resample, share_out
 from newtori.torus import Torus
 
 PHASE, RETURN_TIME = "phase", "return_time"

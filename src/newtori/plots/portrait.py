@@ -1,13 +1,11 @@
 """A circle among the orbits near it."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import replace
 
 import numpy as np
 
-from newtori.equations.equation import Equation
+from newtori.equations import Equation
 from newtori.equations.forms import single_step
 from newtori.errors import InputError
 from newtori.manifolds.sheet import images

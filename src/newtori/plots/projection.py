@@ -1,7 +1,5 @@
 """A torus in two or three of its coordinates: a curve, a surface, the faces of a box, or a cloud."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A manifold as named arrays, for a picture or a file."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

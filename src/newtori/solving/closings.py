@@ -1,13 +1,11 @@
 """The ways of closing the equation of a system that may be conservative, though it is not known to be."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
+from newtori.descent import Solution
 from newtori.descent.neutral import Directions
-from newtori.descent.run import Solution
 from newtori.equations.closing import require_enough
 from newtori.errors import NoTorus, Undefined
 from newtori.solving import continuum

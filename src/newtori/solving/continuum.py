@@ -1,15 +1,11 @@
 """Closing the equation of a system that may be conservative, though it is not known to be. Collective."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from newtori.descent import neutral
-from newtori.equations.closure import Closure
+from newtori.equations import Closure, Residual, State
 from newtori.equations.neutral import holding, room
 from newtori.equations.quantities import KernelCoordinate, Quantity, Shift
-from newtori.equations.residual import Residual
-from newtori.equations.state import State
 from newtori.errors import NoTorus, Undefined
 from newtori.linear.factory import Solvers
 from newtori.linear.preconditioners import directions

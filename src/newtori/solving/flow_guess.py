@@ -1,19 +1,12 @@
 """First states for the whole torus of a flow, some of which are found by solving something simpler."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
-from newtori.descent.grids import Grids
-from newtori.descent.run import Run
-from newtori.equations import forms, points, sampling, sparsity
-from newtori.equations.flows import FlowEquation
-from newtori.equations.problem import Problem
+from newtori.descent import Grids, Run
+from newtori.equations import FlowEquation, Problem, State, Tolerance, forms, points, sampling, sparsity
 from newtori.equations.quantities import energy_of
-from newtori.equations.state import State
-from newtori.equations.tolerance import Tolerance
 from newtori.errors import InputError, NoTorus
 from newtori.families import growth
 from newtori.guesses import first as guessed

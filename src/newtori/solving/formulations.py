@@ -1,19 +1,14 @@
 """Which equations are tried for a problem, in order: that of the whole torus, that of the map's, or both."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from newtori.descent.run import Run
-from newtori.equations import forms, sparsity
+from newtori.descent import Run
+from newtori.equations import Equation, FlowEquation, Problem, forms, sparsity
 from newtori.equations.covering import ONCE
-from newtori.equations.equation import Equation
-from newtori.equations.flows import FlowEquation
 from newtori.equations.linearization import STORED_UP_TO
-from newtori.equations.problem import Problem
 from newtori.errors import NoTorus, Undefined
 from newtori.guesses import tracing
 from newtori.guesses.first import near

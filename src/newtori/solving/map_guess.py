@@ -1,22 +1,14 @@
 """First states for the torus of a map, some of which are found by solving something simpler."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from newtori.descent.attempt import Attempt
-from newtori.descent.grids import Grids
-from newtori.descent.run import Run
+from newtori.descent import Attempt, Grids, Run
+from newtori.equations import Closure, MapEquation, Problem, State, Tolerance
 from newtori.equations.closing import close, require_enough
-from newtori.equations.closure import Closure
-from newtori.equations.maps import MapEquation
-from newtori.equations.problem import Problem
 from newtori.equations.quantities import ENERGY, Constraint
-from newtori.equations.state import State
-from newtori.equations.tolerance import Tolerance
 from newtori.errors import InputError, NoTorus, Undefined
 from newtori.families import growth
 from newtori.guesses import chains

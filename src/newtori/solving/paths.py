@@ -1,21 +1,17 @@
 """The ways from a first state to the torus wanted: in one jump, or in steps where that is too far."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from newtori.descent.attempt import Attempt
+from newtori.descent import Attempt, Run, Solution
 from newtori.descent.refinement import NEAR_ROUNDING
-from newtori.descent.run import Run, Solution
+from newtori.equations import State, Tolerance
 from newtori.equations.closing import aimed
 from newtori.equations.names import parameters_of
 from newtori.equations.quantities import HOMOTOPY, Quantity, Shift
 from newtori.equations.residual import units
-from newtori.equations.state import State
-from newtori.equations.tolerance import Tolerance
 from newtori.errors import NoTorus
 from newtori.families.family import Family
 from newtori.families.route import Route

@@ -8,14 +8,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from newtori.descent import neutral
-from newtori.descent.grids import Grids
-from newtori.descent.run import Run, Solution
+from newtori.descent import Grids, Run, Solution, neutral
+from newtori.equations import Closure, Equation, Problem, State
 from newtori.equations.closing import close
-from newtori.equations.closure import Closure
-from newtori.equations.equation import Equation
-from newtori.equations.problem import Problem
-from newtori.equations.state import State
 from newtori.errors import NoTorus, Undefined
 from newtori.guesses.guess import Guess
 from newtori.interruption import Interrupted

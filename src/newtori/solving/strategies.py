@@ -4,14 +4,12 @@ A strategy is a formulation, a closing and a path. All the tries share `solver.m
 is no `NoTorus`, passes through them all.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
-from newtori.descent.run import Run, Solution
+from newtori.descent import Run, Solution
 from newtori.equations.closing import describe
 from newtori.errors import NoTorus
 from newtori.log import log

@@ -11,13 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from newtori.equations.border import Border
-from newtori.equations.linearization import Linearization
-from newtori.equations.operator import Operator
-from newtori.equations.state import State
-from newtori.grid import series
-from newtori.grid.routing import resample
-from newtori.grid.transform import Transform
+from newtori.equations import Border, Linearization, Operator, State
+from newtori.grid import Transform, resample, series
 from newtori.linear.factory import Solvers
 
 STEPS = 8

@@ -1,15 +1,12 @@
 """The centre direction of a fixed point or a periodic orbit, along which tori are born. Collective."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
-from newtori.equations import sampling, sparsity
-from newtori.equations.state import State
+from newtori.equations import State, sampling, sparsity
 from newtori.errors import NoTorus
-from newtori.grid.routing import gather
+from newtori.grid import gather
 from newtori.guesses.frequencies import Fit
 from newtori.linear.preconditioners import directions
 from newtori.linear.preconditioners.two_level import coarse_space, projected_jacobian

@@ -5,8 +5,6 @@ covariant vector (Ginelli and others, Phys. Rev. Lett. 99, 2007). Its strongest 
 Floquet exponent for its frequency, and a rough bundle for its amplitude.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,12 +13,8 @@ import numpy as np
 
 from newtori import interruption
 from newtori.arrays import birkhoff_weights, compressed
-from newtori.equations import footprint, sampling, sparsity
-from newtori.equations.resonance import lattice
-from newtori.equations.state import State
-from newtori.grid import series
-from newtori.grid.layout import Layout
-from newtori.grid.routing import modulated
+from newtori.equations import State, footprint, lattice, sampling, sparsity
+from newtori.grid import Layout, modulated, series
 from newtori.linear.factory import Solvers
 from newtori.spectrum import bundle, exponents
 from newtori.spectrum.bundle import Bundle

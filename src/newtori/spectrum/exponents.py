@@ -4,8 +4,6 @@ A few vectors are carried along the rotation and orthonormalized at each step (B
 Strelcyn, Meccanica 15, 1980). The logarithms of their growth get a weighted Birkhoff average.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -15,8 +13,7 @@ import numpy as np
 
 from newtori import interruption
 from newtori.arrays import birkhoff_weights
-from newtori.grid import series
-from newtori.grid.layout import Layout
+from newtori.grid import Layout, series
 
 FIRST_LENGTH = 2**8  # iterates
 CHUNK = 2**5

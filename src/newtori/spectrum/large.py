@@ -1,11 +1,8 @@
 """Which cocycle gives the exponents of a whole torus or of a large map. Everything here is collective."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from newtori.equations import sampling
-from newtori.equations.state import State
+from newtori.equations import State, sampling
 from newtori.linear.preconditioners import directions
 from newtori.linear.preconditioners.two_level import coarse_space, coarsened
 from newtori.spectrum import exponents

@@ -6,18 +6,14 @@ See Jorba, "Numerical computation of the normal behaviour of invariant curves of
 (2001).
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from newtori.equations.linearization import Stored
+from newtori.equations import Stored
+from newtori.grid import Layout, Transform, gather, resample
 from newtori.grid.hartley import Hartley
-from newtori.grid.layout import Layout
-from newtori.grid.routing import gather, resample
-from newtori.grid.transform import Transform
 from newtori.linear.factory import Solvers
 from newtori.spectrum import bundle
 from newtori.spectrum.normal import FAINTEST, NormalDynamics

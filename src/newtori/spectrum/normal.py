@@ -4,20 +4,16 @@ The tangent directions have the multiplier 1, as have the actions and the energy
 the direction across a section has 0. Projecting them out of J leaves the multipliers that tell of stability.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from newtori.arrays import in_blocks
-from newtori.equations import footprint
+from newtori.equations import State, footprint
 from newtori.equations.neutral import trivial_series
-from newtori.equations.state import State
-from newtori.grid import series
+from newtori.grid import resample, series
 from newtori.grid.layout import Layout, ladder
-from newtori.grid.routing import resample
 from newtori.spectrum.exponents import Tabulated
 
 FAINTEST = 1e-8  # multiplier, relative to the largest entry of J, that stands clear of J's errors

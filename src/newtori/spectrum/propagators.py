@@ -1,17 +1,14 @@
 """Cocycles that carry vectors along a torus without storing J at every point. Everything here is collective."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from functools import partial, reduce
 
 import numpy as np
 
+from newtori.equations import State
 from newtori.equations.neutral import trivial_series
-from newtori.equations.state import State
-from newtori.grid import series
-from newtori.grid.layout import Layout
+from newtori.grid import Layout, series
 from newtori.linear.preconditioners.directions import leading_vectors
 from newtori.linear.preconditioners.two_level import mean_jacobian, projected_jacobian
 from newtori.linear.resolvent import Resolvent

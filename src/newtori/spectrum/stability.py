@@ -1,13 +1,11 @@
 """The stability of a torus: its exponents, the type that they give, and the multipliers that exist. Collective."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
+from newtori.equations import State
 from newtori.equations.neutral import trivial_series
-from newtori.equations.state import State
 from newtori.linear.factory import Solvers
 from newtori.spectrum import exponents, large, multipliers
 from newtori.spectrum.exponents import Cocycle, Estimate

@@ -1,17 +1,14 @@
 """The invariance error, away from the points and the steps that the solver used. Everything here is collective."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from newtori import arrays
+from newtori.equations import State
 from newtori.equations.residual import defect, in_scale, units, violations
-from newtori.equations.state import State
-from newtori.grid import series
-from newtori.grid.transform import Transform
+from newtori.grid import Transform, series
 
 # Offsets of the checking grids, in cells. No alias of a low order vanishes on the first of them.
 OFFSETS = np.array([[0.55, 0.25, 0.37, 0.66], [0.23, 0.52, 0.81, 0.35], [0.79, 0.77, 0.58, 0.12]])

@@ -1,18 +1,14 @@
 """Checks of the user's function that do not rely on how the solver has called it. Everything here is collective."""
 
-from __future__ import annotations
-
 import contextlib
 from dataclasses import replace
 
 import numpy as np
 
 from newtori import profiling
-from newtori.equations import sampling, trials
-from newtori.equations.state import State
+from newtori.equations import State, sampling, trials
 from newtori.errors import Undefined
-from newtori.grid import series
-from newtori.grid.transform import Transform
+from newtori.grid import Transform, series
 from newtori.verdict.doubt import Doubt
 
 FORCED_SCAN, INTERNAL_SCAN = 2**14, 2**12  # points along a line; a Gaussian pulse shows at a tenth of their spacing

@@ -1,18 +1,13 @@
 """The evidence for blaming a failure on a resonance. Collective."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
-from newtori.equations import footprint
-from newtori.equations.residual import Residual
+from newtori.equations import Residual, State, footprint
 from newtori.equations.resonance import Resonance, k_dot
-from newtori.equations.state import State
 from newtori.errors import NoTorus, Undefined
-from newtori.grid import series
-from newtori.grid.layout import Layout
+from newtori.grid import Layout, series
 from newtori.verdict import divisors
 
 AMONG_STRONGEST = 0.1  # share of the strongest mode's distortion that the resonance must have

@@ -5,22 +5,14 @@ Kantorovich's h, and a solution exists nearby if that is below 1/4. See Deuflhar
 problems" (2004), section 2.1.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from newtori.equations.closure import Closure
-from newtori.equations.linearization import Linearization, Stored
-from newtori.equations.residual import Residual
-from newtori.equations.state import State
+from newtori.equations import Closure, Linearization, Residual, State, Stored
 from newtori.errors import Undefined
-from newtori.grid import series
-from newtori.grid.layout import Layout
-from newtori.grid.routing import resample
-from newtori.grid.transform import Transform
+from newtori.grid import Layout, Transform, resample, series
 from newtori.linear.factory import Solvers
 from newtori.verdict import divisors
 from newtori.verdict.doubt import Doubt

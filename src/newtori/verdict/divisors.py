@@ -5,17 +5,13 @@ k on a torus. At breakup it no longer falls, for it is Greene's residue in anoth
 stochastic transition", J. Math. Phys. 20, 1979). On the critical golden curve it stays near 0.06.
 """
 
-from __future__ import annotations
-
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from newtori.equations.decay import Decay
-from newtori.equations.resonance import k_dot
-from newtori.equations.state import State
-from newtori.grid.layout import Layout
+from newtori.equations import Decay, State, k_dot
+from newtori.grid import Layout
 from newtori.verdict.doubt import Doubt
 
 LIMIT = 0.01  # the distortion that a correction may have: well below the critical one

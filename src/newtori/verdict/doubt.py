@@ -1,7 +1,5 @@
 """What keeps an iterate from being a torus."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 

@@ -1,19 +1,13 @@
 """Whether a torus exists near an iterate with a small error. Everything here is collective."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
-from newtori.equations import footprint
-from newtori.equations.closure import Closure
-from newtori.equations.decay import Decay
+from newtori.equations import Closure, Decay, State, footprint
 from newtori.equations.footprint import HUGE
-from newtori.equations.state import State
-from newtori.grid import series
+from newtori.grid import Transform, series
 from newtori.grid.layout import Layout, fast_length, ladder
-from newtori.grid.transform import Transform
 from newtori.linear.factory import Solvers
 from newtori.verdict import correction, divisors, lagrangian, size
 from newtori.verdict.accuracy import Accuracy

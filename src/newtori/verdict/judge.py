@@ -1,14 +1,10 @@
 """The one function that says whether an iterate is a torus."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
-from newtori.equations.closure import Closure
+from newtori.equations import Closure, State, Tolerance
 from newtori.equations.quantities import ENERGY
-from newtori.equations.state import State
-from newtori.equations.tolerance import Tolerance
-from newtori.grid.transform import Transform
+from newtori.grid import Transform
 from newtori.linear.factory import Solvers
 from newtori.verdict import accuracy, audit, existence, shape
 from newtori.verdict.accuracy import Accuracy

@@ -6,18 +6,11 @@ remove. See de la Llave, González, Jorba and Villanueva, "KAM theory without ac
 (2005).
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from newtori import arrays
-from newtori.equations.closure import Closure
-from newtori.equations.residual import Residual
-from newtori.equations.resonance import k_dot
-from newtori.equations.state import State
-from newtori.grid import series
-from newtori.grid.layout import Layout
-from newtori.grid.transform import Transform
+from newtori.equations import Closure, Residual, State, k_dot
+from newtori.grid import Layout, Transform, series
 from newtori.verdict import divisors
 from newtori.verdict.accuracy import Accuracy
 from newtori.verdict.doubt import Doubt

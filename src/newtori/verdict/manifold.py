@@ -1,16 +1,14 @@
 """How far the series of a manifold holds, away from the points and the steps that made it. Collective."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
 import numpy as np
 
 from newtori import arrays
-from newtori.equations.state import State
+from newtori.equations import State
 from newtori.errors import Undefined
-from newtori.grid.routing import share_out
+from newtori.grid import share_out
 from newtori.verdict.accuracy import OFFSETS
 
 SPARE = 0.6  # share of the tolerance that the samples may reach, since the largest error lies between them

@@ -4,14 +4,11 @@ Self-crossing needs no test of its own. If x(s) = x(s + δ) at one s, the map ca
 are dense unless the shift is resonant. So x has the period δ, and is traced more than once.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
-from newtori.equations import resonance
-from newtori.equations.state import State
+from newtori.equations import State, resonance
 from newtori.grid import series
 from newtori.verdict.doubt import Doubt
 

@@ -6,19 +6,12 @@ A true torus that is isolated drifts visibly at half its size, and more than at 
 not drift even when it is large enough to feel the nonlinear terms.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
-from newtori.equations import neutral, sampling
-from newtori.equations.closure import Closure
-from newtori.equations.decay import Decay
+from newtori.equations import Closure, Decay, Residual, State, k_dot, neutral, sampling
 from newtori.equations.quantities import KernelCoordinate, Shift
-from newtori.equations.residual import Residual
-from newtori.equations.resonance import k_dot
-from newtori.equations.state import State
 from newtori.errors import InputError, Undefined
 from newtori.linear.factory import Solvers
 from newtori.verdict import shape

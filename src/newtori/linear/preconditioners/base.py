@@ -1,12 +1,10 @@
 """What every preconditioner offers, and block elimination for those that handle only part of the border."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from newtori.equations.operator import Operator
+from newtori.equations import Operator
 from newtori.grid.memory import shortage
 
 

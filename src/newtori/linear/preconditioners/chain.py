@@ -6,8 +6,6 @@ multiplied along the chain, so any mix of growing and decaying directions is saf
 parallel algorithms for two-point boundary value problems", SIAM J. Sci. Stat. Comput. 13 (1992).
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 _BATCH = 2**19  # numbers in the matrices that are factored together

@@ -1,15 +1,13 @@
 """Dense LU of the whole matrix, on the leading rank: the method of Lan, Chandre and Cvitanović."""
 
-from __future__ import annotations
-
 import warnings
 
 import numpy as np
 
-from newtori.equations.operator import Operator
+from newtori.equations import Operator
+from newtori.grid import gather
 from newtori.grid.hartley import Hartley
 from newtori.grid.memory import shortage
-from newtori.grid.routing import gather
 from newtori.linear.preconditioners.base import Preconditioner, Unsuitable
 
 

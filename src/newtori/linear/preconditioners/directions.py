@@ -1,13 +1,11 @@
 """The few directions of a large system in which its small divisors live."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from newtori.equations import State
 from newtori.equations.left_side import Derivative, LeftSide
-from newtori.equations.state import State
 from newtori.linear.resolvent import Resolvent
 
 _SWEEPS = 10  # of subspace iteration, when it starts from nothing

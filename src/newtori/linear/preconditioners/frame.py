@@ -9,17 +9,12 @@ is off by ∂F/∂s, and near the cut a mode times P spills over it. So a mode i
 smaller than these errors. GMRES makes up for the damping where the residual calls for it.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from newtori.arrays import inverses
+from newtori.equations import Linearization, Operator, State
 from newtori.equations.footprint import LARGE
-from newtori.equations.linearization import Linearization
-from newtori.equations.operator import Operator
-from newtori.equations.state import State
-from newtori.grid import series
-from newtori.grid.transform import Transform
+from newtori.grid import Transform, series
 from newtori.linear.preconditioners.base import Eliminating, Unsuitable
 
 _BLOCK = 2**12

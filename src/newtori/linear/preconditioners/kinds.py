@@ -1,8 +1,6 @@
 """The preconditioners by name, and the order in which `auto` tries them."""
 
-from __future__ import annotations
-
-from newtori.equations.operator import Operator
+from newtori.equations import Operator
 from newtori.linear.preconditioners import frame
 from newtori.linear.preconditioners.base import Preconditioner
 from newtori.linear.preconditioners.dense import Dense

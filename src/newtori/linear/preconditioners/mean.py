@@ -1,10 +1,8 @@
 """The mean of J, factored mode by mode. It suits forced hyperbolic tori, which have no small divisors."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from newtori.equations.operator import Operator
+from newtori.equations import Operator
 from newtori.linear.preconditioners.base import Eliminating, require_room
 from newtori.linear.resolvent import Resolvent
 

@@ -4,11 +4,9 @@ The equation gives its operator along one closed orbit, as a cyclic block-bidiag
 stretch of the cycle to one block, and all ranks reduce those blocks in turn.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
-from newtori.equations.operator import Operator
+from newtori.equations import Operator
 from newtori.grid.cycle import NoCycle
 from newtori.grid.memory import shortage
 from newtori.linear.preconditioners.base import Preconditioner, Unsuitable, require_room

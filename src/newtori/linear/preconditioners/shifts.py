@@ -5,15 +5,12 @@ the distance to the spectrum, and their conjugates. That distance is measured, s
 geometric progression, and a lightly damped structure one for each mode inside its band.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 
-from newtori.equations.operator import Operator
-from newtori.equations.resonance import k_dot
-from newtori.grid.routing import gather
+from newtori.equations import Operator, k_dot
+from newtori.grid import gather
 from newtori.linear.preconditioners.base import Unsuitable
 from newtori.linear.resolvent import Resolvent
 

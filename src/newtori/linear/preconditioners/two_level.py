@@ -5,22 +5,15 @@ bordered operator on those, and factors it by the orbit LU. The fine level corre
 Each `level` of effort takes more directions and closer shifts.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from newtori.equations import sampling, sparsity
-from newtori.equations.border import Border
-from newtori.equations.decay import Decay
+from newtori.equations import Border, Decay, Operator, State, sampling, sparsity
 from newtori.equations.linearization import Shifted, Stored
-from newtori.equations.operator import Operator
-from newtori.equations.state import State
+from newtori.grid import Transform, resample
 from newtori.grid.layout import Layout, ladder
-from newtori.grid.routing import resample
-from newtori.grid.transform import Transform
 from newtori.linear.preconditioners import directions
 from newtori.linear.preconditioners.base import Experience, Preconditioner, Unsuitable
 from newtori.linear.preconditioners.dense import Dense
