@@ -104,3 +104,10 @@ def test_the_manual_has_every_key():
     for section, keys in KEYS.items():
         text = page.split(f"## [{section}]")[1].split("\n## ")[0]
         assert [key for key in keys if not re.search(rf"(?m)^\| [^|]*`{key}`", text)] == []
+
+
+def test_a_long_key_of_a_section_is_cut_short_in_the_message(tmp_path):
+    (tmp_path / "case.toml").write_text(f'[system]\nsection = {{ {"k" * 5000} = "up" }}')
+    with pytest.raises(InputError, match=r"system\.section\.k") as refusal:
+        read_case(tmp_path / "case.toml")
+    assert len(str(refusal.value)) < 300

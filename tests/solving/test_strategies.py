@@ -10,6 +10,7 @@ from support import GOLDEN_SHIFT, RANKS, on_ranks
 import newtori
 from newtori import InputError, NoTorus, interruption
 from newtori.equations.linearization import Linearization
+from newtori.log import activities
 from newtori.solving import continuum
 from newtori.systems import Flow, ForcedMap, KuramotoSivashinsky, Map, StandardMap
 
@@ -121,27 +122,25 @@ def test_an_equilibrium_has_the_time_scale_of_its_own_rates(d, unit):
 
 
 def family_out_of_time():
-    """The endings of a large family with stability, if the time is up on the last rank alone, at various calls."""
+    """The ending of a large family, if the time is up on the last rank alone while it carries tangent vectors."""
     from newtori.grid.team import Team
 
-    team, count, clock, endings = Team.of(), [0], time.monotonic, []
+    team, count, clock = Team.of(), [0], time.monotonic
 
     def image(x, theta, a):
-        count[0] += team.rank == team.size - 1
+        count[0] += team.rank == team.size - 1 and "finding the exponents" in activities
         return a * np.sin(np.roll(x, 1, axis=0)) / np.arange(1, len(x) + 1)[:, None] + x / 3 + np.cos(theta[0])
 
     torus = newtori.solve(ForcedMap(image, 140, frequencies=GOLDEN_SHIFT, parameters={"a": 0.1}), mean=np.zeros(140))
-    for calls in (10, 60, 200):
-        count[0], time.monotonic = 0, lambda calls=calls: 100.0 * (count[0] >= calls)
-        try:
-            list(newtori.continuation(torus, "a", 0.2, stability=True, max_seconds=50))
-        except NoTorus as ending:
-            endings.append(ending.status)
-        finally:
-            time.monotonic = clock
-    return endings
+    time.monotonic = lambda: 100.0 * (count[0] >= 5)
+    try:
+        list(newtori.continuation(torus, "a", 0.2, stability=True, max_seconds=50))
+    except NoTorus as ending:
+        return ending.status
+    finally:
+        time.monotonic = clock
 
 
 @pytest.mark.parametrize("ranks", RANKS[1:])
 def test_a_rank_whose_time_is_up_strands_no_other(ranks):
-    assert on_ranks(ranks, family_out_of_time) == ["budget"] * 3
+    assert on_ranks(ranks, family_out_of_time) == "budget"

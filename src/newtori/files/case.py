@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from newtori.checks import spelt
-from newtori.errors import InputError, excerpt, unknown_name
+from newtori.errors import EXCERPT_LENGTH, InputError, excerpt, unknown_name
 from newtori.expression import evaluate, names_in
 from newtori.files import fingerprint, toml
 from newtori.files.record import Source
@@ -155,7 +155,9 @@ def _converted(section: str, key: str, value: Any, folders: list[Path]) -> Any:
         result = {"true": True, "false": False}.get(str(value).lower())
     elif kind == "section":
         if isinstance(value, dict):
-            result = {k.lower(): _section_entry(f"{name}.{k.lower()}", entry) for k, entry in value.items()}
+            result = {
+                k.lower(): _section_entry(f"{name}.{k.lower()[:EXCERPT_LENGTH]}", entry) for k, entry in value.items()
+            }
     elif section == "parameters" and isinstance(value, bool):
         result = value
     else:
