@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import truths
 
 import newtori
 from newtori.systems import Map
@@ -45,3 +46,7 @@ def test_a_thin_circle_round_a_centre_is_one(radius, centre, symplectic):
     assert np.hypot(
         *(solved(radius, centre, damping=0.0, symplectic=symplectic).points - [[centre], [0]])
     ) == pytest.approx(radius, rel=1e-3)
+
+
+def test_a_circle_of_a_map_that_is_nearly_linear_at_every_size_is_one():
+    assert truths.outcome(686)[0] == "right"  # a rotation, seen through slightly bent coordinates

@@ -20,7 +20,7 @@ from newtori.verdict.doubt import Doubt
 
 HARMONICS = 3e-3  # share of a torus's thickness in its higher harmonics, from which it is not thin
 NONLINEAR = 1e-2  # residual of an enlarged torus over its thickness, at which it is large enough
-FACTORS = 4.0 ** np.arange(2, 20)  # of enlargement. A torus that is large enough at the first is not thin
+FACTORS = 4.0 ** np.arange(2, 14)  # of enlargement. A torus that is large enough at the first is not thin
 STEPS = 6  # of Newton's method on a resized torus
 STEADY = 0.2  # relative change of the drift in a step, within which it has been measured
 
@@ -37,11 +37,11 @@ def undecided(state: State, closure: Closure, noise: float, solvers: Solvers) ->
     state = replace(state, equation=state.equation.tightened())
     if (factor := _enlargement(state, swing, width)) <= FACTORS[0]:
         return None
-    if (
-        _stays_symplectic(state, swing * (factor - 1))
-        if closure.symplectic
-        else _is_decided(state, swing, factor, noise, solvers)
-    ):
+    if closure.symplectic:
+        is_decided = _stays_symplectic(state, swing * (factor - 1))
+    else:
+        is_decided = _is_decided(state, swing, factor, noise, solvers)
+    if is_decided:
         return None
     detail = f"it is so thin, {width:.1e}, that it cannot be told from an orbit that spirals slowly into a point"
     return Doubt("unverified", detail, is_final=True)
@@ -69,7 +69,10 @@ def _is_decided(state: State, swing: np.ndarray, factor: float, noise: float, so
 
 
 def _enlargement(state: State, swing: np.ndarray, width: float) -> float:
-    """The factor on the `swing` at which the equation is first clearly nonlinear across the torus."""
+    """The factor on the `swing` at which the equation is first clearly nonlinear across the torus.
+
+    It is 1 if that never happens: a nearly linear equation looks the same at every size, so no torus of it is thin.
+    """
     transform = state.transform()
     for factor in FACTORS:
         try:
@@ -79,8 +82,8 @@ def _enlargement(state: State, swing: np.ndarray, width: float) -> float:
         except Undefined:
             return factor / 4
         if not residual.norm < NONLINEAR * factor * width:
-            break
-    return factor
+            return factor
+    return 1.0
 
 
 def _drift(state: State, change: np.ndarray, solvers: Solvers) -> float:
