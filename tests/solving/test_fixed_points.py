@@ -74,3 +74,9 @@ def test_a_large_map_has_its_fixed_point_and_leading_multipliers(ranks):
 @pytest.mark.parametrize("name", ["small hopf", "large hopf", "hopf with a mass"])
 def test_an_equilibrium_gives_birth_to_its_cycle(ranks, name):
     assert measured(ranks)[name] == pytest.approx([0, 2, 2, 0.1], abs=1e-7)
+
+
+def test_an_equilibrium_whose_first_try_fails_is_not_searched_for_resonances():
+    stiff = Flow(lambda t, x: (0.01 * (x[0] - 1), -1e6 * (x[1] - x[0] ** 2)), 2)
+    rest = newtori.solve(stiff, dimension=0, periodic=[1.01, 1])
+    assert abs(rest.points.ravel() - 1).max() < 1e-6

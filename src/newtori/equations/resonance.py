@@ -27,7 +27,7 @@ class Resonance:
 
     @property
     def rotations(self) -> int:
-        return len(self.k) - self.is_flow
+        return max(len(self.k) - self.is_flow, 0)
 
     def __str__(self) -> str:
         if self.is_flow:
