@@ -7,7 +7,7 @@ import math
 import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -41,11 +41,12 @@ MAX_ORDER = 60
 
 @dataclass(frozen=True, eq=False)
 class Stability:
-    """The Lyapunov `exponents` are normal to the torus, largest first. `multipliers` are those that exist and resolve,
-    largest modulus first, and `errors` are their residuals.
+    """The Lyapunov `exponents` are normal to the torus, largest first, and the true ones lie within `exponent_errors`.
+    `multipliers` are those that exist and resolve, largest modulus first, and `errors` are their residuals.
 
     `type` comes from the exponents: attracting, repelling, elliptic, hyperbolic, partially hyperbolic, or neutral if
-    no direction is normal. If one is too near zero to tell, it is unstable or undetermined.
+    no direction is normal. If one is too near zero to tell, it is undetermined, or unstable if another is positive.
+    Then `advice` says what would settle it.
     """
 
     multipliers: np.ndarray
@@ -54,6 +55,8 @@ class Stability:
     exponents: np.ndarray
     _bundles: np.ndarray
     _torus: Torus
+    exponent_errors: np.ndarray = field(default_factory=lambda: np.empty(0))
+    advice: str = ""
 
     @property
     def bundles(self) -> np.ndarray:
@@ -111,6 +114,7 @@ class Torus:
         self.tolerance: float = record.tolerance.in_use(state)
         self.multipliers: np.ndarray | None = record.spectrum.multipliers if record.spectrum else None
         self.exponents: np.ndarray | None = record.spectrum.exponents if record.spectrum else None
+        self.exponent_errors: np.ndarray | None = record.spectrum.exponent_errors if record.spectrum else None
         self.history: tuple[Step, ...] = effort.history
         self.newton_steps: int = effort.newton_steps
         self.gmres_iterations: int = effort.gmres_iterations
@@ -184,13 +188,19 @@ class Torus:
             raise NoTorus(self.status, "this iterate is no torus, so it has no multipliers", self)
         state = self._solved._ready
         with self._working(), activity("finding the exponents"):
-            found = stability.analyse(state, whole("count", count), self.error / units(state).max(), self._solvers)
+            closure = self._solved._record.solution.closure
+            found = stability.analyse(state, whole("count", count), self._solvers, closure)
         self._record = self._record.with_spectrum(found := replace(found, cocycle=None))
         self._solved._record = self._record.whole or self._record
-        self.multipliers, self.exponents = found.multipliers, self._record.spectrum.exponents  # type: ignore[union-attr]
+        own = self._record.spectrum
+        assert own and own.exponents is not None and own.exponent_errors is not None and found.errors is not None
+        self.multipliers, self.exponents, self.exponent_errors = found.multipliers, own.exponents, own.exponent_errors
         none = np.empty((0, self.system.dimension, self._state.layout.points), complex)
         bundles = found.bundles if self._solved is self else none
-        return Stability(found.multipliers, found.errors, found.type, self.exponents, bundles, self)  # type: ignore[arg-type]
+        assert found.type and bundles is not None
+        return Stability(
+            found.multipliers, found.errors, found.type, own.exponents, bundles, self, own.exponent_errors, found.advice
+        )
 
     def manifolds(self, order: int | None = None, tolerance: float | None = None) -> dict[str, Manifold]:
         """The "unstable" and the "stable" manifold of its strongest real directions, as far as it has them. Collective.

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from newtori import digits
 from newtori.errors import InputError
 
 _SHOWN = 8  # entries of a list
@@ -33,7 +34,7 @@ def as_html(torus: Any) -> str:
         "grid": " × ".join(map(str, torus.grid)) or "a fixed point",
         "energy": torus.energy,
         "stability": spectrum and spectrum.type,
-        "exponents": torus.exponents,
+        "exponents": torus.exponents if torus.exponent_errors is None else _with_errors(torus),
         "manifolds": ", ".join(torus._solved._record.manifolds) or None,
     }
     rows = [(name, fact) for name, fact in (*shown.items(), *torus.parameters.items()) if fact is not None]
@@ -55,12 +56,18 @@ def as_dataset(torus: Any) -> Any:
         "winding": (["coordinate", "angle"], torus.winding),
         "return_time": (axes, torus.return_time),
         "exponents": (["direction"], torus.exponents),
+        "exponent_errors": (["direction"], torus.exponent_errors),
     }
     return xarray.Dataset(
         {name: array for name, array in arrays.items() if array[1] is not None},
         {"coordinate": torus.system.coordinate_names(), "angle": axes, **places},
         facts(torus, "status", "error", "tolerance", "power", "energy") | flat_parameters(torus),
     )
+
+
+def _with_errors(torus: Any) -> str:
+    texts = digits.exponents_shown(torus.exponents[:_SHOWN], torus.exponent_errors[:_SHOWN])
+    return ", ".join(map(" ± ".join, zip(*texts, strict=True))) + (", …" if len(torus.exponents) > _SHOWN else "")
 
 
 def _text(fact: Any) -> str:

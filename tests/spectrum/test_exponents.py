@@ -8,9 +8,9 @@ from support import GOLDEN_SHIFT, RANKS, on_ranks
 
 import newtori
 from newtori.spectrum import multipliers
-from newtori.spectrum.propagators import ImexPropagator
-from newtori.spectrum.stability import analyse, classify
+from newtori.spectrum.stability import analyse
 from newtori.systems import Flow, ForcedMap
+from newtori.verdict.spectrum import Estimate, Evidence, classify
 
 
 def stability(function, d, count=8):
@@ -47,10 +47,9 @@ def test_along_a_family_an_exponent_that_the_bundles_pass_over_is_found(missed, 
 
     torus = newtori.solve(Flow(field, 10, period=1, angles=[0]), shift=GOLDEN_SHIFT, free="shift", mean=[0] * 10)
     monkeypatch.setattr(multipliers, "floquet", all_but_one)
-    found = analyse(torus._ready, 3, torus.error, torus._solvers, is_rough=True)
+    found = analyse(torus._ready, 3, torus._solvers, None, is_rough=True)
     assert found.type == "hyperbolic"
     assert found.exponents == pytest.approx(rates[:3], rel=1e-3)
-    assert (found.cocycle is None) == (missed == 3)  # only then did the rough Jacobian serve
 
 
 def test_a_jacobian_that_is_sharper_than_its_torus_is_resolved():
@@ -97,7 +96,7 @@ def test_a_triangular_cocycle_in_a_turning_frame_has_the_means_of_its_diagonal(s
     ],
 )
 def test_an_exponent_has_a_sign_only_beyond_its_uncertainty(values, uncertainties, kind):
-    assert classify(np.array(values), np.array(uncertainties), 1e-7) == kind
+    assert classify(Evidence(Estimate(np.array(values), np.array(uncertainties)), 2), 1.0) == kind
 
 
 @pytest.mark.parametrize("n", [100, 2200])
@@ -120,7 +119,7 @@ def test_the_exponents_of_waves_that_fill_no_small_subspace_come_from_steps_in_t
         return np.vstack([p, force, (0.3 * np.cos(t) - 0.05) * slow + q[0]])
 
     torus = newtori.solve(Flow(field, 2 * n + 1, period=2 * np.pi), whole=True, mean=np.zeros(2 * n + 1))
-    found = analyse(torus._ready, 4, torus.error, torus._solvers, is_rough=True)
-    assert isinstance(found.cocycle, ImexPropagator) and found.type == "attracting"
+    found = torus.stability(4)
+    assert found.type == "attracting"
     assert found.exponents[0] == pytest.approx(-0.05, abs=1e-5)
     assert found.exponents[1:] == pytest.approx(-0.2, abs=5e-3)  # half the damping

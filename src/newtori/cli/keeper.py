@@ -143,7 +143,7 @@ class Keeper:
         facts |= {"grid": "x".join(map(str, torus.grid))} | _extremes(torus._solved)
         if torus.multipliers is not None:
             facts |= _entries("modulus", abs(torus.multipliers))
-        facts |= _entries("exponent", torus.exponents)
+        facts |= _entries("exponent", torus.exponents) | _entries("exponent_error", torus.exponent_errors)
         return row | {name: fact for name, fact in facts.items() if name not in row}
 
 

@@ -135,7 +135,8 @@ def _arrays(torus: Torus, mesh: Mesh) -> dict[str, Any]:
         "winding": np.array([mesh.turns[name] for name in mesh.state]),
     }
     arrays |= {RETURN_TIME: mesh.values[RETURN_TIME]} if RETURN_TIME in mesh.values else {}
-    facts = views.facts(torus, "shift", "frequencies", "energy", "exponents", "multipliers", "status", "error")
+    facts = views.facts(torus, "shift", "frequencies", "energy", "exponents", "exponent_errors", "multipliers")
+    facts |= views.facts(torus, "status", "error")
     return arrays | facts | views.flat_parameters(torus)
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from newtori import views
+from newtori import digits, views
 from newtori.cli.progress import clear
 from newtori.equations.closing import describe
 from newtori.errors import InputError
@@ -34,9 +34,10 @@ def summary(torus: Torus) -> dict[str, Any]:
         "closure": describe(solution.state, solution.closure),
         "energy": torus.energy,
         "mean_return_time": None if solution.times is None else 2 * np.pi / torus.frequencies[-1],
-        **views.facts(torus, "frequencies", "exponents"),
+        **views.facts(torus, "frequencies", "exponents", "exponent_errors"),
         "multipliers": None if torus.whole else torus.multipliers,
         "stability": torus._record.spectrum and torus._record.spectrum.type,
+        "advice": torus._record.spectrum and (torus._record.spectrum.advice or None),
     }
     if torus._solved._record.manifolds:
         facts |= {name: of_manifold(manifold) for name, manifold in torus.manifolds().items()}
@@ -54,6 +55,7 @@ def show(team: Team, facts: Mapping[str, Any], as_json: bool) -> None:
         return
     clear()
     shown = {name: value for name, value in facts.items() if name not in ("case", "format_version")}
+    shown |= _digits_that_hold(facts) if facts.get("exponent_errors") is not None else {}
     lines = (f"{name.replace('_', ' '):<17} {_text(fact, _FORMATS.get(name, '.15g'))}" for name, fact in shown.items())
     try:
         print(json.dumps(plain(facts)) if as_json else "\n".join(lines), flush=True)
@@ -61,6 +63,14 @@ def show(team: Team, facts: Mapping[str, Any], as_json: bool) -> None:
         pass  # the reader has seen enough, and the exit status still holds
     except OSError as error:
         raise InputError(f"cannot write to standard output: {error.strerror}") from None
+
+
+def _digits_that_hold(facts: Mapping[str, Any]) -> dict[str, list[str]]:
+    """The texts that stand for a spectrum's numbers."""
+    spectrum = facts["exponents"], facts["exponent_errors"]
+    texts = dict(zip(("exponents", "exponent_errors"), digits.exponents_shown(*spectrum), strict=True))
+    names = (name for name in ("multipliers", "moduli") if name in facts)
+    return texts | {name: digits.multipliers_shown(facts[name], *spectrum) for name in names}
 
 
 def plain(value: Any) -> Any:

@@ -35,8 +35,9 @@ def stability(arguments: argparse.Namespace, team: Team) -> None:
     torus = _open_to_amend(arguments, team)
     found = torus.stability(arguments.count)
     result.amend(arguments.result, torus._record)
-    facts = {"type": found.type, "exponents": found.exponents}
+    facts = {"type": found.type, "exponents": found.exponents, "exponent_errors": found.exponent_errors}
     facts |= {"multipliers": found.multipliers, "moduli": abs(found.multipliers), "errors": found.errors}
+    facts |= {"advice": found.advice} if found.advice else {}
     report.show(team, facts, arguments.json)
 
 

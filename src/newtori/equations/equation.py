@@ -226,6 +226,14 @@ class Equation:
         """The same f evaluated more accurately, by other steps; itself if it is exact."""
         return self
 
+    def for_variations(self, x: np.ndarray, theta: np.ndarray, is_rough: bool = False) -> tuple[Self, Self]:
+        """Two ways to J near these points, in every direction, that do not err alike. The second is the more accurate.
+
+        If it `is_rough`, the first may have few digits.
+        """
+        function = self.function
+        return self.recalibrated(function=replace(function, step=1.5 * function.step)) if function.step else self, self
+
     def refined(self) -> Self | None:
         """With a tenth of the integration error, for the solver to go on with; None if that cannot be had."""
         return None

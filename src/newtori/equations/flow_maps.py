@@ -10,8 +10,10 @@ import numpy as np
 
 from newtori.arrays import largest
 from newtori.equations import scales, trials
+from newtori.equations.equation import Equation
 from newtori.equations.field import arguments_at
 from newtori.equations.integrated import IntegratedMap
+from newtori.equations.steps import MAX_STEPS
 from newtori.errors import Undefined
 from newtori.integrators import radau, scouting, time_mesh
 from newtori.integrators.runge_kutta import ends_of, integrate
@@ -24,6 +26,9 @@ SCAN, SLOW_SCAN = 2**15, 2**12
 _SCAN_VALUES = 2**23  # numbers that a scan may hold
 _MOST_STEPS = 20_000  # between two samples of one of many orbits, which may fall into a singularity
 _LAPS = 50  # periods after which an orbit's clock starts again. The rounding of a large t would pass for an error
+
+
+_SETTLED, _ROUGHLY_SETTLED = 1e-9, 1e-7  # relative change of J with more steps
 
 
 class FlowMap(IntegratedMap):
@@ -96,6 +101,39 @@ class FlowMap(IntegratedMap):
             with contextlib.suppress(Undefined):
                 result[..., j] = path.sampled(start, 0.0, times[:, j] if times.ndim > 1 else times).T
         return result
+
+    def for_variations(self, x: np.ndarray, theta: np.ndarray, is_rough: bool = False) -> tuple[Self, Self]:
+        """The steps suit the torus, which may not excite every direction. So they are shortened until J has settled."""
+        x, theta = x[:, :: -(-x.shape[1] // 4)], theta[:, :: -(-x.shape[1] // 4)]
+        fine = self.tightened()
+        fine = fine._longer(max(min(fine._following(x, theta), MAX_STEPS) / fine.steps.count, 1))
+        coarse, miss, matrices = fine, np.inf, fine._jacobian_or_nan(x, theta)
+        while fine.steps.count < MAX_STEPS:
+            coarse, fine = fine, fine._longer(1.25 if miss == np.inf and np.isfinite(matrices).all() else 2)
+            before, earlier, matrices = miss, matrices, fine._jacobian_or_nan(x, theta)
+            with np.errstate(all="ignore"):
+                miss = np.nan_to_num(abs(matrices - earlier).max() / (abs(matrices).max() + 1e-300), nan=1e300)
+            if miss <= (_ROUGHLY_SETTLED if is_rough else _SETTLED) or before / 4 < miss < 1e-6:
+                break
+        return Equation.for_variations(coarse, x, theta)[0], fine
+
+    def _following(self, x: np.ndarray, theta: np.ndarray) -> float:
+        """How many steps follow every rate of the field at these points, but those that leave nothing after an iterate.
+
+        Longer steps may damp such a direction, even if it grows, and two counts of them would then agree.
+        """
+        equation, x, theta = self._visited(x, theta)
+        with np.errstate(all="ignore"):
+            matrices = np.nan_to_num(self.field.jacobian(equation.arguments(x, theta)["t"], x, theta))
+        rates = np.linalg.eigvals(np.moveaxis(matrices, -1, 0)) * self.typical_time
+        lasting = np.where(rates.real > -30, abs(rates), 0).max(axis=1)
+        return float(np.median(lasting)) / 2
+
+    def _jacobian_or_nan(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        try:
+            return self.linearize(x, theta).assembled()
+        except Undefined:  # the steps are unstable
+            return np.full(1, np.nan)
 
     def _orbit(self, start: np.ndarray, steps: int, first: int) -> np.ndarray:
         own = self.steps

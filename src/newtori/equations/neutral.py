@@ -27,17 +27,36 @@ def holding(state: State, along: list[np.ndarray]) -> State:
     return replace(state, constraints=state.constraints | {each: each.measure(state) for each in coordinates})
 
 
-def trivial_series(state: State) -> list[np.ndarray]:
-    """The scaled coefficients of the tangents, of their conjugate actions, of the gradients of conserved quantities,
-    and of the normal to a section."""
-    equation, calibration, transform = state.equation, state.calibration, state.transform()
-    parts = [state.tangent(axis) for axis in range(state.internal_angles)]
-    is_symplectic = calibration.symplectic and calibration.keeps_form and KernelCoordinate(0) not in state.constraints
-    parts += [state.times_omega(tangent) for tangent in parts if is_symplectic]
-    for constraint in state.constraints:
-        if constraint.unfolds and not (is_symplectic and equation.is_whole):  # there the energy is among the actions
-            parts.append(constraint.gradient(state, state.points(transform), transform))
+def neutral_vectors(state: State) -> list[np.ndarray]:
+    """The scaled coefficients of vector fields whose span J keeps: the tangents, then those along a continuum."""
+    along = [each for each in state.constraints if isinstance(each, KernelCoordinate)]
+    tangents = [state.tangent(axis) for axis in range(state.internal_angles)]
+    return tangents + [_gradient(state, each) for each in along]
+
+
+def conserved_gradients(state: State) -> list[np.ndarray]:
+    """The same for what J conserves: the actions, any named quantity, and the coordinate of a section."""
+    equation = state.equation
+    has_actions = is_hamiltonian(state) and KernelCoordinate(0) not in state.constraints
+    parts = [state.times_omega(state.tangent(axis)) for axis in range(state.internal_angles) if has_actions]
+    if not (has_actions and equation.is_whole):  # there the energy is among the actions
+        parts += [_gradient(state, each) for each in named(state) if each.unfolds]
     if equation.section:
         normal = np.eye(1, equation.dimension, equation.section.coordinate)[0]
         parts.append(state.layout.add_constant(state.layout.zeros(equation.dimension), normal))
     return parts
+
+
+def trivial_series(state: State) -> list[np.ndarray]:
+    """Both of those. The normal directions are what is orthogonal to them."""
+    return neutral_vectors(state) + conserved_gradients(state)
+
+
+def is_hamiltonian(state: State) -> bool:
+    """Whether its system was found to keep the symplectic form."""
+    return bool(state.calibration.symplectic and state.calibration.keeps_form)
+
+
+def _gradient(state: State, constraint: Constraint) -> np.ndarray:
+    transform = state.transform()
+    return constraint.gradient(state, state.points(transform), transform)

@@ -28,7 +28,7 @@ class SemilinearMap(IntegratedMap):
 
     @property
     def jacobian_rank(self) -> int:
-        return self._modes(self._pde.tangent_cut)
+        return self._modes(self._pde.tangent_cut * self.steps.tangent_factor**0.25)
 
     def uncompiled(self) -> str:
         return "" if self._integrator(3).is_cached() else native.processor()
@@ -49,10 +49,17 @@ class SemilinearMap(IntegratedMap):
 
     def propagator(self, x: np.ndarray, theta: np.ndarray, time: np.ndarray | float) -> np.ndarray:
         pde = self._pde
-        cut, order, finer = (pde.tangent_cut, 6, 5) if self.steps.is_tight else (pde.rough_cut, 4, 1)
-        modes, steps = self._modes(cut), math.ceil(self.typical_time / pde.tangent_step * finer)
+        modes, order, finer = self._modes(pde.rough_cut), 4, 1.0
+        if self.steps.is_tight:
+            modes, order, finer = self.jacobian_rank, 6, 5 * self.steps.tangent_factor
+        steps = math.ceil(self.typical_time / pde.tangent_step * finer)
         rest = 0, self.jacobian_rank - modes
         return np.pad(self._integrator(modes).propagator(x[:modes], time, steps, order), (rest, rest, (0, 0)))
+
+    def for_variations(self, x: np.ndarray, theta: np.ndarray, is_rough: bool = False) -> tuple[Self, Self]:
+        """The tangent vectors have fixed steps and modes of their own, so those are what differs."""
+        tight = self.tightened()
+        return (self, tight) if is_rough else (tight, tight.with_steps(tangent_factor=1.5))
 
     def evolved(self, x: np.ndarray, theta: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
         if np.min(times) < 0:

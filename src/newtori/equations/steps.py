@@ -30,6 +30,7 @@ class Steps:
     accuracy: float = ROUGHEST  # that the count was chosen for
     is_stiff: bool = False  # whether they are implicit
     is_tight: bool = False  # whether the Jacobian gets as much care as the image
+    tangent_factor: float = 1.0  # on the number of steps of the tangent vectors, where those have their own
     grading: Grading | None = None  # unless they are equal
     mesh: TimeMesh | None = None  # of a forcing with pulses
     scanned_at: Mapping[str, Any] | None = None  # the parameters at which the forcing was scanned for those

@@ -119,7 +119,7 @@ class Onset:
 
 def _critical(state: State, kind: str, solvers: Solvers) -> Bundle:
     """The bundle of this kind whose exponent is nearest zero."""
-    spectrum = stability.analyse(state, 8, 0.0, solvers)
+    spectrum = stability.analyse(state, 8, solvers, None)
     assert spectrum.all_exponents
     for index in np.argsort(abs(spectrum.all_exponents.values), kind="stable")[:4].tolist():
         bundle = directions.bundle_of(state, spectrum, index, solvers, is_deflated=True)

@@ -9,7 +9,7 @@ import numpy as np
 from newtori.descent import Grids, Run, Solution, neutral
 from newtori.equations import State, sampling
 from newtori.equations.quantities import Parameter, Shift
-from newtori.equations.residual import Residual, units
+from newtori.equations.residual import Residual
 from newtori.families.bracket import Bracket
 from newtori.families.locating import (
     ExponentRoot,
@@ -23,8 +23,9 @@ from newtori.families.route import Track
 from newtori.log import activity, log
 from newtori.spectrum import directions, stability
 from newtori.spectrum.bundle import Bundle
-from newtori.spectrum.exponents import Cocycle, Estimate
+from newtori.spectrum.exponents import Cocycle
 from newtori.spectrum.found import Spectrum
+from newtori.verdict.spectrum import Estimate
 
 SHARP = 1e-8  # half the width of an interval, relative to a parameter above 1, up to which an event counts as a point
 BESIDE = 0.05  # share of a stretch at which the tori on either side of an event are taken
@@ -103,9 +104,7 @@ class Watch:
         self._states, self._since_fold = [*self._states[-2:], state], self._since_fold + 1
         if self.with_stability:
             with activity("finding the exponents"):
-                count, error, solvers = watched(state), solution.error / units(state).max(), self.run.solvers
-                spectrum = stability.analyse(state, count, error, solvers, is_rough=True, earlier=self._cocycle)
-                self._cocycle = None if stability.has_multipliers(state) else spectrum.cocycle
+                spectrum = stability.analyse(state, watched(state), self.run.solvers, solution.closure, is_rough=True)
         has_turned, is_fold = self._has_turned() and self._since_fold > 2, False
         with activity("locating a bifurcation"):
             if spectrum and spectrum.all_exponents:
@@ -126,7 +125,7 @@ class Watch:
         return len(strides) == 2 and strides[0] * strides[1] < 0
 
     def _exponents(self, state: State, error: float, count: int = FEW) -> Estimate:
-        exponents = stability.analyse(state, count, error, self.run.solvers, is_rough=True).all_exponents
+        exponents = stability.analyse(state, count, self.run.solvers, None, is_rough=True).all_exponents
         assert exponents
         return exponents
 
@@ -183,7 +182,10 @@ class Watch:
         if bundle := root.bundle:
             parity, angle = directions.parity(bundle), abs(bundle.exponent.imag)
         else:
-            state, spectrum = root.seen or (beyond.state, stability.analyse(beyond.state, COUNT, 0.0, self.run.solvers))
+            state, spectrum = root.seen or (
+                beyond.state,
+                stability.analyse(beyond.state, COUNT, self.run.solvers, None),
+            )
             assert spectrum.all_exponents
             index = exponent_at(spectrum.all_exponents, root.index, root.resting)[0]
             parity, angle = directions.likely_parity(state, spectrum, index)

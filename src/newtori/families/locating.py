@@ -10,8 +10,9 @@ from newtori.equations.quantities import KernelCoordinate
 from newtori.families.bracket import Bracket
 from newtori.spectrum import directions, stability
 from newtori.spectrum.bundle import Bundle
-from newtori.spectrum.exponents import Cocycle, Estimate
+from newtori.spectrum.exponents import Cocycle
 from newtori.spectrum.found import Spectrum
+from newtori.verdict.spectrum import Estimate
 
 AIM = 1e-10  # in the parameter, relative to its size if that is above 1
 AGREES = 0.05  # share of an exponent's change along the stretch by which its bundle and its orbits may differ
@@ -171,8 +172,8 @@ class ExponentRoot:
         return (low.at + high.at) / 2, 0.0
 
     def _spectrum(self, at: float, is_rough: bool) -> tuple[Spectrum, Estimate]:
-        state, error, count = self.bracket.states[at], self.bracket.errors[at], self.index + self.resting + 2
-        spectrum = stability.analyse(state, count, error, self.bracket.run.solvers, is_rough, self._cocycle)
+        state, count = self.bracket.states[at], self.index + self.resting + 2
+        spectrum = stability.analyse(state, count, self.bracket.run.solvers, None, is_rough)
         assert spectrum.all_exponents
         return spectrum, spectrum.all_exponents
 

@@ -69,7 +69,11 @@ class Record:
     def with_spectrum(self, spectrum: Spectrum | None) -> Record:
         """Of the torus that was solved for. A map's exponents are the whole torus's times the time of an iterate."""
         if self.whole and spectrum and spectrum.exponents is not None:
-            of_map = Spectrum(spectrum.type, spectrum.multipliers, spectrum.exponents * self.time)
+            time, errors = self.time, spectrum.exponent_errors
+            errors = None if errors is None else errors * time
+            of_map = Spectrum(
+                spectrum.type, spectrum.multipliers, spectrum.exponents * time, None, errors, spectrum.advice
+            )
             return replace(self, spectrum=of_map, whole=replace(self.whole, spectrum=spectrum))
         return replace(self, spectrum=spectrum)
 

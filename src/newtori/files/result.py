@@ -76,11 +76,12 @@ def _additions(record: Record, place: str) -> hdf.Arrays:
 
 def _describe_additions(file: Any, record: Record) -> None:
     if spectrum := record.spectrum:
-        for name, values in (("multipliers", spectrum.multipliers), ("exponents", spectrum.exponents)):
+        words = {key: text for key, text in (("type", spectrum.type), ("advice", spectrum.advice)) if text}
+        for name in ("multipliers", "exponents", "exponent_errors"):
             file.pop(name, None)
-            if values is not None:
+            if (values := getattr(spectrum, name)) is not None:
                 file[name] = values
-                file[name].attrs.update({"type": spectrum.type} if spectrum.type else {})
+                file[name].attrs.update({} if name == "exponent_errors" else words)
     file.pop("manifolds", None)
     for name, series in record.manifolds.items():
         growth = "rate" if record.solution.state.equation.is_whole else "multiplier"
@@ -202,9 +203,12 @@ def _series(group: Any, state: State) -> Series:
 def _spectrum(file: Any, state: State) -> Spectrum | None:
     if "multipliers" not in file:
         return None
-    exponents = file["exponents"][()] if "exponents" in file else None
+    exponents, errors = (file[name][()] if name in file else None for name in ("exponents", "exponent_errors"))
+    words = file["multipliers"].attrs
+    if errors is not None and (exponents is None or errors.shape != exponents.shape):  # an older release wrote those
+        errors = None
     bundles = hdf.slab(file["bundles"], state) if "bundles" in file else None
-    return Spectrum(file["multipliers"].attrs.get("type"), file["multipliers"][()], exponents, bundles)
+    return Spectrum(words.get("type"), file["multipliers"][()], exponents, bundles, errors, words.get("advice", ""))
 
 
 def _plain(value: Any) -> Any:

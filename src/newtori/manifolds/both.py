@@ -5,7 +5,6 @@ import logging
 import numpy as np
 
 from newtori.equations import State
-from newtori.equations.residual import units
 from newtori.errors import NoTorus
 from newtori.linear.factory import Solvers
 from newtori.log import activity, log
@@ -27,7 +26,7 @@ def found(state: State, error: float, order: int, bounds: np.ndarray, solvers: S
     d, result, reasons = state.model.dimension, {}, []
     has_all = d <= ALL_EXPONENTS and not state.equation.is_stiff
     with activity("finding the exponents"):
-        spectrum = stability.analyse(state, d if has_all else 4, error / units(state).max(), solvers)
+        spectrum = stability.analyse(state, d if has_all else 4, solvers, None)
     assert spectrum.all_exponents
     exponents = np.append(spectrum.all_exponents.values, 0.0)
     for name in expansion.NAMES:

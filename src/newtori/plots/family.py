@@ -56,10 +56,11 @@ def _draw(ax: Any, family: Summary, x: str, y: str, label: str, kinds: set[str])
     """
     nodes: list[tuple[float, float, bool | None]] = []  # x, y, and whether it is unstable, or None at an event
     growth = family.table.get("exponent[0]", np.zeros(len(family.types)))
+    growth = growth - family.table.get("exponent_error[0]", 1e-6)  # which earlier releases did not store
     if family.born_at and {x, y} <= (row := family.born_at["row"]).keys():
         nodes.append((row[x], row[y], None))
     for index, kind in enumerate(family.types):
-        is_unstable = kind in _UNSTABLE or (kind == "partially hyperbolic" and growth[index] > 1e-6)
+        is_unstable = kind in _UNSTABLE or (kind == "partially hyperbolic" and growth[index] > 0)
         nodes.append((family.table[x][index], family.table[y][index], is_unstable))
         for event in (each for each in family.events if each["index"] == index and {x, y} <= each["row"].keys()):
             nodes.append((event["row"][x], event["row"][y], None))

@@ -11,16 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from newtori import interruption
 from newtori.arrays import birkhoff_weights, compressed
 from newtori.equations import State, footprint, lattice, sampling, sparsity
 from newtori.grid import Layout, modulated, series
 from newtori.linear.factory import Solvers
-from newtori.spectrum import bundle, exponents
+from newtori.spectrum import bundle
 from newtori.spectrum.bundle import Bundle
+from newtori.spectrum.dense import Modes
 from newtori.spectrum.exponents import Cocycle
 from newtori.spectrum.found import Spectrum
-from newtori.spectrum.normal import NormalDynamics, finer_shape
+from newtori.spectrum.lattice import Lattice
+from newtori.spectrum.table import finer_shape
 
 ITERATES = 384  # of which the middle half is used
 ACCEPTED = 1e-7  # residual of a bundle
@@ -83,7 +84,7 @@ def tracked(guess: Bundle, state: State, solvers: Solvers, is_deflated: bool = F
         state = state.on(Layout(state.layout.team, shape))
         tangents = [state.tangent(axis) for axis in range(state.internal_angles) if may_meet]
         guess = bundle.solved(guess.on(state), state.linearize(state.points(state.transform())), solvers, tangents)
-        shape = finer_shape(state.layout, guess.tails, RESOLVED)
+        shape = finer_shape(state.layout.shape, guess.tails, RESOLVED)
         is_final = guess.tail <= RESOLVED or guess.tail > 0.1 or guess.error > 0.1
         if is_final or footprint.shortage(state.equation, state.layout.team, shape, guess.parts.shape[1]):
             break
@@ -113,12 +114,15 @@ def _guesses(state: State, spectrum: Spectrum, index: int) -> Iterator[Bundle]:
     if spectrum.bundles is not None and misses.min(initial=np.inf) <= margin:
         multiplier, psi = complex(spectrum.multipliers[misses.argmin()]), spectrum.bundles[misses.argmin()]
         yield Bundle.from_values(state, state.transform(), multiplier, state.scaled(psi))
-    cocycle = spectrum.cocycle or NormalDynamics(state).cocycle()
+    cocycle = spectrum.cocycle
+    assert cocycle
+    if isinstance(cocycle, Modes):
+        yield from _constant_guesses(state, cocycle, equal)
+        return
     start, vectors = _covariant(cocycle, equal.max() + 1)
     order, allowed = (1, 1e-4) if len(equal) > 1 else (_ORDERS[layout.axes - 1], 1e-2)
     for angle, line in layout.team.lead(lambda: list(_lines(vectors))):
-        d = state.model.dimension
-        amplitude = np.pad(line, (0, d - len(line))) if cocycle.basis is None else cocycle.basis @ line
+        d, amplitude = state.model.dimension, line if cocycle.basis is None else cocycle.basis @ line
         rate = angle if state.left_side.has_multipliers else _unaliased(state, angle, cocycle.time, amplitude)
         nearest, miss = _nearest(state, rate, order)
         if miss < allowed and not nearest.is_one_sided:  # the line may be one harmonic of a real bundle
@@ -129,18 +133,26 @@ def _guesses(state: State, spectrum: Spectrum, index: int) -> Iterator[Bundle]:
         yield Bundle(state, complex(value, rate), np.stack(parts, axis=1))
 
 
+def _constant_guesses(state: State, modes: Modes, indices: np.ndarray) -> Iterator[Bundle]:
+    """The eigenvectors of a constant J with these indices."""
+    layout, d = state.layout, state.model.dimension
+    for exponent, vector in zip(modes.exponents[indices], modes.vectors[:, indices].T, strict=True):
+        parts = (vector.real, vector.imag) if vector.imag.any() else (vector.real,)
+        if exponent.imag >= 0:
+            yield Bundle(
+                state, complex(exponent), np.stack([layout.add_constant(layout.zeros(d), x) for x in parts], 1)
+            )
+
+
 def _covariant(cocycle: Cocycle, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The first angles, and from there on a solution (rank, n) with the last of `count` exponents, less its growth."""
     random, frames, triangles = np.random.default_rng(0), [], []
-    start = random.uniform(0, 2 * np.pi, cocycle.layout.axes)
+    orbit = Lattice.drawn(len(cocycle.shift), 1, random)
     vectors = np.linalg.qr(random.standard_normal((1, cocycle.rank, count)))[0]
-    for first in range(0, ITERATES, exponents.CHUNK):
-        interruption.check_together(cocycle.layout.team)
-        s = start[:, None] + np.outer(cocycle.shift, first + np.arange(exponents.CHUNK))
-        for action in cocycle.actions(s[..., None]):
-            frames.append(vectors[0])
-            vectors, triangle = np.linalg.qr(action(vectors))
-            triangles.append(triangle[0])
+    for step in cocycle.steps(orbit, ITERATES):
+        frames.append(vectors[0])
+        vectors, triangle = np.linalg.qr(step(vectors))
+        triangles.append(triangle[0])
     mix, solution, logs = np.eye(count)[-1], [], [0.0]
     for frame, triangle in zip(frames[::-1], triangles[::-1], strict=True):
         mix = np.linalg.solve(triangle + 1e-300 * np.eye(count), mix)
@@ -150,7 +162,7 @@ def _covariant(cocycle: Cocycle, count: int) -> tuple[np.ndarray, np.ndarray]:
     middle = slice(ITERATES // 4, 3 * ITERATES // 4)
     sizes = np.array(logs[:0:-1])[middle]
     sizes -= np.arange(len(sizes)) * (np.diff(sizes) @ birkhoff_weights(len(sizes) - 1))
-    return start + cocycle.shift * middle.start, np.array(solution[::-1])[middle].T * np.exp(sizes - sizes.max())
+    return orbit.origin + cocycle.shift * middle.start, np.array(solution[::-1])[middle].T * np.exp(sizes - sizes.max())
 
 
 def _lines(vectors: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:

@@ -1,96 +1,292 @@
-"""Which cocycle gives the exponents of a whole torus or of a large map. Everything here is collective."""
+"""The leading exponents of a large system, from J projected on a subspace that grows. Everything here is collective.
+
+As in Davidson's method, what J takes out of the subspace from the leading directions is preconditioned and added to it.
+Successive subspaces are taken with the two computations in turn, so their difference is the error. Then the rest of the
+space is searched for anything that decays more slowly. If no subspace serves, the whole space does: with J tabulated if
+that fits, and else with vectors carried by steps in time.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from newtori.equations import State, sampling
+from newtori.equations.neutral import is_hamiltonian, trivial_series
+from newtori.grid import series
 from newtori.linear.preconditioners import directions
-from newtori.linear.preconditioners.two_level import coarse_space, coarsened
-from newtori.spectrum import exponents
-from newtori.spectrum.exponents import Cocycle, Estimate
-from newtori.spectrum.propagators import ImexPropagator, MagnusPropagator, MatrixFreePropagator, Propagator
+from newtori.linear.preconditioners.base import Unsuitable
+from newtori.linear.preconditioners.two_level import coarsened, mean_jacobian
+from newtori.linear.resolvent import Resolvent
+from newtori.log import activity, log
+from newtori.spectrum import dense, exponents, matrix_free
+from newtori.spectrum.dense import Found
+from newtori.spectrum.exponents import outside
+from newtori.spectrum.grading import Grading
+from newtori.spectrum.jacobian import Jacobian
+from newtori.spectrum.matrix_free import Imex, MatrixFree, Search
+from newtori.spectrum.precision import COARSE, Precision
+from newtori.spectrum.rightmost import rightmost
+from newtori.spectrum.skeleton import Skeleton, times
+from newtori.verdict.spectrum import SAFETY, Estimate, below, compared, sharper
 
-FULL = 64  # dimension up to which a flow's J is taken whole
-SCOUT_ITERATES, SCOUT_STEPS = 96, 3  # of the rough run that finds the leading directions; the steps are in each iterate
-FOLLOWED = 1.2  # radians in a step of that run, up to which it hardly damps an oscillation
-SPANNED = 1e-4  # relative accuracy to which a few directions must span the vectors of that run
-MOST_DIRECTIONS = 72
-REUSES = 7  # tori of a family that those directions serve
-_STEP_ERROR = 3e-5  # of the vectors in an iterate
-_MOST_STEPS = 48
+ROUNDS = 12
+_PRECISIONS = COARSE, COARSE.other(3)
+CHEAP, AFFORDABLE = 3e7, 2e10  # points times the cube of the rank, of a table that is no trouble, and of the largest
+_MOST_VALUES = 2**24  # numbers in such a table, which must have room to grow
+_MOST_RANK = 256  # of a subspace
+_NEAR = 0.05  # correction of a unit vector, up to which its exponent is taken to be near the true one
+_SEARCH, _CARRYING = 6e9, 3e10  # multiplications for one search, and for the longest orbits of whole vectors
+_JITTER = 1e-12  # by which a basis is moved in each round, so that an exponent which hangs on rounding errors moves too
+_CROWDED = "the leading directions crowd together or fill no small subspace, so try fewer of them, or fewer states"
+_FOLLOWED = 64  # times as many steps as the slow directions need, that are worth taking to follow all
+_SHIFTS = 4  # that are factored in a round
 
 
-def cocycle(state: State, count: int, earlier: Cocycle | None = None) -> Propagator:
-    """One that suits the leading `count` exponents.
+def leading(ways: tuple[Callable[[], State], ...], count: int) -> Found:
+    """At least `count` exponents, from two ways to the torus and its J, of which the second is reported."""
+    skeleton = cache(lambda way: Skeleton(ways[way](), _PRECISIONS[way]))
+    state, size = skeleton(1).state, skeleton(1).size
+    d = state.model.dimension
+    is_affordable = size * d**3 <= AFFORDABLE and size * d * d <= _MOST_VALUES
+    # The exponents of a Hamiltonian system crowd at zero, so no small subspace holds the leading ones.
+    if size * d**3 > CHEAP and not (is_affordable and is_hamiltonian(state)):
+        system = _System(state, skeleton(1), count)
+        found = _by_subspaces(system, skeleton, is_last_resort=not is_affordable)
+        is_enough = found and len(found.estimate.values) >= found.needed and found.estimate.signs.all()
+        if found and (not found.limit or (is_enough and not is_affordable)):
+            return found
+        if not is_affordable:
+            return system.carried(found, ways[0]())
+    first, second = (dense.leading(skeleton(way).projected(np.eye(d)), count, _PRECISIONS[way]) for way in (0, 1))
+    return dense.checked(second, first)
 
-    For a large flow, a rough run with all d coordinates misses no slow direction. If its vectors stay in a small
-    subspace, as under diffusion, the projection on that gives the digits. If not, as for waves, the run is repeated
-    with shorter steps. The subspace of an `earlier` torus of a family serves a few more, with their slowest directions.
+
+def _by_subspaces(system: _System, skeleton: Callable[[int], Skeleton], is_last_resort: bool) -> Found | None:
+    """The exponents that have settled in a subspace, with errors that allow for what a search outside it leaves open.
+
+    If it `is_last_resort`, it goes on while any of them improves, and else only while all do.
     """
-    state, team, d = coarsened(state, 1e-9), state.layout.team, state.model.dimension
-    if state.left_side.has_multipliers:
-        return MatrixFreePropagator(state)
-    if d <= FULL:
-        return MagnusPropagator(state, np.eye(d), scouted=np.eye(d))
-    if isinstance(earlier, MagnusPropagator) and earlier.age < REUSES:
-        slowest, old = coarse_space(state, 0), earlier.scouted
-        completed = team.lead(lambda: directions.joined(old, _outside(old, slowest, 10 * SPANNED, MOST_DIRECTIONS)))
-        return MagnusPropagator(coarsened(state, 1e-7), completed, old, earlier.age + 1)
-    imex, seen = ImexPropagator(state, SCOUT_STEPS), list[np.ndarray]()
-    rough = next(exponents.estimates(imex, count, SCOUT_ITERATES, seen))
-    x = sampling.scattered(state, 128)[0]
-    basis = team.lead(lambda: _subspace(state, x, np.hstack(seen)))
-    # The implicit steps damp what oscillates faster than they can follow, even if it is unstable.
-    limit, last = FOLLOWED * SCOUT_STEPS / imex.scaled_time, rough.values[-1] / state.calibration.frequency_scale
-    growth, fast = team.lead(lambda: directions.fast(imex.mean, limit, last, count))
-    if basis is None and growth > 0:
-        basis = coarse_space(state, 0)
-    if basis is not None:
-        scouted = team.lead(lambda: directions.joined(basis, fast))
-        projected = MagnusPropagator(coarsened(state, 1e-7), scouted, scouted)
-        if growth > 0 or _is_confirmed(projected, imex, rough, count, growth * state.calibration.frequency_scale):
-            return projected
-    _shorten_steps(imex, seen[-1])
-    return imex
-
-
-def _is_confirmed(projected: Propagator, imex: ImexPropagator, rough: Estimate, count: int, fast: float) -> bool:
-    """Whether the projection has the largest exponent of the `rough` run, or of one with thrice the steps.
-
-    It may have unstable directions of its own making. It may also lead with the `fast` exponent, which the run damps.
-    """
-    largest = next(exponents.estimates(projected, count, SCOUT_ITERATES)).values[0]
-
-    def agrees(estimate: Estimate) -> bool:
-        allowed = 3 * estimate.uncertainties[0] + 0.02 / imex.time
-        return estimate.values[0] - allowed <= largest <= max(estimate.values[0], fast) + allowed
-
-    if agrees(rough):
-        return True
-    imex.set_steps(3 * imex.steps)
-    return agrees(next(exponents.estimates(imex, count, SCOUT_ITERATES)))
-
-
-def _shorten_steps(imex: ImexPropagator, vectors: np.ndarray) -> None:
-    """Doubles its steps until one iterate of these vectors is accurate, and sets its `error`."""
-    s = np.zeros((imex.layout.axes, 1))
-    moved = next(imex.motions(s))(vectors)
-    while imex.steps < _MOST_STEPS:
-        imex.set_steps(2 * imex.steps)
-        moved, before = next(imex.motions(s))(vectors), moved
-        imex.error = float(imex.layout.team.max(np.linalg.norm(moved - before) / np.linalg.norm(moved))) / 7  # order 3
-        if imex.error <= _STEP_ERROR:
+    size, d = system.skeleton.size, system.state.model.dimension
+    most = min(_MOST_RANK, 0.6 * d, (AFFORDABLE / 10 / size) ** (1 / 3), (_MOST_VALUES / size) ** 0.5)
+    basis, before, slack, progress, pick = system.first_basis(), None, 1.0, [], np.min if is_last_resort else np.max
+    best: Found | None = None
+    partly: tuple[np.ndarray, Found] | None = None
+    for turn in range(1, ROUNDS + 1):
+        with activity(f"finding the exponents, in {basis.shape[1]} directions"):
+            jacobian = skeleton(turn % 2).projected(basis, system.grading)
+            found = dense.leading(jacobian, system.count, replace(_PRECISIONS[turn % 2], aim=slack * COARSE.aim))
+            now = found.estimate.leading(found.needed)
+            columns, sizes, errors = system.corrections(basis, jacobian, found)
+        estimate = compared(before, now) if before else Estimate(now.values, now.uncertainties + np.inf)
+        count, before = len(estimate.values), now
+        estimate = Estimate(estimate.values, estimate.uncertainties + errors[:count])
+        log.debug("%d directions: exponents %s ± %s, lacking %s", basis.shape[1], *estimate, sizes)
+        aims = COARSE.aims(estimate.values, system.rate)[0]
+        is_settled = estimate.uncertainties <= 3 * np.maximum(aims, SAFETY * now.uncertainties[:count] * (slack == 1))
+        found = found._replace(estimate=estimate, total=system.total, limit=_CROWDED)
+        if count == len(now.values) and is_settled.all():
+            ceiling, columns = system.search(basis, estimate, turn)
+            found = found._replace(estimate=below(estimate, ceiling))
+            if ceiling <= estimate.highs[-1]:
+                return found._replace(limit="")
+            if best and ceiling < math.inf and best.estimate.values[-1] > estimate.lows[-1] - aims[-1]:
+                return found  # what the last search left over was no slower, so there is a crowd
+            best = found
+        elif is_settled[0]:
+            partly = basis, found._replace(estimate=estimate.leading(int(np.append(is_settled, False).argmin())))
+        # Averages need be no better than the subspace.
+        slack = float(np.clip((errors[:count] / aims).min() / 100, 1, 500))
+        progress.append((pick(sizes), pick(estimate.uncertainties / aims)))
+        late, early = (np.min(part, axis=0, initial=np.inf) for part in (progress[-3:], progress[:-3]))
+        has_stalled = turn > 3 and (late[0] > max(_NEAR, early[0] / 2) or late[1] > max(100, early[1] / 2))
+        if has_stalled or basis.shape[1] >= max(most, 32):
             break
+        basis = system.team.lead(partial(_extended, basis, columns))
+    if is_last_resort and partly and not (best and np.isfinite(best.estimate.uncertainties).all()):
+        basis, best = partly
+        return best._replace(estimate=below(best.estimate, system.search(basis, best.estimate, 0).ceiling))
+    return best
 
 
-def _outside(basis: np.ndarray, vectors: np.ndarray, least: float, most: int) -> np.ndarray:
-    """Up to `most` singular vectors of the part of the vectors outside the basis, with values above `least`. Local."""
-    rest = vectors - basis @ (basis.T @ vectors)
-    return directions.leading_vectors(rest, least / float(np.linalg.norm(rest, 2) + 1e-300), most)
+class _Corrections(NamedTuple):
+    columns: np.ndarray  # (d, n): what the leading directions lack
+    sizes: np.ndarray  # of that, for each direction of unit length
+    errors: np.ndarray  # that it may give each exponent
 
 
-def _subspace(state: State, x: np.ndarray, vectors: np.ndarray) -> np.ndarray | None:
-    """A basis (d, r) that spans the torus's points x and these vectors, or None if it would be too large. Local."""
-    torus = directions.spanning(state, x, 1e-6, MOST_DIRECTIONS)
-    others = _outside(torus, vectors, SPANNED * float(np.linalg.norm(vectors, 2)), MOST_DIRECTIONS + 1)
-    is_small = others.shape[1] <= MOST_DIRECTIONS - max(torus.shape[1] - 24, 0)
-    return directions.joined(torus, others) if is_small else None
+class _System:
+    """What is done with all d coordinates."""
+
+    def __init__(self, state: State, skeleton: Skeleton, count: int) -> None:
+        self.state, self.team, self.skeleton, self.count = state, state.layout.team, skeleton, count
+        self.rate, self.is_map = state.calibration.frequency_scale, state.left_side.has_multipliers
+        self.mean = mean_jacobian(coarsened(state, 1e-4))
+        self.grading = None if trivial_series(state) else self._grading()
+        self.mean = self.grading.matrix(self.mean) if self.grading else self.mean
+        s = sampling.scattered(state, 128 if state.layout.axes else 1)[1]
+        parts = [series.evaluate(state.layout, each, s) for each in trivial_series(state)]
+        self.trivial = np.hstack([np.empty((state.model.dimension, 0))] + [x / np.linalg.norm(x) for x in parts])
+
+    def _grading(self) -> Grading | None:
+        """That which the mean of J needs, unless J has couplings that the mean lacks, and which it would magnify."""
+        state = self.state
+        if not (grading := self.team.lead(lambda: Grading.needed(self.mean, abs(self.mean), state.left_side))):
+            return None
+        x, theta = sampling.sample(state)
+        vectors = np.random.default_rng(0).standard_normal(x.shape)
+        with self.team.agreement(), np.errstate(all="ignore"):
+            plain, graded = (np.linalg.norm(times(state, x, theta, vectors, each)) for each in (None, grading))
+        return None if self.team.any(not graded < 2 * plain) else grading
+
+    @property
+    def total(self) -> tuple[float, float] | None:
+        """The sum of a flow's exponents, and a generous error, since the mean of J is from a coarse grid."""
+        diagonal = self.rate * self.mean.diagonal()
+        return None if self.is_map else (float(diagonal.sum()), 0.1 * float(abs(diagonal).sum()) + self.rate)
+
+    @cached_property
+    def _fastest(self) -> float:
+        """A bound on the rates of the mean of J, from the norm of its square, which is sharp for waves too."""
+        return self.rate * math.sqrt((abs(self.mean) @ (abs(self.mean) @ np.ones(self.mean.shape[0]))).max())
+
+    @cached_property
+    def _map(self) -> MatrixFree:
+        return MatrixFree(self.state, self.grading)
+
+    def first_basis(self) -> np.ndarray:
+        """The trivial directions, the slowest ones of the mean of J, and for a map what its steps leave over."""
+        d, left_side = self.state.model.dimension, self.state.left_side
+        left = self._searched(np.empty((d, 0)), -np.inf, 0, 0.0).vectors if self.is_map else np.empty((d, 0))
+
+        def basis() -> np.ndarray:
+            slow = directions.eigenpairs(self.mean, left_side, self.count + 6)[1]
+            trivial = directions.leading_vectors(self.trivial, 1e-4, 48) if self.trivial.size else self.trivial
+            others = np.random.default_rng(0).standard_normal((d, max(self.count + 3 - slow.shape[1], 0)))
+            return directions.joined(trivial, slow.real, slow.imag, left / np.linalg.norm(left, axis=0), others)
+
+        return self.team.lead(basis)
+
+    def corrections(self, basis: np.ndarray, jacobian: Jacobian, found: Found) -> _Corrections:
+        """From the residuals of the leading directions, preconditioned by the mean of J."""
+        state, vectors = self.state, exponents.orthonormalized(jacobian.basis @ found.vectors[..., : found.needed])[0]
+        (n, d, count), s = vectors.shape, found.angles
+        x, theta = series.evaluate(state.layout, state.coefficients, s) + state.slope @ s, s[state.internal_angles :]
+        with self.team.agreement():
+            images = times(
+                state, np.tile(x, count), np.tile(theta, count), vectors.transpose(1, 2, 0).reshape(d, -1), self.grading
+            )
+        residuals = outside(basis, np.nan_to_num(images)).reshape(d, count, n)
+        shifts = self._shifts(jacobian, found.estimate.values[:count])
+
+        def solved() -> _Corrections:
+            parts, sizes, effects = [100 * outside(basis, self.trivial)], np.empty(count), np.empty(count)
+            factors = cache(lambda z: Resolvent(self.mean).at(z).solve)
+            for index, z in enumerate(shifts):
+                residual = residuals[:, index]
+                change = outside(basis, factors(z)(residual + 0j))
+                own = [change.real, change.imag]
+                if self.is_map:  # its mean may be nothing like J
+                    own.append(plain := residual / abs(z))
+                    change = np.where(np.linalg.norm(change) > np.linalg.norm(plain), change, plain)
+                elif self.skeleton.pumping:
+                    fast = outside(basis, factors(shifts[0] + 0.3j * self.skeleton.pumping / self.rate)(residual + 0j))
+                    own += [fast.real, fast.imag]
+                # All weigh alike, since only a correction shows how sensitive an exponent is to what it lacks.
+                parts.append(np.hstack(own) / (size := np.linalg.norm(own) + 1e-300) * (size > _JITTER * 100))
+                effects[index] = abs((residual * change).sum(axis=0)).mean() * (
+                    1 / abs(z) if self.is_map else self.rate
+                )
+                sizes[index] = np.linalg.norm(change) / math.sqrt(n)
+            return _Corrections(np.hstack(parts), sizes, np.where(sizes <= _NEAR, SAFETY * effects, np.inf))
+
+        return self.team.lead(solved)
+
+    def _shifts(self, jacobian: Jacobian, values: np.ndarray) -> list[complex]:
+        """For each exponent a shift, without units, a little beyond it. Neighbours share one."""
+        table, left_side = jacobian.table, self.state.left_side
+        means = left_side.exponent(np.linalg.eigvals(table.mean))
+        variation = (
+            math.sqrt(max(table.norm**2 - float(np.linalg.norm(table.mean)) ** 2, 0)) if not table.is_constant else 0
+        )
+        chosen: list[complex] = []
+        for value in values:
+            offset = max(min(variation, self.rate) / 2, 0.03 * abs(value), 1e-9 * table.norm)
+            wanted = complex(value + offset, abs(means[abs(means.real - value).argmin()].imag))
+            nearest = min(chosen, key=lambda z, wanted=wanted: abs(z - wanted), default=np.inf)  # type: ignore[misc]
+            chosen.append(nearest if abs(nearest - wanted) < 3 * offset or len(set(chosen)) == _SHIFTS else wanted)
+        return self.team.broadcast([complex(left_side.eigenvalue(each)) / self.rate for each in chosen])
+
+    def search(self, basis: np.ndarray, estimate: Estimate, seed: int) -> Search:
+        """For directions outside the basis whose exponents are above the last of the estimate."""
+        values, level = estimate.values, float(estimate.highs[-1])
+        if not self.is_map:
+            distance = max(values[0] - values[-1], abs(level), 1e-6 * self.rate) / self.rate
+            try:
+                width = 2 * len(values) + len(trivial_series(self.state)) + 10
+                vectors, is_complete = self.team.lead(lambda: rightmost(self.mean, level / self.rate, distance, width))
+            except Unsuitable:
+                vectors, is_complete = basis[:, :0], False
+            missed = outside(basis, vectors)
+            if not is_complete or self.team.any((np.linalg.norm(missed, axis=0) > _NEAR).any()):
+                return Search(math.inf, missed)
+            if self.skeleton.size == 1:
+                return Search(level, missed)
+        return self._searched(basis, level, seed, _SEARCH)
+
+    def _searched(self, basis: np.ndarray, level: float, seed: int, budget: float) -> Search:
+        return matrix_free.search(self._cocycle(self.state, level, 1e-2), basis, level, budget, seed)
+
+    def _cocycle(self, state: State, level: float, accuracy: float) -> MatrixFree:
+        """Its steps follow what decays at this level, and any oscillation that the harmonics of J may pump."""
+        if self.is_map:
+            return self._map if state is self.state else MatrixFree(state, self.grading)
+        fastest = max(self.skeleton.pumping / 2, abs(level), 1e-3 * self.rate)
+        return Imex(state, self.grading, self.mean, 0.5 / fastest).shortened(accuracy)
+
+    def carried(self, projected: Found | None, other: State) -> Found:
+        """From whole vectors along two tori, with other steps for each, or from the projection if that is sharper."""
+        count = max(projected.needed if projected else 0, self.count) + 1
+        level = float(np.clip(projected.estimate.values[-1], -self.rate, self.rate)) if projected else self.rate
+        coarse = self._cocycle(other, level, 1e-3)
+        if isinstance(coarse, Imex) and 2 < (excess := coarse.time * self._fastest) < _FOLLOWED:
+            coarse = coarse.scaled(2 / excess)
+        fine = Imex(self.state, self.grading, self.mean, coarse.time / 2) if isinstance(coarse, Imex) else self._map
+
+        def averaged(cocycle: MatrixFree, precision: Precision) -> Estimate:
+            aims = partial(precision.aims, rate=self.rate, wanted=count - 1)
+            return exponents.averaged(cocycle, count, aims, replace(precision, budget=_CARRYING, orbits=4)).estimate
+
+        estimate = compared(averaged(coarse, COARSE), averaged(fine, COARSE.other(1))).leading(count - 1)
+        if not self.is_map:
+            estimate = below(estimate, self._hidden_by(fine.time, estimate))
+        estimate = sharper(estimate, projected.estimate) if projected else estimate
+        return Found(estimate, np.empty((0, 0)), np.empty((0, 0, 0)), fine, count - 1, self.total, limit=_CROWDED)
+
+    def _hidden_by(self, time: float, estimate: Estimate) -> float:
+        """A ceiling on the eigenvalues of the mean of J that steps of this time do not follow."""
+        if time * self._fastest < 1.01:
+            return -math.inf
+        for level in (*estimate.highs[[-1, 0]], min(estimate.highs[0] / 2, 0.0), 0.0):
+            distance = max(abs(level), 0.3 / time) / self.rate
+            found = self.team.lead(partial(rightmost, self.mean, level / self.rate, distance, 2 * self.count + 16))
+            sizes = np.linalg.norm(self.mean @ found.vectors, axis=0) / np.linalg.norm(found.vectors, axis=0)
+            if found.is_complete and self.team.broadcast((sizes * self.rate * time < 1).all()):
+                return level
+        return math.inf
+
+
+def _extended(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The orthonormal basis with the leading directions of the columns outside it: up to a third as many again."""
+    random = np.random.default_rng(basis.shape[1])
+    basis = np.linalg.qr(basis + _JITTER / math.sqrt(len(basis)) * random.standard_normal(basis.shape))[0]
+    columns = outside(basis, outside(basis, columns))
+    if not columns.size or np.linalg.norm(columns) < 1e-8:
+        return basis
+    new = directions.leading_vectors(columns, 1e-3, max(12, basis.shape[1] // 3))
+    return np.hstack([basis, np.linalg.qr(outside(basis, new))[0]])

@@ -1,24 +1,32 @@
-"""The stability of a torus: its exponents, the type that they give, and the multipliers that exist. Collective."""
+"""The stability of a torus: its exponents with their errors, its type, and the multipliers that exist. Collective.
+
+Every exponent is computed twice. The check differs in all that may be wrong: its torus has had one more Newton step,
+and it has another grid, other steps, another derivative and other random vectors.
+"""
+
+from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from newtori.equations import State
-from newtori.equations.neutral import trivial_series
+from newtori.equations import Closure, State, sampling
+from newtori.equations.neutral import is_hamiltonian, trivial_series
 from newtori.linear.factory import Solvers
-from newtori.spectrum import exponents, large, multipliers
-from newtori.spectrum.exponents import Cocycle, Estimate
+from newtori.spectrum import dense, jacobian, large, multipliers
+from newtori.spectrum.dense import Found
 from newtori.spectrum.found import Spectrum
+from newtori.spectrum.jacobian import Sample
 from newtori.spectrum.normal import NormalDynamics
+from newtori.spectrum.precision import COARSE, EXPENSIVE, FINE
+from newtori.verdict import correction
+from newtori.verdict import spectrum as verdict
+from newtori.verdict.spectrum import Estimate, Evidence
 
-NEUTRAL = 1e-7  # exponent, an iterate, that counts as zero on an exact torus
-UNDECIDED = 1e-4  # uncertainty above which an exponent near zero is not called zero
-ROUGH = 3e-3  # relative uncertainty that suffices along a family. The error is mostly far smaller
-CONFIRMS = 0.1  # tail of J below which its exponents, if they equal those of the bundles, show that none was missed
-ALIKE = 0.05  # difference within which they count as equal for that
-INDEPENDENT = 1e-3  # the least singular value of unit bundles that count as such
-MOST_VECTORS = 24  # that are carried in search of a negative exponent
+WHOLE_UP_TO, _WHOLE_VALUES = 64, 2**22  # states, and numbers in a table of J, up to which no subspace is sought
+_RESOLVED = 0.3  # error of a map's exponent beyond which its multiplier is lost in the errors of J
 
 
 def has_multipliers(state: State) -> bool:
@@ -28,47 +36,105 @@ def has_multipliers(state: State) -> bool:
     return state.left_side.has_multipliers and not is_too_large
 
 
-def analyse(
-    state: State, count: int, error: float, solvers: Solvers, is_rough: bool = False, earlier: Cocycle | None = None
-) -> Spectrum:
-    """The leading `count` directions of a torus with this invariance error, which has no units.
+def analyse(state: State, count: int, solvers: Solvers, closure: Closure | None, is_rough: bool = False) -> Spectrum:
+    """The leading `count` directions of a torus that solves its equation under this closure.
 
-    Exponents come from the bundles of the multipliers, and unless those tell all, from a cocycle. If it `is_rough`, as
-    along a family, the latter get few more digits than their signs need, and the `earlier` torus's cocycle may help.
+    If it `is_rough`, as along a family, an expensive J is checked by a cheaper one, which makes the errors larger.
     """
-    found: list[multipliers.Floquet] = []
-    cocycle: Cocycle | None = None
-    if has_multipliers(state):
-        dynamics = NormalDynamics(state)
-        directions = most = dynamics.count
-        found = multipliers.floquet(dynamics, min(count, most), solvers)
-        is_complete = len(found) == directions and _are_independent(state, found)
-        if not (is_complete or (is_rough and len(found) == min(count, most) and _are_leading(dynamics, found))):
-            cocycle = dynamics.cocycle()
+    d, rate = state.model.dimension, state.calibration.frequency_scale
+    directions = d - len(trivial_series(state.explicit("stability")))
+    if directions <= 0:
+        none = np.empty(0)
+        return Spectrum("neutral", none + 0j, none, _unit_bundles(state, []), none, "", none, Estimate(none, none))
+    x, theta = sampling.sample(state)
+    with state.layout.team.agreement():
+        checking, careful = state.equation.for_variations(x, theta, is_rough)
+    own = replace(state, equation=careful).explicit("stability")
+    sample = Sample.of(own, np.zeros(state.layout.axes)) if has_multipliers(state) else None
+
+    @cache
+    def other() -> State:
+        known = sample.jacobian if sample and careful.is_expensive else None
+        moved = correction.corrected(state, closure, solvers, known) if closure else state
+        return replace(moved, equation=checking.with_model(moved.model) if closure else checking).explicit("stability")
+
+    if careful.is_large and (d > WHOLE_UP_TO or d * d * state.layout.size > _WHOLE_VALUES):
+        found = large.leading((other, lambda: own), count)
     else:
-        state = state.explicit("stability")
-        directions = state.model.dimension - len(trivial_series(state))
-        if directions > 0:
-            cocycle = propagator = large.cocycle(state, min(count + 1, directions), earlier)
-            most = min(propagator.rank - len(propagator.trivial), max(count + 1, MOST_VECTORS))
-    values, uncertainties = known = _exponents_of(found)
-    time, shown, neutral = 1.0, values, max(NEUTRAL, 10 * error)
-    if cocycle:
-        values, uncertainties = _leading(cocycle, min(count, most), most, known, ROUGH if is_rough else 0.0)
-        time, uncertainties = cocycle.time, uncertainties + cocycle.error / cocycle.time
-        shown = values[: max(np.count_nonzero(values * time > cocycle.faintest), len(found), 1)][:count]
-    all_exponents = Estimate(values, np.maximum(neutral / time, 3 * uncertainties))
-    if len(values) < directions and values[-1] >= -3 * uncertainties[-1]:  # those beyond were not seen
-        is_hamiltonian = state.calibration.symplectic and state.calibration.keeps_form  # so they come in pairs ±σ
-        values = np.append(values, -values[0])
-        uncertainties = np.append(uncertainties, uncertainties[0] if is_hamiltonian else np.inf)
-    kind, bundles = classify(values * time, uncertainties * time, neutral), _unit_bundles(state, found)
-    eigenvalues = np.array([each.multiplier for each in found], complex)
-    return Spectrum(kind, eigenvalues, shown, bundles, known.uncertainties, all_exponents, cocycle)
+        found = _small(own, other(), count, sample, is_rough)
+    floquet = (
+        multipliers.floquet(NormalDynamics(own, sample.jacobian), min(count, directions), solvers) if sample else []
+    )
+    evidence = _evidence(own, found.estimate, directions)._replace(
+        total=found.total, limit=found.limit or _limit(found)
+    )
+    evidence = verdict.with_identities(evidence)
+    floquet, leading = _agreeing(floquet, evidence.leading)
+    evidence = evidence._replace(leading=leading)
+    if not len(leading.values):  # all that is known of the first is that it lies below the ceiling
+        leading = Estimate(np.array([evidence.ceiling]), np.array([np.inf]))
+    return Spectrum(
+        verdict.classify(evidence, rate),
+        np.array([each.multiplier for each in floquet], complex),
+        leading.values[:count],
+        _unit_bundles(state, floquet),
+        leading.uncertainties[:count],
+        verdict.advice(evidence, rate),
+        np.array([each.error for each in floquet]),
+        evidence.leading,
+        found.source,
+    )
 
 
-def _exponents_of(found: list[multipliers.Floquet]) -> Estimate:
-    return Estimate(np.array([math.log(abs(x.multiplier)) for x in found]), np.array([x.error for x in found]))
+def _small(own: State, other: State, count: int, sample: Sample | None, is_rough: bool) -> Found:
+    """From the whole of J."""
+    is_expensive = own.equation.is_expensive and own.equation.jacobian_rank > 8
+    first = (EXPENSIVE if is_rough else COARSE) if is_expensive else FINE
+    precision = first.other(3 if is_expensive else 100)
+    found = dense.leading(jacobian.tabulated(own, precision, sample), count, precision)
+    check = dense.leading(jacobian.tabulated(other, first), found.needed, first)
+    return dense.checked(found, check)
+
+
+def _evidence(state: State, estimate: Estimate, directions: int) -> Evidence:
+    """A map's exponents count only as far as they are resolved. Where a multiplier is as small as the errors of J,
+    its exponent may be any lower one."""
+    is_paired = is_hamiltonian(state) and directions % 2 == 0
+    is_lost = (estimate.uncertainties > _RESOLVED) & (estimate.values < estimate.values[0] - 7)
+    is_lost |= estimate.values < -600
+    if not (state.left_side.has_multipliers and is_lost.any()):
+        return Evidence(estimate, directions, is_paired=is_paired)
+    first = int(is_lost.argmax())
+    ceiling = estimate.values[first] + min(estimate.uncertainties[first], 7)
+    return Evidence(estimate.leading(first), directions, float(ceiling), is_paired=is_paired)
+
+
+def _limit(found: Found) -> str:
+    if found.estimate.uncertainties.max() < 3 * found.sampling_error:
+        return "the averages over the torus do not settle, as near a resonance or where rates cross along a slow angle"
+    return "it is sensitive to the errors of the torus and of J, so tighten solver.tolerance, or give system.jacobian"
+
+
+def _agreeing(floquet: list[multipliers.Floquet], estimate: Estimate) -> tuple[list[multipliers.Floquet], Estimate]:
+    """The multipliers whose moduli the exponents bear out, and the exponents with the values of those that are sharper.
+
+    An exponent's error grows by as much as it moves.
+    """
+    values, errors = map(np.copy, estimate)
+    is_taken, kept = np.zeros(len(values), bool), []
+    for each in floquet:
+        value = math.log(abs(each.multiplier))
+        misses = np.where(is_taken, np.inf, abs(values - value))
+        if value < estimate.lows.min(initial=np.inf) and is_taken.all():  # too faint for the exponents to show
+            kept.append(each)
+        elif (misses <= errors + 10 * each.error).any():
+            index = int(np.where(misses <= errors + 10 * each.error, misses, np.inf).argmin())
+            is_taken[index] = True
+            kept.append(each)
+            if each.error < misses[index] < errors[index]:
+                values[index], errors[index] = value, errors[index] + misses[index]
+    order = np.argsort(-values, kind="stable")
+    return kept, Estimate(values[order], errors[order])
 
 
 def _unit_bundles(state: State, found: list[multipliers.Floquet]) -> np.ndarray:
@@ -79,79 +145,3 @@ def _unit_bundles(state: State, found: list[multipliers.Floquet]) -> np.ndarray:
         bundle[...] = state.scaled(bundle, 1)
         bundle /= math.sqrt(state.layout.average((abs(bundle) ** 2).sum(axis=0)))
     return bundles
-
-
-def _are_leading(dynamics: NormalDynamics, found: list[multipliers.Floquet]) -> bool:
-    """Whether J is expensive, and a rough one shows that the exponents of these bundles are the leading ones.
-
-    One that they missed would move all that follow down a place. Since the last contracts strongly, two digits show
-    that, unless the missed one contracts as strongly, and then it decides nothing.
-    """
-    values = _exponents_of(found).values
-    if not dynamics.is_expensive or values.min(initial=0) > -1:
-        return False
-    count = min(len(values) + 1, dynamics.count)
-    cocycles = (cocycle for cocycle, tail in dynamics.cocycles(is_quick=True) if tail < CONFIRMS)
-    estimates = (next(exponents.estimates(cocycle, count, exponents.FIRST_LENGTH)) for cocycle in cocycles)
-    return any(abs(rough.values[: len(values)] - values).max() < ALIKE for rough in estimates)
-
-
-def _are_independent(state: State, found: list[multipliers.Floquet]) -> bool:
-    """Whether the bundles are so at every point. One for each normal direction then leaves no other exponent."""
-    if len(found) < 2:
-        return True
-    vectors = np.array([each.bundle for each in found]).T
-    vectors = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
-    return not state.layout.team.any(np.linalg.svd(vectors, compute_uv=False).min(initial=1) < INDEPENDENT)
-
-
-def _leading(cocycle: Cocycle, count: int, most: int, known: Estimate, share: float) -> Estimate:
-    """At least `count` exponents, and more, up to `most`, until the last is negative.
-
-    Each is sought to the cocycle's accuracy, or to a `share` of itself. Those `known` from bundles need no long orbit.
-    """
-    exact = cocycle.constant()
-    if exact is not None:
-        values = exact[: max(count, np.count_nonzero(exact > -NEUTRAL / cocycle.time)) + 1]
-        return Estimate(values, 0 * values)
-    length = exponents.FIRST_LENGTH // (2 if share else 1)
-    while True:
-        for estimate in exponents.estimates(cocycle, min(count + 1, most), length):
-            values, uncertainties = estimate = _sharpened(estimate, known)
-            # A strong contraction need not be known to many digits.
-            wanted = cocycle.settled * np.exp(np.clip(-2 * values * cocycle.time, 0, 14)) / cocycle.time
-            is_sharp = np.isin(values, known.values) | (uncertainties <= np.maximum(wanted, share * abs(values)))
-            if is_sharp[:count].all():
-                break
-        if len(values) == most or values[-1] < -3 * uncertainties[-1]:
-            return estimate
-        count *= 2
-
-
-def _sharpened(estimate: Estimate, known: Estimate) -> Estimate:
-    """With each known exponent in place of the nearest estimate that agrees with it."""
-    values, uncertainties = estimate.values.copy(), estimate.uncertainties.copy()
-    is_taken = np.zeros(len(values), bool)
-    for value, error in zip(*known, strict=True):
-        misses = abs(values - value)
-        misses[is_taken | (misses > 3 * uncertainties + 10 * error + 1e-9)] = np.inf
-        nearest = misses.argmin()
-        if misses[nearest] < np.inf:
-            values[nearest], uncertainties[nearest], is_taken[nearest] = value, error, True
-    order = np.argsort(-values, kind="stable")
-    return Estimate(values[order], uncertainties[order])
-
-
-def classify(values: np.ndarray, uncertainties: np.ndarray, neutral: float) -> str:
-    """The type of a torus, from all its exponents that are not clearly negative, and one that is, if there is one.
-
-    They are rates for each iterate, and count as zero up to `neutral`.
-    """
-    if len(values) == 0:
-        return "neutral"
-    signs = np.sign(values) * (abs(values) > np.maximum(neutral, 3 * uncertainties))
-    if (uncertainties[signs == 0] > UNDECIDED * neutral / NEUTRAL).any():
-        return "unstable" if signs.max() > 0 else "undetermined"
-    if not signs.all():
-        return "partially hyperbolic" if signs.any() else "elliptic"
-    return "attracting" if signs.max() < 0 else "repelling" if signs.min() > 0 else "hyperbolic"

@@ -13,6 +13,7 @@ import numpy as np
 from newtori.equations import Closure, Linearization, Residual, State, Stored
 from newtori.errors import Undefined
 from newtori.grid import Layout, Transform, resample, series
+from newtori.grid.layout import ladder
 from newtori.linear.factory import Solvers
 from newtori.verdict import divisors
 from newtori.verdict.doubt import Doubt
@@ -23,6 +24,9 @@ NEGLIGIBLE = 1e-7  # past a fold a correction is at least the root of the distan
 UNSOLVED = 1e-12  # residual that no correction removes, such as a flux or a drift, which is put down to rounding
 ACCURACY = 1e-3  # of each linear solve
 ROUNDS = 9  # enough for the slowest contraction allowed to go from SMALL to NEGLIGIBLE
+
+
+_SMALL = 2**18  # unknowns up to which a finer grid costs little
 
 
 class _Round(NamedTuple):
@@ -82,12 +86,35 @@ def failing(
     return _doubt("contracts too slowly")
 
 
-def _interpolated(state: State, finer: Transform) -> Linearization:
+def corrected(state: State, closure: Closure, solvers: Solvers, jacobian: Linearization | None = None) -> State:
+    """The torus after one more Newton step, on a finer grid if that is small. It is off by about what it has moved.
+
+    A residual at the level of rounding counts too. `jacobian` is J on the state's own grid, where that is expensive.
+    """
+    team, d, is_large = state.layout.team, state.model.dimension, state.equation.is_large
+    is_small = d * state.layout.size <= _SMALL
+    finer = Layout(team, [ladder(1.25 * n, fine=True) for n in state.layout.shape]) if is_small else state.layout
+    start = replace(state.on(finer), equation=state.equation.tightened())
+    residual = Residual(start, transform := start.transform())
+    noise = max(state.equation.noise, 1e-16)
+    if is_large and residual.norm <= 10 * noise:
+        return state
+    finer.add_constant(residual.coefficients, np.random.default_rng(0).choice([-noise, noise], d) / np.sqrt(d))
+    operator, right = closure.linearize(residual, transform, jacobian and _interpolated(state, transform, jacobian))
+    size = residual.norm + noise
+    with solvers.for_analysis() as linear:
+        change, extras = operator.split(linear.solve(operator, right, size * (0.1 if is_large else 0.01))[0])
+    extras, length = team.broadcast(extras), finer.norm(change)
+    # Where the operator is singular, as at a fold, the torus is off by no more than the root of its residual.
+    return closure.moved(start, change, extras, min(1.0, np.sqrt(size) / length)) if 0 < length < np.inf else start
+
+
+def _interpolated(state: State, finer: Transform, jacobian: Linearization | None = None) -> Linearization:
     """J on the finer grid from its modes on the state's. Integrating for it again would cost more than the solve."""
     if state.layout.size > finer.layout.size:
         state = state.on(finer.layout)
     transform = state.transform()
-    rows = (transform.to_modes(row) for row in state.linearize(state.points(transform)).assembled())
+    rows = (transform.to_modes(row) for row in (jacobian or state.linearize(state.points(transform))).assembled())
     matrices = [finer.to_points(resample(row, state.layout, finer.layout)) for row in rows]
     return Stored(state.model.dimension, np.array(matrices))
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from newtori.equations import State
-from newtori.equations.left_side import Derivative, LeftSide
+from newtori.equations.left_side import LeftSide
 from newtori.linear.resolvent import Resolvent
 
 _SWEEPS = 10  # of subspace iteration, when it starts from nothing
@@ -13,7 +13,6 @@ _SWEEPS = 10  # of subspace iteration, when it starts from nothing
 _CONVERGED = 0.02  # residual of an eigenvector, relative to its eigenvalue
 _DEPENDENT = 1e-8
 _ALL_EIGENVALUES = 512  # states up to which they cost no more than a few by ARPACK
-_DENSE = 2048  # states up to which all eigenvalues are affordable
 
 
 def spanning(state: State, x: np.ndarray, accuracy: float, most: int) -> np.ndarray:
@@ -94,27 +93,6 @@ def eigenpairs(mean: Any, left_side: LeftSide, count: int) -> tuple[np.ndarray, 
     values, vectors = values[np.isfinite(values)], vectors[:, np.isfinite(values)]  # a singular mass has infinite ones
     order = np.argsort(-left_side.exponent(values).real, kind="stable")[:count]
     return values[order], vectors[:, order]
-
-
-def fast(mean: Any, frequency: float, above: float, count: int) -> tuple[float, np.ndarray]:
-    """The greatest rate and a real basis of the `count` leading eigenvectors of a flow's sparse mean of J, among those
-    that oscillate faster than `frequency` and grow faster than `above`.
-
-    Beyond a few thousand states they are sought round a ladder of frequencies, which finds those that stand apart.
-    """
-    d, fastest = mean.shape[0], abs(mean - mean.T).sum(axis=1).max() / 2  # Bendixson's bound
-    values, vectors = np.empty(0, complex), np.empty((d, 0), complex)
-    if fastest > frequency and d <= _DENSE:
-        values, vectors = np.linalg.eig(mean.toarray())
-    elif fastest > frequency:
-        rungs = np.geomspace(frequency, fastest, 2 + int(np.log2(fastest / frequency)))
-        basis = joined(*(slowest(mean / rung, Derivative(), count).basis for rung in rungs))
-        values, mixes = np.linalg.eig(basis.T @ (mean @ basis))
-        is_true = np.linalg.norm(mean @ (vectors := basis @ mixes) - vectors * values, axis=0) < 1e-4 * abs(values)
-        values, vectors = values[is_true], vectors[:, is_true]
-    wanted = np.flatnonzero((values.imag > frequency) & (values.real > above))
-    wanted = wanted[np.argsort(-values.real[wanted], kind="stable")][:count]
-    return float(values.real[wanted].max(initial=-np.inf)), joined(vectors[:, wanted].real, vectors[:, wanted].imag)
 
 
 def joined(*parts: np.ndarray) -> np.ndarray:

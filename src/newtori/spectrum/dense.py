@@ -1,0 +1,185 @@
+"""The exponents of a tabulated J: from its eigenvalues if it is constant, and else from its propagators. Collective."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from newtori.spectrum import exponents
+from newtori.spectrum.exponents import Average, Cocycle
+from newtori.spectrum.jacobian import Jacobian
+from newtori.spectrum.precision import Precision
+from newtori.spectrum.propagator import Propagator, propagators
+from newtori.spectrum.table import Pointwise, Table, beyond, tails, trimmed_shape
+from newtori.verdict.spectrum import SAFETY, Estimate, compared, sharper
+
+ROUNDING = 4e-15  # error of J, and of what is done to it, over its norm
+MOST = 48  # exponents that are taken in search of a negative one
+_ALL_UP_TO = 6  # directions that are all carried, however few are asked for
+
+
+class Modes(NamedTuple):
+    """Of a constant J: complex exponents, largest real part first, and their vectors (d, count) in the scaled state."""
+
+    exponents: np.ndarray
+    vectors: np.ndarray
+
+
+class Found(NamedTuple):
+    estimate: Estimate  # whose uncertainties leave out what only a second computation can show
+    angles: np.ndarray  # (m, n), at which there are
+    vectors: np.ndarray  # (n, r, count): the leading directions, in the Jacobian's coordinates
+    source: Cocycle | Modes  # from which bundles can be guessed
+    needed: int = 0  # of the exponents that were asked for, or that lead up to the first negative one
+    total: tuple[float, float] | None = None  # the sum of all, and its error
+    sampling_error: float = 0.0  # the largest that the averaging alone leaves
+    limit: str = ""  # what to do if the errors are too large
+
+
+def leading(jacobian: Jacobian, count: int, precision: Precision) -> Found:
+    """The first `count` exponents, and more until one is negative or the sum of all tells the signs of the rest."""
+    normal, volume = jacobian.table.rank - len(jacobian.trivial), total(jacobian)
+    is_constant = jacobian.table.is_constant and all(_is_constant(jacobian, each) for each in jacobian.trivial_series)
+    count = min(count, normal)
+    carried = normal if normal <= _ALL_UP_TO else min(count + 1, normal)
+    while True:
+        found = (
+            _eigenvalues(jacobian, count, precision) if is_constant else _orbits(jacobian, carried, precision, count)
+        )
+        values, uncertainties = found.estimate
+        estimate = Estimate(values, uncertainties + floor(jacobian, values))
+        is_negative = estimate.signs < 0
+        is_told = is_negative.any() or ((volume is not None or not jacobian.is_map) and estimate.signs[-1] == 0)
+        if is_told or len(values) >= min(normal, max(count, MOST)):
+            needed = max(count, int(is_negative.argmax()) + 1 if is_negative.any() else min(len(values), MOST))
+            return found._replace(estimate=estimate, needed=needed, total=volume, sampling_error=uncertainties.max())
+        carried = min(2 * carried + 1, normal)
+
+
+def checked(found: Found, check: Found) -> Found:
+    """With the errors that a second, less accurate computation shows."""
+    safety = SAFETY
+    if isinstance(found.source, Modes):
+        # If rounding moves eigenvalues visibly, a cluster of n moves as its n-th root, and both are about as far off.
+        values, others = found.estimate.values[: found.needed], check.estimate.values[: found.needed]
+        safety += len(found.source.exponents) * (abs(values - others).max() > 1e-4 * abs(found.estimate.values).max())
+    total = None
+    if found.total and check.total:
+        total = found.total[0], found.total[1] + SAFETY * abs(found.total[0] - check.total[0])
+    return found._replace(estimate=compared(check.estimate, found.estimate, safety), total=total)
+
+
+def floor(jacobian: Jacobian, values: np.ndarray) -> np.ndarray:
+    """The error that the errors of J give each of these exponents, if it is well conditioned."""
+    size = jacobian.table.norm
+    if not jacobian.is_map:
+        return np.full(len(values), jacobian.error + ROUNDING * (size + jacobian.state.calibration.frequency_scale))
+    with np.errstate(over="ignore"):
+        return jacobian.error / max(size, 1e-300) + ROUNDING * (1 + size * np.exp(-values))
+
+
+def total(jacobian: Jacobian) -> tuple[float, float] | None:
+    """The sum of all exponents, from the growth of volume, and its error. None if it has none, or that is unknown."""
+    state, table = jacobian.state, jacobian.table
+    if table.rank < state.model.dimension or state.equation.section:
+        return None
+    if not jacobian.is_map:
+        return float(np.trace(table.mean)), float(floor(jacobian, np.zeros(1))[0]) * math.sqrt(table.rank)
+    table = table.on([2 * n if n > 1 and table.layout.size < 2**12 else n for n in table.layout.shape])
+    layout, matrices = table.layout, Pointwise(table.layout, table.rank).matrices(table.coefficients)
+    values = np.linalg.svd(matrices, compute_uv=False)
+    least = -layout.team.max(-values.min(initial=np.inf))
+    if not least > 1e3 * (error := jacobian.error + ROUNDING * table.norm):
+        return None
+    volume = Table(layout, Pointwise(layout, 1).coefficients(np.log(values).sum(axis=1)[:, None, None]))
+    return float(volume.mean[0, 0]), float(4 * tails(volume.beyond).max(initial=0) + table.rank * error / least)
+
+
+def _is_constant(jacobian: Jacobian, vector: np.ndarray) -> bool:
+    layout = jacobian.state.layout
+    return math.prod(trimmed_shape(beyond(layout, vector), 1e-13 * layout.norm(vector))) == 1
+
+
+def _eigenvalues(jacobian: Jacobian, count: int, precision: Precision) -> Found:
+    """Each entry is first moved by about its rounding error, so that two computations show the condition."""
+    layout, mean, left_side = jacobian.state.layout, jacobian.table.mean, jacobian.state.left_side
+    trivial = np.reshape([layout.mean(each) for each in jacobian.trivial_series], (-1, len(mean))).T
+
+    def solved() -> tuple[np.ndarray, np.ndarray]:
+        random = np.random.default_rng(precision.seed)
+        matrix = mean * (1 + ROUNDING * 8.0 ** (precision.seed % 2 == 0) / 8 * random.standard_normal(mean.shape))
+        normal = np.linalg.qr(trivial, "complete")[0][:, trivial.shape[1] :] if trivial.size else None
+        values, vectors = np.linalg.eig(matrix if normal is None else normal.T @ matrix @ normal)
+        rates = left_side.exponent(values)
+        order = np.lexsort((-rates.imag, -rates.real))
+        return rates[order], (vectors if normal is None else normal @ vectors)[:, order]
+
+    rates, vectors = layout.team.lead(solved)
+    some = slice(max(count, min(np.count_nonzero(rates.real > -1e-9 * abs(rates)) + 1, MOST)) + 1)
+    parts = np.where(rates[some].imag < 0, vectors[:, some].imag, vectors[:, some].real)
+    estimate, modes = Estimate(rates.real, np.zeros(len(rates))), Modes(rates, jacobian.directions @ vectors)
+    return Found(estimate, np.zeros((layout.axes, 1)), exponents.orthonormalized(parts[None])[0], modes)
+
+
+def _orbits(jacobian: Jacobian, count: int, precision: Precision, wanted: int) -> Found:
+    """Each exponent comes from about the longest step that resolves it, so stiff and slow ones are found alike."""
+    rate = jacobian.state.calibration.frequency_scale
+    stages, sampled = _stages(jacobian, count, precision)
+    # Orbits may cost as much as the propagators did.
+    precision = replace(
+        precision, budget=max(precision.budget, 30 * jacobian.table.layout.size * jacobian.table.rank**3)
+    )
+    estimate, first, average = Estimate(np.empty(0), np.empty(0)), 0, None
+
+    def aims(values: np.ndarray, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+        least = floor(jacobian, values)
+        least[:first] = least[last:] = np.inf  # other stages give those
+        best, enough = np.maximum(precision.aims(values, rate, wanted), least)
+        return best, enough
+
+    for stage, last in stages[::-1]:
+        carried = min(last + 1, count)
+        average = exponents.averaged(stage, carried, partial(aims, first=first, last=last), precision)
+        estimate, first = _joined(estimate, average, stage, last), last
+    assert average
+    return Found(estimate, average.angles, average.vectors, sampled)
+
+
+def _joined(known: Estimate, average: Average, stage: Propagator, last: int) -> Estimate:
+    """With the first `last` exponents of this stage, whose errors include what the tail of its table does to them."""
+    values, uncertainties = average.estimate.leading(last)
+    with np.errstate(over="ignore"):
+        noise = stage.noise * stage.table.norm * np.exp(stage.gain - values * stage.time)
+    return sharper(known, Estimate(values, uncertainties + np.minimum(noise, 1.0) ** 2 / stage.time))
+
+
+def _stages(jacobian: Jacobian, count: int, precision: Precision) -> tuple[list[tuple[Propagator, int]], Propagator]:
+    """Propagators with how many exponents each is to give, shortest step first; and that nearest the sampling time."""
+    stages: list[tuple[Propagator, int]] = []
+    rate = jacobian.state.calibration.frequency_scale
+
+    def keep(propagator: Propagator, serves: int) -> None:
+        if not stages or propagator.time > 4 * stages[-1][0].time:
+            stages.append((propagator, serves))
+
+    ladder = propagators(jacobian, count, precision)
+    previous = sampled = next(ladder)
+    if previous.resolved < count:
+        keep(previous, count)
+    for current in ladder if previous.resolved else ():
+        if current.resolved < previous.resolved:
+            keep(previous, previous.resolved)
+        previous = current
+        if current.time <= jacobian.sampling_time and current.resolved >= min(sampled.resolved, 3):
+            sampled = current
+        is_apart = current.resolved == 1 and current.rest < precision.spread**-2
+        # Orbits of so long a step tell apart all exponents that differ by the aim.
+        is_long = current.time * precision.aims(np.array([current.gain / current.time]), rate)[0][0] > 0.1
+        if is_long or (is_apart and current.time * jacobian.slow_rate >= 1):
+            break
+    keep(previous, previous.resolved)
+    return stages, sampled

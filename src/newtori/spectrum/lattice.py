@@ -1,0 +1,80 @@
+"""Points that are spread evenly over a torus, and Fourier series evaluated at them as they move along the rotation."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from newtori.grid import Layout, series
+from newtori.linear.preconditioners.directions import leading_vectors
+
+_CANDIDATES = 24  # generators, of which the best is taken
+_RANK = 96  # up to which a series is kept in low-rank form
+
+
+class Lattice(NamedTuple):
+    """The rank-1 lattice origin + 2π j generator / count. Its mean is exact for the modes with k·generator ≢ 0.
+
+    Every fourth point makes a lattice too. See Sloan and Joe, "Lattice methods for multiple integration" (1994).
+    """
+
+    origin: np.ndarray  # (m,)
+    generator: np.ndarray  # (m,), odd integers
+    size: int  # a power of two
+
+    @classmethod
+    def drawn(cls, axes: int, size: int, random: np.random.Generator) -> Lattice:
+        """With a random origin, and of some random generators that with the least error for smooth functions."""
+        generators = 2 * random.integers(size, size=(_CANDIDATES if axes > 1 else 1, axes)) + 1
+        x = generators[..., None] * np.arange(size) % size / size
+        kernels = np.prod(1 + 2 * np.pi**2 * (x * x - x + 1 / 6), axis=1)
+        best = (kernels.mean(axis=1) * kernels[:, ::4].mean(axis=1)).argmin()
+        return cls(random.uniform(0, 2 * np.pi, axes), generators[best], size)
+
+    def angles(self, offsets: np.ndarray) -> np.ndarray:
+        """Its points moved by each of the offsets (m, n): (m, n, size)."""
+        points = 2 * np.pi * (np.outer(self.generator, np.arange(self.size)) % self.size) / self.size
+        return (self.origin[:, None] + offsets)[..., None] + points[:, None]
+
+
+class Interpolant:
+    """A Fourier series on a `Layout`, for evaluation on lattices. If it `may_compress`, low rank is made use of."""
+
+    def __init__(self, layout: Layout, coefficients: np.ndarray, may_compress: bool = False) -> None:
+        self._team, self._basis = layout.team, None
+        if may_compress and len(coefficients) > 2 * _RANK:
+            s = np.random.default_rng(0).uniform(0, 2 * np.pi, (layout.axes, _RANK + 32))
+            sample = series.evaluate(layout, coefficients, s)
+            basis = layout.team.lead(lambda: leading_vectors(sample, 1e-9, _RANK))
+            if basis.shape[1] < _RANK:
+                self._basis, coefficients = basis, np.tensordot(basis.T, coefficients.view(float), 1).view(complex)
+        kept = layout.kept
+        self._k = np.array([np.broadcast_to(k, kept.shape)[kept] for k in layout.wavenumbers], int)
+        self._k = self._k.reshape(layout.axes, np.count_nonzero(kept))
+        self._terms = (coefficients * layout.weights)[:, kept].T
+        self._sorted: tuple[Lattice, np.ndarray, np.ndarray] | None = None
+
+    def __call__(self, lattice: Lattice, offsets: np.ndarray) -> np.ndarray:
+        """The values (n, size, components) on the lattice moved by each of the offsets (m, n). Collective.
+
+        Modes with the same k·generator agree on the lattice, so they are summed first, and one FFT does the rest.
+        """
+        k, terms = self._by_residue(lattice)
+        waves = np.exp(1j * (((lattice.origin[:, None] + offsets) % (2 * np.pi)).T @ k))
+        sums = (waves @ terms).swapaxes(0, 1)
+        values = self._team.sum(np.ascontiguousarray(np.fft.ifft(sums, axis=1, norm="forward").real))
+        return values if self._basis is None else values @ self._basis.T
+
+    def _by_residue(self, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+        """The wavenumbers (size, m, most) and terms (size, most, components) of each residue, padded with zeros."""
+        if self._sorted is None or self._sorted[0] is not lattice:
+            residues = lattice.generator @ self._k % lattice.size
+            order, counts = np.argsort(residues, kind="stable"), np.bincount(residues, minlength=lattice.size)
+            rows = residues[order]
+            places = np.arange(len(order)) - (np.cumsum(counts) - counts)[rows]
+            k = np.zeros((lattice.size, len(self._k), counts.max()))
+            terms = np.zeros((lattice.size, counts.max(), self._terms.shape[1]), complex)
+            k[rows, :, places], terms[rows, places] = self._k.T[order], self._terms[order]
+            self._sorted = lattice, k, terms
+        return self._sorted[1:]
