@@ -124,7 +124,7 @@ def test_another_branch_crosses_where_one_multiplier_passes_one(place, degree):
 def test_a_pitchfork_that_closes_is_no_fold():
     first = solve(forced(lambda x, theta, a: (1 + a) * x - x**3 * (1 + 0.3 * np.cos(theta[0])), 1, a=0.1), start=[0.3])
     assert not turned_back(first, "a", -0.1, 14)
-    events = turned_back(first, "a", -0.1, 14, stability=True)
+    events = turned_back(first, "a", -0.1, 18, stability=True)
     assert described(events) == [["branch", pytest.approx(0, abs=1e-8), False]]
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +13,7 @@ import numpy as np
 
 from newtori import checks, interruption
 from newtori.api.listener import Listener
-from newtori.api.records import of_map, recorded
+from newtori.api.records import of_map
 from newtori.checks import real
 from newtori.descent import Grids, Run, Solution, Step
 from newtori.equations import Closure, Name, State
@@ -22,9 +21,9 @@ from newtori.equations.closing import varying
 from newtori.equations.quantities import Quantity
 from newtori.errors import FOUND, InputError, NoTorus, Undefined
 from newtori.families import branching
-from newtori.families.events import Found, Watch
+from newtori.families.events import Facts, Found, Watch
 from newtori.families.family import Family
-from newtori.families.route import Route
+from newtori.families.route import STEPS, Route
 from newtori.files.record import Birth, Record
 from newtori.interruption import Interrupted
 from newtori.log import activity
@@ -75,14 +74,11 @@ def continuation(
         states, known = states[-1:], known[-1:]
     options = Options(step, max_step, max_seconds, max_tori, max_points, stability, progress)
     follower = _Follower(known[-1], name, quantity, states[0], end, options)
-    folds = [
-        len(known) - 1 - i + facts.back
-        for i, each in enumerate(known)
-        for facts in each._record.events
-        if facts.kind == "fold"
+    reported = [
+        replace(facts, back=facts.back + age) for age, each in enumerate(known[::-1]) for facts in each._record.events
     ]
     grids = Grids(last._state.layout.team, states[-1].equation, len(states[-1].shift), follower.settings)
-    return follower.tori(lambda run: (grids, closure, states, []), min(folds, default=3))
+    return follower.tori(lambda run: (grids, closure, states, []), reported)
 
 
 def branch(
@@ -131,13 +127,14 @@ def new_family(
         key = "solver.max_seconds" if start_seconds < options.max_seconds else "continuation.max_seconds"
         deadline = time.monotonic() + min(start_seconds, options.max_seconds)
         with activity("starting the new family"), interruption.until(deadline, key):
-            onset = branching.Onset(
-                birth.facts.kind, state, birth.neighbour.solution.state, closure, quantity, run.solvers
-            )
+            neighbour = birth.neighbour.solution.state
+            scale = max(abs(birth.to * name.unit - quantity.value(state)), abs(end - quantity.value(state)))
+            scaled = quantity.scaled(min(scale, STEPS * follower.route.max_step))
+            onset = branching.Onset(birth.facts.kind, state, neighbour, closure, scaled, run.solvers)
             grids, first = onset.first_tori(run, record.tolerance, end, side)
         return grids, onset.closure, [each.state for each in first], first
 
-    return follower.tori(start, since_fold=3)
+    return follower.tori(start, [])
 
 
 @dataclass
@@ -175,31 +172,33 @@ class _Follower:
         self._family: Family | None = None
         self.source, self.is_cut = torus._record.source, torus._solved is not torus
 
-    def tori(self, start: Callable[[Run], tuple], since_fold: int) -> Iterator[Torus]:
-        """`start` gives the grids, the closure, the states so far, and those of them that have yet to be yielded."""
+    def tori(self, start: Callable[[Run], tuple], reported: Sequence[Facts]) -> Iterator[Torus]:
+        """`start` gives the grids, the closure, the states so far, and those of them that have yet to be yielded.
+
+        The events that have been `reported` count their `back` from the last of those states.
+        """
         listener, options = Listener(self.team, self.options.progress), self.options
         with closing(Run(self.team, self.settings, listener)) as run:
             self._deadline = time.monotonic() + options.max_seconds
             with self._working(run, listener):
                 grids, closure, states, pending = start(run)
                 self._family = family = Family(run, grids, closure, self.route, states)
-                watch = Watch(run, grids, family.track, options.stability, since_fold)
+                watch = Watch(run, grids, family.track, options.stability, reported)
                 watch.start(
                     [] if pending else states[-4:], self.latest._solved._record.spectrum if self.latest else None
                 )
             away = family.track.is_heading_away()
-            solutions = itertools.chain((replace(each, is_past_fold=away) for each in pending), family)
+            passed = watch.follow(family, [replace(each, is_past_fold=away) for each in pending])
             del states
             for _ in range(options.max_tori):
                 with self._working(run, listener):
-                    if (solution := next(solutions, None)) is None:
+                    if (step := next(passed, None)) is None:
                         return
-                    record = recorded(solution, run, self.source)
-                    spectrum, found = watch.passed(solution)
-                    run.effort()
+                    solution, spectrum, found = step
+                    record = Record(solution, run.settings, self.source)
+                    run.effort()  # that of the events belongs to no torus
                     events = tuple(each.facts for each in found)
                     critical = [self._critical(run, each) for each in found]
-                    spectrum = spectrum and replace(spectrum, bundles=None)
                     self.latest = self._torus(replace(record, spectrum=spectrum, events=events), critical)
                 yield self.latest
         if self.latest and self.quantity.value(self.latest._solved._state) != self.route.end:

@@ -19,8 +19,8 @@ from newtori.grid import Transform, resample
 
 @dataclass(frozen=True)
 class Closure:
-    """The unknowns are the unfolding terms, then the `free` quantities. The conditions are the phases, then the
-    state's constraints, then that steps stay normal to the `chord` between two tori.
+    """The unknowns are the unfolding terms, then the `free` quantities in their scales. The conditions are the phases,
+    then the state's constraints, then that steps stay normal to the `chord` between two tori.
 
     A `symplectic` torus has an unfolding term for each internal angle, and a conserved quantity has one. They only
     give each linear system room. They never enter the residual, which therefore cannot vanish unless they do.
@@ -65,7 +65,8 @@ class Closure:
             found = (lagged or {}).get(quantity) or quantity.sensitivity(state, x, transform)
             if lagged is not None and isinstance(quantity, Parameter):
                 lagged[quantity] = found
-            column, corner[state.internal_angles : len(rows), index] = found
+            column, misses = (part * quantity.scale for part in found) if quantity.scale else found
+            corner[state.internal_angles : len(rows), index] = misses
             columns.append(column)
         if self.chord:
             normal, corner[-1, first:] = self.along_chord(state)
@@ -98,7 +99,7 @@ class Closure:
         assert self.chord
         start, end = (resample(at.coefficients, at.layout, state.layout) for at in self.chord)
         series = state.scaled(end - start)
-        changes = np.array([quantity.value(self.chord[1]) - quantity.value(self.chord[0]) for quantity in self.free])
+        changes = np.array([quantity.change(*self.chord) for quantity in self.free])
         length = np.hypot(state.layout.norm(series), np.linalg.norm(changes))
         return series / length, changes / length
 
@@ -108,5 +109,5 @@ class Closure:
             state, coefficients=np.add(state.coefficients, change := step * state.scaled(series, 1), out=change)
         )
         for quantity, amount in zip(self.free, extras[self.unfoldings(state) :], strict=True):
-            result = quantity.changed(result, quantity.value(state) + step * amount)
+            result = quantity.changed(result, quantity.value(state) + step * amount * (quantity.scale or 1.0))
         return result if self.chord else result.anchored_to(state)

@@ -1,24 +1,39 @@
 """The numbers that can be solved for, held or varied along a family. Methods that take points are collective."""
 
+import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
 from newtori.equations.residual import defect
 from newtori.equations.state import State
+from newtori.errors import Undefined
 from newtori.grid import Transform, resample, share_out
 
-_STEP = 1e-6  # of the central difference in a parameter, relative to its value
-_SMALL = 1e-2  # a value below this may be small by chance, so that a step relative to it changes nothing
+_STEP = 1e-6  # of the central difference in a parameter, relative to its value or its scale
+_SMALL = 1e-2  # without a scale, a value below this may be small by chance, so that such a step changes nothing
+_HUGE = 1e60  # a derivative beyond this overflows in the products of a linear solve
 _FELT = 1e-10  # change of the residual that stands clear of its rounding errors
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """A number that a state has. Its `str` is the name that a user sees."""
+    """A number that a state has. Its `str` is the name that a user sees.
+
+    Along a family it has a `scale`: the change of it that counts as much as a change of the torus by its own scales.
+    """
+
+    scale: float | None = field(default=None, compare=False, kw_only=True)
+
+    def scaled(self, scale: float) -> Self:
+        return replace(self, scale=float(scale))
+
+    def change(self, start: State, end: State) -> float:
+        """From one state to another, in its scale."""
+        return (self.value(end) - self.value(start)) / (self.scale or 1.0)
 
     @property
     def key(self) -> str:
@@ -37,21 +52,32 @@ class Quantity:
     def sensitivity(self, state: State, x: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives with respect to it of the scaled residual's coefficients, and of the constraints' misses."""
         value, unit = self.value(state), state.calibration.frequency_scale
-        for step in dict.fromkeys(_STEP * size for size in (abs(value), max(abs(value), _SMALL)) if size):
+        for step in self._steps(value):
             low, high = self.changed(state, value - step), self.changed(state, value + step)
             change = state.scaled(state.equation.difference(*(defect(at, transform)[1] for at in (high, low)))) / unit
-            if state.layout.team.max(abs(change).max(initial=0)) > _FELT:
+            if (size := state.layout.team.max(abs(change).max(initial=0))) > _FELT:
                 break
+        if size * (self.scale or 1.0) > _HUGE * step:
+            raise Undefined(f"the derivative with respect to {self} overflows")
         misses = [
             (constraint.measure(high, x) - constraint.measure(low, x)) / constraint.unit(state)
             for constraint in state.constraints
         ]
-        return transform.to_modes(change) / (2 * step), np.array(misses) / (2 * step)
+        width = self.value(high) - self.value(low)
+        return transform.to_modes(change) / width, np.array(misses) / width
 
     def moves_shift(self, state: State) -> bool:
         """Whether changing it takes the shift through resonances."""
         value = self.value(state)
-        return not np.array_equal(self.changed(state, value + _STEP * max(abs(value), _SMALL)).shift, state.shift)
+        return not np.array_equal(self.changed(state, value + self._steps(value)[-1]).shift, state.shift)
+
+    def _steps(self, value: float) -> list[float]:
+        """For a difference, in the order to try them. The first keeps the value's sign, which the model may need."""
+        if self.scale is None:
+            sizes = abs(value), max(abs(value), _SMALL)
+        else:
+            sizes = min(abs(value), 10 * self.scale), 10 * self.scale
+        return list(dict.fromkeys(max(_STEP * size, 16 * math.ulp(value)) for size in sizes if size))
 
 
 @dataclass(frozen=True)

@@ -4,22 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from newtori.descent import Attempt, Grids, Run, Solution
+from newtori.descent import Attempt, Grids, Run, Solution, neutral
 from newtori.equations import Closure, Decay, State, Tolerance, sampling
 from newtori.equations.angles import covered, in_new_angles
 from newtori.equations.forms import as_map, with_time_scale
 from newtori.equations.quantities import ENERGY, Parameter, Quantity, Shift
 from newtori.errors import InputError, NoTorus, Undefined
-from newtori.families import locating, predictor
+from newtori.families import kinds, predictor
+from newtori.families.route import with_scale
 from newtori.grid import Layout, resample
 from newtori.linear.factory import Solvers
 from newtori.spectrum import directions, stability
 from newtori.spectrum.bundle import Bundle
+from newtori.verdict.event import Exponents
 
 DISTANCES = (1e-2, 2e-3, 4e-4, 5e-2)  # of the first torus from the critical one, in the scales, as they are tried
 FURTHER = 1.4  # times that, for the second
 NEW_POINTS = 12  # along a new angle
-MOVES = 1e-9  # change of the parameter between those two, below which it does not vary along the branch
+MOVES = 1e-9  # change of the parameter between those two, in its scale, below which it does not vary along the branch
+NO_ONE_BRANCH = "in a conservative system, tori with one more angle fill the stable side; solve for one"
 
 
 def require_branch(kind: str, state: State, quantity: Quantity) -> None:
@@ -27,18 +30,23 @@ def require_branch(kind: str, state: State, quantity: Quantity) -> None:
         raise InputError("no family is born at a fold: `continue` follows the old one round it")
     if kind != "branch" and not (isinstance(quantity, Parameter) or quantity == ENERGY):
         raise InputError(f"the {quantity} means something else on the new family; follow the old one in a parameter")
-    if kind == "hopf" and locating.has_hamiltonian_spectrum(state):
-        raise InputError("in a conservative system, tori with one more angle fill the stable side; solve for one")
+    if kind == "hopf" and state.calibration.symplectic:
+        raise InputError(NO_ONE_BRANCH)
 
 
 class Onset:
-    """The critical torus in the form of the new family, as the `origin`, and the `direction` it leaves in."""
+    """The critical torus in the form of the new family, as the `origin`, and the `direction` it leaves in.
+
+    The `neighbour` lies on the old family. The `quantity` must have a scale.
+    """
 
     def __init__(
         self, kind: str, state: State, neighbour: State, closure: Closure, quantity: Quantity, solvers: Solvers
     ) -> None:
         self.closure, self.quantity = closure, quantity
-        self._slope: float | None = None  # of the quantity along the direction, if the two sides differ
+        self._slope: float | None = None  # of the scaled quantity along the direction, if the two sides differ
+        if kind == "hopf" and _is_conservative(state, neighbour, closure, solvers):
+            raise InputError(NO_ONE_BRANCH)
         bundle = _critical(state, kind, solvers)
         state = replace(bundle.state, equation=state.equation)
         if kind == "hopf":
@@ -78,20 +86,21 @@ class Onset:
             except NoTorus as error:
                 failure = error
                 continue
-            values = [self.quantity.value(each.state) for each in (first, second)]
-            if abs(values[1] - values[0]) <= MOVES * max(abs(start), 1e-3):
+            if abs(self.quantity.change(first.state, second.state)) <= MOVES:
                 failure = NoTorus("degenerate", f"{self.quantity} does not change along it")
-            elif (values[1] - start) / (end - start) < 1:
+            elif (self.quantity.value(second.state) - start) / (end - start) < 1:
                 return grids, [first, second]
         raise NoTorus(failure.status, f"the new family could not be started: {failure.detail}")
 
     def _pushed(self, distance: float) -> State:
         origin = self.origin
         state = replace(origin, coefficients=origin.coefficients + distance * origin.scaled(self.direction, 1))
-        return self.quantity.changed(state, self.quantity.value(origin) + distance * (self._slope or 0.0))
+        change = distance * (self._slope or 0.0) * (self.quantity.scale or 1.0)
+        return self.quantity.changed(state, self.quantity.value(origin) + change)
 
     def _solved(self, run: Run, grids: Grids, tolerance: Tolerance, guess: State) -> Solution:
-        arc = replace(self.closure, free=(*self.closure.free, self.quantity), chord=(self.origin, guess))
+        free = (*(with_scale(each, guess) for each in self.closure.free), self.quantity)
+        arc = replace(self.closure, free=free, chord=(self.origin, guess))
         guess = sampling.calibrated(guess.on(grids.fitted(Decay(guess), 1e-8)), tolerance)
         return Attempt(run, grids, arc, tolerance, judged_under=self.closure).solve(guess)
 
@@ -99,7 +108,7 @@ class Onset:
         """Makes the direction normal to the old family, so that the corrector cannot fall back on that."""
         origin, layout = self.origin, self.origin.layout
         along = origin.scaled(resample(neighbour.coefficients, neighbour.layout, layout) - origin.coefficients)
-        change = self.quantity.value(neighbour) - self.quantity.value(origin)
+        change = self.quantity.change(origin, neighbour)
         share = layout.inner(along, self.direction) / (layout.inner(along, along) + change**2)
         self.direction = self.direction - share * along
         size = float(np.hypot(layout.norm(self.direction), share * change))
@@ -117,12 +126,23 @@ class Onset:
         self.closure = replace(self.closure, free=(Shift(0), *free))
 
 
+def _is_conservative(state: State, neighbour: State, closure: Closure, solvers: Solvers) -> bool:
+    """Whether the exponents beside the event come in pairs ±λ. That there is an invariant does not show it."""
+    if not state.constraints:
+        return False
+    tolerance = Tolerance()
+    beside = neutral.restored(sampling.calibrated(neighbour, tolerance), solvers)
+    exponents = stability.analyse(beside, 8, solvers, closure, is_rough=True).all_exponents
+    assert exponents
+    return Exponents(*exponents).are_paired
+
+
 def _critical(state: State, kind: str, solvers: Solvers) -> Bundle:
     """The bundle of this kind whose exponent is nearest zero."""
     spectrum = stability.analyse(state, 8, solvers, None)
     assert spectrum.all_exponents
     for index in np.argsort(abs(spectrum.all_exponents.values), kind="stable")[:4].tolist():
         bundle = directions.bundle_of(state, spectrum, index, solvers, is_deflated=True)
-        if bundle and locating.kind_of(directions.parity(bundle)) == kind:
+        if bundle and kinds.of_parity(directions.parity(bundle)) == kind:
             return bundle
     raise NoTorus("no-fit", "the critical direction has no smooth bundle, along which a new family could start")

@@ -1,37 +1,28 @@
-"""Watching a family for bifurcations, and naming them. Everything here is collective."""
+"""Watching a family for bifurcations. Everything here is collective."""
 
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from newtori.descent import Grids, Run, Solution, neutral
 from newtori.equations import State, sampling
-from newtori.equations.quantities import Parameter, Shift
-from newtori.equations.residual import Residual
-from newtori.families.bracket import Bracket
-from newtori.families.locating import (
-    ExponentRoot,
-    Located,
-    exponent_at,
-    has_hamiltonian_spectrum,
-    kind_of,
-    turning_point,
-)
+from newtori.families import predictor
+from newtori.families.bracket import KEEP_OUT, Bracket
+from newtori.families.family import Family
+from newtori.families.readings import Reading, Readings
 from newtori.families.route import Track
+from newtori.families.stepper import BranchJump
+from newtori.families.survey import Finding, Survey
 from newtori.log import activity, log
-from newtori.spectrum import directions, stability
-from newtori.spectrum.bundle import Bundle
-from newtori.spectrum.exponents import Cocycle
+from newtori.spectrum import stability
 from newtori.spectrum.found import Spectrum
-from newtori.verdict.spectrum import Estimate
+from newtori.verdict import event
+from newtori.verdict.event import Exponents
 
-SHARP = 1e-8  # half the width of an interval, relative to a parameter above 1, up to which an event counts as a point
-BESIDE = 0.05  # share of a stretch at which the tori on either side of an event are taken
-TURNS = 0.05  # slope of the parameter along a stretch, over its curvature, below which it turns there
-SINGULAR = 1e5  # response of the bordered operator to the critical bundle, from which another branch crosses
 COUNT, FEW = 8, 3  # exponents that each torus gets; the second if they are expensive
+_REFUSALS = 4  # of one step, after which a jump to another branch is reported instead
 _WAITING = 20  # tori in a row with an exponent too near zero to have a sign, after which it counts as resting there
 
 
@@ -59,166 +50,185 @@ class Found(NamedTuple):
     neighbour: State  # on the same family
 
 
+class Passed(NamedTuple):
+    solution: Solution
+    spectrum: Spectrum | None
+    found: list[Found]  # on the way to it
+
+
 class _Seen(NamedTuple):
     state: State
-    exponents: Estimate
-
-    @property
-    def unstable(self) -> int:
-        return int(np.count_nonzero(self.exponents.values > self.exponents.uncertainties))
-
-    @property
-    def zeros(self) -> int:
-        return int(np.count_nonzero(abs(self.exponents.values) <= self.exponents.uncertainties))
+    exponents: Exponents | None
+    is_steepening: bool  # whether the family was so on the way to it
+    before: Sequence[Reading] = ()  # that were taken within the step to it
 
 
 class Watch:
-    """It finds folds, and `with_stability` the other events too. `since_fold` counts the tori after the last known."""
+    """It finds folds, and `with_stability` the other events too.
 
-    def __init__(self, run: Run, grids: Grids, track: Track, with_stability: bool, since_fold: int = 3) -> None:
+    Those that have been `reported` count their `back` from the last torus that has been passed.
+    """
+
+    def __init__(self, run: Run, grids: Grids, track: Track, with_stability: bool, reported: Sequence[Facts]) -> None:
         self.run, self.grids, self.track, self.with_stability = run, grids, track, with_stability
-        self._states, self._since_fold = list(track.states)[-3:], since_fold
-        self._cocycle: Cocycle | None = None
-        self._seen: list[_Seen] = []  # from the last torus whose exponents all had their signs
-        frees_parameter = any(isinstance(quantity, Parameter) for quantity in track.closure.free)
-        fixes_shift = (
-            sum(isinstance(quantity, Shift) for quantity in track.closure.free) < self._states[-1].internal_angles
-        )
-        # Whether the parameter can turn only where an exponent vanishes, and the other way round.
-        self._is_natural = not (frees_parameter or fixes_shift) and not isinstance(track.route.quantity, Shift)
+        self._reported = list(reported)
+        self._seen: list[_Seen] = []  # the last four tori, or more to reach one whose exponents all had their signs
+        self._latest: tuple[State, Spectrum] | None = None
+        self._zeros: list[int] = []  # how many exponents had no sign, on each of the last tori
 
     def start(self, known: Sequence[State], spectrum: Spectrum | None) -> None:
         """With the last tori that have been passed, if any, and the spectrum that the very last may have."""
-        self._states, tolerance = list(known[-3:]), self.track.route.tolerance
-        for state in known[::-1] if self.with_stability else ():
-            if state is not known[-1]:
-                state = neutral.restored(sampling.calibrated(state, tolerance), self.run.solvers)
-            exponents = spectrum.all_exponents if spectrum and not self._seen else None
-            self._seen.insert(0, _Seen(state, exponents or self._exponents(state, tolerance.strictest(state))))
-            if not self._seen[0].zeros or has_hamiltonian_spectrum(state):
-                break
+        tolerance, is_steepening = self.track.route.tolerance, self.track.is_steepening()
+        for age, state in enumerate(known[::-1]):
+            state, exponents = (
+                neutral.restored(sampling.calibrated(state, tolerance), self.run.solvers) if age else state,
+                None,
+            )
+            if self.with_stability and (age < 2 or min(self._zeros) > 0):
+                if age or not (spectrum and spectrum.all_exponents):
+                    spectrum = self._spectrum(state)
+                assert spectrum
+                exponents = _exponents(spectrum)
+                self._zeros.insert(0, exponents.zeros)
+            self._seen.insert(0, _Seen(state, exponents, is_steepening))
 
-    def passed(self, solution: Solution) -> tuple[Spectrum | None, list[Found]]:
-        """The spectrum of the family's next torus, and the events on the way to it."""
-        state, spectrum, found = solution.state, None, list[Found]()
-        self._states, self._since_fold = [*self._states[-2:], state], self._since_fold + 1
+    def _clearance(self, state: State) -> float:
+        """How far this next torus is from the root of a real exponent, in steps as long as that to it."""
+        seen = [each for each in self._seen[-2:] if each.exponents]
+        if not seen or state.calibration.symplectic:
+            return math.inf
+        first, last = (predictor.distance(seen[-1].state, each, self.track.moving) for each in (seen[0].state, state))
+        exponents = [each.exponents for each in seen if each.exponents] + [_exponents(self._spectrum(state))]
+        return event.clearance(exponents, last / (first or math.inf), min(self._zeros))
+
+    def follow(self, family: Family, first: Sequence[Solution]) -> Iterator[Passed]:
+        """The `first` tori, which the family has already, then its new ones. It takes back any that has jumped."""
+        family.clearance, refusals = self._clearance, 0
+        yield from (self._passed(solution, may_refuse=False) for solution in first)
+        for solution in family:
+            try:
+                passed = self._passed(solution, may_refuse=refusals < _REFUSALS and len(self.track.states) > 1)
+            except BranchJump:
+                family.retract()
+                refusals += 1
+            else:
+                refusals = 0
+                yield passed
+
+    def _passed(self, solution: Solution, may_refuse: bool) -> Passed:
+        """If it `may_refuse`, a torus that turns out to lie on another branch raises BranchJump, and is forgotten."""
+        solution = replace(solution, effort=self.run.effort())
+        state, spectrum, exponents = solution.state, None, None
+        before = self._seen, self._zeros, self._reported
         if self.with_stability:
-            with activity("finding the exponents"):
-                spectrum = stability.analyse(state, watched(state), self.run.solvers, solution.closure, is_rough=True)
-        has_turned, is_fold = self._has_turned() and self._since_fold > 2, False
+            spectrum = self._spectrum(state)
+            exponents = _exponents(spectrum)
+            self._zeros = [*self._zeros[1 - _WAITING :], exponents.zeros]
+        self._seen = [*self._seen[-max(3, self._waited() + 1) :], _Seen(state, exponents, self.track.is_steepening())]
+        self._reported = [replace(facts, back=facts.back + 1) for facts in self._reported if facts.back < _WAITING]
         with activity("locating a bifurcation"):
-            if spectrum and spectrum.all_exponents:
-                now = _Seen(state, spectrum.all_exponents)
-                if is_fold := has_turned and self._is_one_sign_change(now):  # the turn locates it, with no more spectra
-                    self._seen = [now]
-                else:
-                    found = self._sign_changes(now)
-            if has_turned and self._since_fold > 2:
-                found = sorted([*self._turn(is_fold), *found], key=lambda each: -each.facts.back)
+            found = self._events()
+        if may_refuse and any(facts.detail == event.ANOTHER_BRANCH and facts.back == 1 for facts, *_ in found):
+            self._seen, self._zeros, self._reported = before
+            raise BranchJump
         for facts, *_ in found:
+            self._reported.append(facts)
             where = "between {:.10g} and {:.10g}".format(*facts.interval) if facts.detail else f"at {facts.value:.10g}"
             log.info("%s point %s%s", facts.kind, where, f": {facts.detail}" if facts.detail else "")
-        return spectrum and replace(spectrum, cocycle=None), found
+        return Passed(solution, spectrum and replace(spectrum, cocycle=None, bundles=None), found)
+
+    def _spectrum(self, state: State) -> Spectrum:
+        if not self._latest or self._latest[0] is not state:
+            with activity("finding the exponents"):
+                closure = self.track.closure
+                self._latest = state, stability.analyse(state, watched(state), self.run.solvers, closure, is_rough=True)
+        return self._latest[1]
+
+    def _waited(self) -> int:
+        """On how many tori in a row, before the last, more exponents had no sign than rest at zero."""
+        return next(
+            (age for age, zeros in enumerate(self._zeros[-2::-1]) if zeros == min(self._zeros)), len(self._zeros)
+        )
 
     def _has_turned(self) -> bool:
-        strides = np.diff([self.track.route.quantity.value(each) for each in self._states])
-        return len(strides) == 2 and strides[0] * strides[1] < 0
-
-    def _exponents(self, state: State, error: float, count: int = FEW) -> Estimate:
-        exponents = stability.analyse(state, count, self.run.solvers, None, is_rough=True).all_exponents
-        assert exponents
-        return exponents
-
-    def _is_one_sign_change(self, now: _Seen) -> bool:
-        if not self._is_natural or len(self._seen) != 1 or has_hamiltonian_spectrum(now.state):
+        """Whether the parameter turns within the last two steps, other than at a fold that has been reported."""
+        values = [self.track.quantity.value(each.state) for each in self._seen[-3:]]
+        if len(values) < 3 or (values[1] > values[0]) == (values[2] > values[1]):
             return False
-        return abs(now.unstable - self._seen[0].unstable) == 1 and not (now.zeros or self._seen[0].zeros)
+        return not any(facts.kind == "fold" and facts.back <= 2 for facts in self._reported)
 
-    def _turn(self, is_fold: bool) -> list[Found]:
-        """The event where the parameter turns, within the last three tori. `is_fold` if that is known already."""
-        bracket, kind = Bracket(self.run, self.grids, self.track, self._states), "fold"
-        middle = sorted(bracket.states)[1]
-        if not 0 < middle < 1 or bracket.states[middle] is not self._states[1]:  # the last two, on either side
-            bracket.states = dict(zip((0.0, 0.5, 1.0), self._states, strict=True))
-            bracket.errors, middle = dict.fromkeys(bracket.states, max(bracket.errors.values())), 0.5
-        located = turning_point(bracket)
-        if self._is_natural and not (is_fold or located.reason or has_hamiltonian_spectrum(self._states[1])):
-            sides = [bracket.beside(located.at, step) for step in (-BESIDE, BESIDE)]
-            seen = [_Seen(side, self._exponents(side, bracket.errors[located.at], 2)) for side in sides if side]
-            if len(seen) == 2 and seen[0].unstable == seen[1].unstable and not (seen[0].zeros or seen[1].zeros):
-                kind = "branch"  # an exponent touches zero without crossing, as where a pitchfork closes
-        back = 1 + (located.at < middle)
-        self._since_fold = back
-        return [self._found(bracket, located, kind, back)] if kind == "fold" or self.with_stability else []
-
-    def _sign_changes(self, now: _Seen) -> list[Found]:
-        """An event for each exponent, or complex pair, whose sign has changed since all last had one."""
-        self._seen.append(now)
-        anchor, is_hamiltonian = self._seen[0], has_hamiltonian_spectrum(now.state)
-        if now.zeros > anchor.zeros and not is_hamiltonian and len(self._seen) < _WAITING:
+    def _events(self) -> list[Found]:
+        seen, has_turned = self._seen, self._has_turned()
+        if len(seen) < 2 or not (has_turned or self.with_stability):
             return []
-        seen, self._seen, resting = self._seen, [now], 0 if is_hamiltonian else min(now.zeros, anchor.zeros)
-        slack = 0 if is_hamiltonian else abs(now.zeros - anchor.zeros)  # these had no sign at one end
-        unsure = anchor if anchor.zeros > now.zeros else now
-        low, high = sorted((anchor, now), key=lambda each: each.unstable)
-        indices, found = list(range(low.unstable + (slack if low is unsure else 0), high.unstable)), list[Found]()
-        indices = indices if now is high else indices[::-1]
-        while indices:
-            index = indices.pop(0)
-            is_above = [exponent_at(each.exponents, index, resting)[1] > 0 for each in seen]
-            at = next((i for i in range(len(seen) - 1) if is_above[i] != is_above[i + 1]), len(seen) - 2)
-            bracket = Bracket(self.run, self.grids, self.track, [seen[at].state, seen[at + 1].state])
-            root = ExponentRoot(bracket, (seen[at].exponents, seen[at + 1].exponents), index, resting, self._cocycle)
-            located, back = root.located(), len(seen) - 1 - at
-            kind, angle = self._named(root, located, seen[at + 1 if now is high else at])
-            indices = indices[1:] if kind == "hopf" else indices  # the conjugate has crossed too
-            if all(each.facts.kind != kind or abs(each.facts.value - located.value) > 2 * SHARP for each in found):
-                found.append(self._found(bracket, located, kind, back, angle))
-            self._since_fold = back if kind == "fold" else self._since_fold
+        values = [self.track.quantity.value(each.state) for each in seen[-3:]]
+        is_reversed = len(values) == 3 and (values[1] > values[0]) != (values[2] > values[1])
+        span = 2 if has_turned else int(is_reversed or seen[-1].is_steepening or seen[-2].is_steepening)
+        bracket = Bracket(self.run, self.grids, self.track, [each.state for each in seen], span)
+        if has_turned and len(bracket.family) < 3:
+            log.warning(
+                "the family turns too abruptly near %.10g to locate a fold; lower continuation.max_step",
+                values[1] / self.track.route.unit,
+            )
+            has_turned = False
+        known = self._known(bracket)
+        is_paired = len(known) > 1 and all(each.exponents.are_paired for each in known)
+        is_hamiltonian = bool(seen[-1].state.calibration.symplectic) or is_paired
+        survey = Survey(Readings(bracket, known, min(self._zeros, default=0), is_hamiltonian))
+        if has_turned:
+            survey.add_turn()
+        if self.with_stability:
+            survey.add_sign_changes(known[:-1])
+            self._keep(bracket, survey.readings.known)
+        findings = sorted(survey.findings, key=lambda each: each.point.position)
+        found, unmatched = [], self._reported[:]
+        for finding in findings:
+            facts = self._facts(bracket, finding)
+            if old := next((old for old in unmatched if self._is_same(old, facts)), None):
+                unmatched.remove(old)
+            elif self.with_stability or facts.kind == "fold":
+                found.append(_found(bracket, finding, facts))
         return found
 
-    def _named(self, root: ExponentRoot, located: Located, beyond: _Seen) -> tuple[str, float | None]:
-        """The kind of the event, and at a Hopf point the new shift. `beyond` is a torus on its unstable side."""
-        if bundle := root.bundle:
-            parity, angle = directions.parity(bundle), abs(bundle.exponent.imag)
-        else:
-            state, spectrum = root.seen or (
-                beyond.state,
-                stability.analyse(beyond.state, COUNT, self.run.solvers, None),
-            )
-            assert spectrum.all_exponents
-            index = exponent_at(spectrum.all_exponents, root.index, root.resting)[0]
-            parity, angle = directions.likely_parity(state, spectrum, index)
-        if (kind := kind_of(parity)) == "hopf":
-            return kind, abs(float(beyond.state.left_side.reduced(angle)))
-        return "fold" if kind == "branch" and self._is_fold(root.bracket, located.at, bundle) else kind, None
+    def _known(self, bracket: Bracket) -> list[Reading]:
+        """The readings so far, at their positions in this bracket."""
+        known, start = [], math.inf
+        for point, seen in zip(bracket.family, self._seen[-len(bracket.family) :], strict=True):
+            moved = (each._replace(point=bracket.placed(each.point)) for each in seen.before)
+            known += [each for each in moved if start < each.point.position < point.position]
+            known += [Reading(point, seen.exponents)] if seen.exponents else []
+            start = point.position
+        return sorted(known, key=lambda each: each.point.position)
 
-    def _is_fold(self, bracket: Bracket, at: float, bundle: Bundle | None) -> bool:
-        """Whether a real exponent that vanishes there marks a saddle-node, and not a crossing of two families."""
-        near = [each for each in (at - BESIDE, at + BESIDE) if bracket.solved(each)]
-        positions = [at, *near] if len(near) == 2 else sorted({0.0, 1.0, at, *near})
-        if len(positions) > 2:
-            curvature, slope, _ = np.polyfit(np.subtract(positions, at), [bracket.value(each) for each in positions], 2)
-            if abs(slope) < 2 * TURNS * abs(curvature):
-                return True
-        if bundle is None:
-            return self._has_turned()
-        if self._is_natural or bundle.parts.shape[1] > 1 or has_hamiltonian_spectrum(bundle.state):
+    def _keep(self, bracket: Bracket, readings: Sequence[Reading]) -> None:
+        """Those between the family's own tori, for the next steps."""
+        for age, (end, start) in enumerate(itertools.pairwise(bracket.family[::-1]), 1):
+            inner = (each for each in readings if start.position < each.point.position < end.position)
+            self._seen[-age] = self._seen[-age]._replace(before=[each._replace(spectrum=None) for each in inner])
+
+    def _facts(self, bracket: Bracket, finding: Finding) -> Facts:
+        (value, (low, high), detail), unit = finding.location, self.track.route.unit
+        back = max(sum(point.position > finding.point.position for point in bracket.family[1:]), 1)
+        return Facts(
+            finding.kind, float(value / unit), (float(low / unit), float(high / unit)), back, detail, finding.angle
+        )
+
+    def _is_same(self, old: Facts, new: Facts) -> bool:
+        """Whether they may be one event. A family that turns meets the same values again, on other steps."""
+        if old.kind != new.kind or old.interval[0] > new.interval[1] or new.interval[0] > old.interval[1]:
             return False
-        # With another parameter free, a family passes a saddle-node without turning, and stays regular there.
-        state, transform = bracket.states[at], self.run.transform(bracket.states[at])
-        operator = self.track.closure.linearize(Residual(state, transform), transform)[0]
-        column = state.left_side.times_mass(bundle.on(state).flat) * state.left_side.transport(transform, state.shift)
-        right = operator.join(column, np.zeros(operator.border.count))
-        with self.run.solvers.for_analysis() as linear:
-            response, relative_residual = linear.solve(operator, right, 1e-4)
-            return relative_residual < 1e-2 and linear.norm(response) < SINGULAR
+        low, high = min(old.interval[0], new.interval[0]), max(old.interval[1], new.interval[1])
+        between = self._seen[-max(old.back, new.back) : -min(old.back, new.back)]
+        return all(low <= self.track.quantity.value(each.state) / self.track.route.unit <= high for each in between)
 
-    def _found(self, bracket: Bracket, located: Located, kind: str, back: int, angle: float | None = None) -> Found:
-        at, value, (low, high), reason = located
-        unit = self.track.route.unit
-        is_sharp = high - low <= 2 * SHARP * max(abs(value), 1)
-        detail = "" if is_sharp else reason or "the tori there are not accurate enough to say more"
-        apart = [each for each in bracket.states if abs(each - at) > BESIDE / 2]
-        facts = Facts(kind, float(value / unit), (float(low / unit), float(high / unit)), int(back), detail, angle)
-        return Found(facts, bracket.solution(at), bracket.states[min(apart, key=lambda each: abs(each - at))])
+
+def _exponents(spectrum: Spectrum) -> Exponents:
+    assert spectrum.all_exponents
+    return Exponents(*spectrum.all_exponents)
+
+
+def _found(bracket: Bracket, finding: Finding, facts: Facts) -> Found:
+    """With the torus's verdict, and its nearest neighbour that is far enough to show the family's direction."""
+    at = finding.point.position
+    apart = [node for node in (*bracket.nodes, *bracket.family) if abs(node.position - at) > KEEP_OUT / 2]
+    return Found(facts, bracket.solution(finding.point), min(apart, key=lambda node: abs(node.position - at)).state)

@@ -1,6 +1,7 @@
 """Following a family of tori: how long each step is, and when to give up."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +11,16 @@ from newtori.equations import Closure, State
 from newtori.errors import NoTorus
 from newtori.families import endings
 from newtori.families.route import Route, Track
-from newtori.families.stepper import BranchJump, Stepper
+from newtori.families.stepper import LONGEST, BranchJump, Stepper
 
 CREEP = 0.45  # the share of the distance to a blow-up that a step may cover
 TO_COLLAPSE = 0.7  # the same for a collapse, whose place is known better
 FAILURES = 8  # in a row, before the family ends
 JUMPS = 12  # halvings of a step that keeps landing far from its prediction
+# Near a branch point the two branches are closer than the predictor's error, and a step may end on either.
+CLEAR = 20  # times that error, in steps, that a torus must keep from one; enough for branches that cross at 0.1 radians
+NEGLIGIBLE, FURTHEST = 1e-4, 0.4  # such a distance that is not worth another step, and the most that is asked
+SIDESTEP, SIDESTEPS = 0.6, 2  # the share of its length at which the step is tried again, and how often near one point
 COSTLY = 3  # failures on the finest grids, less half the tori found since, before it ends
 EXPENSIVE, HOPELESS = 2**13, 8  # points, from which a homotopy gives up if it would take over so many steps
 LEAPS = 2  # over resonances, without a whole step between them
@@ -32,25 +37,34 @@ class Family:
         self.step = min(abs(track.values[-1] - track.values[-2]) if len(known) > 1 else route.step, route.max_step)
         self._longest = max([self.step, *abs(np.diff(track.values))])  # so far. A new branch starts with tiny steps
         self._costly, self._leaps, self._growth = 0.0, 0, 1.0
+        self._is_closed, self._sidesteps = self.stepper.is_back(), 0
+        # How far a new torus is, in steps, from where another branch may cross. Only its exponents can tell.
+        self.clearance: Callable[[State], float] = lambda state: math.inf
 
     def __iter__(self) -> Iterator[Solution]:
-        track, last, is_closed = self.track, None, self.stepper.is_back()
+        track, last = self.track, None
         while track.remaining:
             try:
-                if is_closed:
+                if self._is_closed:
                     raise NoTorus("closed", "the family has come back to its first torus")
                 endings.check(track)
                 last = self._advance()
                 if closing := self.stepper.closing(last.state):
-                    last, is_closed = closing, True
+                    last, self._is_closed = closing, True
             except NoTorus as ending:
                 critical = ending.breakup or (track.trend.critical() if ending.status == "budget" else None)
                 raise NoTorus(ending.status, ending.detail, last, critical) from None
             was_turning = track.is_turning()
             track.add(last.state)
             if was_turning:
-                self.step = abs(track.values[-1] - track.values[-2]) * self._growth  # arclength goes by the last stride
+                stride = abs(track.values[-1] - track.values[-2]) or math.ulp(track.values[-1])
+                self.step = stride * self._growth  # arclength goes by the last stride
             yield replace(last, is_past_fold=track.is_heading_away())
+
+    def retract(self) -> None:
+        """Takes back the last torus, which lies on another branch, and goes on with a shorter step."""
+        self.step, self._is_closed = abs(self.track.values[-1] - self.track.values[-2]) / 4, False
+        self.track.pop()
 
     def _advance(self) -> Solution:
         """The next torus, by a step that is halved until it succeeds. It also sets the length of the next step."""
@@ -89,14 +103,28 @@ class Family:
 
     def _without_jump(self, failures: int) -> tuple[Solution, int, bool]:
         """The next torus, where its rows of the history start, and whether the step had to be shortened for it."""
+        stepper, earlier = self.stepper, self.stepper.deviation
         for count in range(JUMPS):
             before = len(self.run.history)
             try:
-                return self.stepper.step(self.step, failures), before, count > 0
+                solution = stepper.step(self.step, failures)
             except BranchJump:
                 self.step /= 2
+                continue
+            needed = min(CLEAR * max(stepper.deviation, earlier / 4**count), FURTHEST)
+            is_clear = needed < NEGLIGIBLE or self.clearance(solution.state) > needed
+            if is_clear or self._sidesteps >= SIDESTEPS:
+                self._sidesteps = 0 if is_clear and not count else self._sidesteps
+                return solution, before, count > 0
+            self._sidesteps += 1
+            self.step = SIDESTEP * min(self.step, self._stride())
         last = Solution(self.track.states[-1], self.track.closure, "diverged", np.inf)
         raise NoTorus("diverged", "every step jumps to another family", last)
+
+    def _stride(self) -> float:
+        """The longest that a step can be, whatever length it is given."""
+        track = self.track
+        return LONGEST * abs(track.values[-1] - track.values[-2]) if track.is_turning() else abs(track.remaining)
 
     def _require_progress(self) -> None:
         """On the way to another torus, a higher one's grid grows too fast for many short steps."""

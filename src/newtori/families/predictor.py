@@ -11,17 +11,24 @@ from newtori.equations.quantities import Quantity
 from newtori.grid import Layout, resample
 
 
+def weights(positions: Sequence[float], goal: float) -> np.ndarray:
+    """Those of Lagrange's polynomial through these positions, at `goal`."""
+    return np.array(
+        [math.prod((goal - b) / (a - b) for j, b in enumerate(positions) if j != i) for i, a in enumerate(positions)]
+    )
+
+
 def extrapolate(
     states: Sequence[State], positions: Sequence[float], goal: float, moving: Sequence[Quantity], layout: Layout
 ) -> State:
     """The polynomial through the states, at their positions along the family, evaluated at `goal`."""
-    weights = [np.prod([(goal - b) / (a - b) for b in np.delete(positions, i)]) for i, a in enumerate(positions)]
-    result = states[-1]
+    result, shares = states[-1], weights(positions, goal)
     coefficients = layout.zeros(result.model.dimension)
-    for weight, state in zip(weights, states, strict=True):
+    for weight, state in zip(shares, states, strict=True):
         coefficients += weight * resample(state.coefficients, state.layout, layout)
     for quantity in moving:
-        result = quantity.changed(result, np.dot(weights, [quantity.value(state) for state in states]))
+        values = np.array([quantity.value(state) for state in states])
+        result = quantity.changed(result, values[-1] + shares @ (values - values[-1]))
     return replace(result, layout=layout, coefficients=coefficients)
 
 
@@ -60,12 +67,13 @@ def projected(a: State, b: State) -> State:
 
 
 def coordinates(states: Sequence[State], closure: Closure) -> list[float]:
-    """The position of each torus along the closure's chord."""
-    last = states[-1]
+    """The position of each torus along the closure's chord, from the chord's end."""
+    assert closure.chord
+    last = closure.chord[1]
     series, changes = closure.along_chord(last)
     return [
-        last.layout.inner(series, last.scaled(resample(state.coefficients, state.layout, last.layout)))
-        + float(changes @ [quantity.value(state) for quantity in closure.free])
+        last.layout.inner(series, last.scaled(state.on(last.layout).coefficients - last.coefficients))
+        + float(changes @ [quantity.change(last, state) for quantity in closure.free])
         for state in states
     ]
 
@@ -91,6 +99,6 @@ def distance_up_to_phase(a: State, b: State) -> float:
 
 
 def distance(a: State, b: State, quantities: Sequence[Quantity] = ()) -> float:
-    """The root mean square between two tori, in the scales of the second, together with these quantities."""
+    """The root mean square between two tori in the scales of the second, together with these quantities in theirs."""
     apart = b.layout.norm(b.scaled(b.coefficients - resample(a.coefficients, a.layout, b.layout)))
-    return math.hypot(apart, *(quantity.value(b) - quantity.value(a) for quantity in quantities))
+    return math.hypot(apart, *(quantity.change(a, b) for quantity in quantities))

@@ -5,7 +5,6 @@ pseudo-arclength ("Numerical solution of bifurcation and nonlinear eigenvalue pr
 """
 
 import math
-from dataclasses import replace
 
 from newtori.descent import Grids, Run, Solution
 from newtori.descent.attempt import HASTY, PATIENT, Attempt
@@ -19,6 +18,8 @@ GROWTH = 16  # by which one step may enlarge the grid
 # A torus that lies further from its prediction than this share of the step may belong to another family. Unless it is
 # so near, in each coordinate's scale, that a shorter step would not tell; or for a first step, which predicts nothing.
 JUMP, NEAR, FIRST = 0.5, 0.01, 0.3
+LONGEST = 1.5  # times the last, that a step in arclength can be
+WILD = 2.5  # times the length of such a step, beyond which a polynomial's change of the quantity is not believed
 SAME = 1e-3  # share of a step within which a family has come back to its first torus
 
 
@@ -32,6 +33,7 @@ class Stepper:
     def __init__(self, run: Run, grids: Grids, track: Track) -> None:
         self.run, self.grids, self.track = run, grids, track
         self.miss = 1e-3  # the residual of the last prediction
+        self.deviation = 0.0  # of the last torus from its prediction, over the length of its step
 
     def step(self, length: float, failures: int) -> Solution:
         """The torus about `length` further in the quantity. After `failures`, the guess keeps fewer modes."""
@@ -41,7 +43,7 @@ class Stepper:
         # and each extrapolation magnifies. So modes well below the predictor's error wait for the finer grids.
         faintest = max(route.tolerance.strictest(states[-1]) / 10, self.miss / 100 * (self.grids.axes > 1))
         layout = self.grids.fitted(Decay(states[-1]), min(faintest * 100**failures, 1e-5))
-        moving = (*track.closure.free, quantity)
+        moving = track.moving
         if not track.is_turning():
             value = track.values[-1] + math.copysign(length, track.remaining)
             is_last = abs(track.remaining) <= 1.2 * length
@@ -50,11 +52,15 @@ class Stepper:
             guess = predictor.extrapolate(states[-count:], track.values[-count:], value, moving, layout)
             return self._followed(quantity.changed(guess, value), track.closure, is_predicted=count > 1)
 
-        arc = replace(track.closure, free=moving, chord=(track.aligned(states[-2], states[-1]), states[-1]))
+        arc = track.arc(states[-2], states[-1])
         along = predictor.positions_along(states, arc, track.aligned)
-        stride = min(length / abs(track.values[-1] - track.values[-2]), 1.5)
+        stride = min(length / (abs(track.values[-1] - track.values[-2]) or math.ulp(track.values[-1])), LONGEST)
         goal = along[-1] + stride * (along[-1] - along[-2])
-        solution = self._followed(predictor.extrapolate(states[-len(along) :], along, goal, moving, layout), arc)
+        guess = predictor.extrapolate(states[-len(along) :], along, goal, moving, layout)
+        reach = predictor.distance(states[-2], states[-1], moving)
+        if abs(track.quantity.change(states[-1], guess)) > WILD * stride * reach:
+            guess = predictor.extrapolate(states[-2:], along[-2:], goal, moving, layout)
+        solution = self._followed(guess, arc)
         value = quantity.value(solution.state)
         if (route.end - value) * track.remaining > 0:
             return solution
@@ -70,7 +76,7 @@ class Stepper:
         if len(track.values) < 4 or not has_passed or not track.states:  # a leap passes through no tori
             return None
         last = track.states[-1]
-        guess = predictor.extrapolate([last, reached], values, start, (*track.closure.free, quantity), reached.layout)
+        guess = predictor.extrapolate([last, reached], values, start, track.moving, reached.layout)
         if predictor.distance_up_to_phase(track.first, guess) > (stride := predictor.distance(last, reached)):
             return None
         try:
@@ -100,11 +106,14 @@ class Stepper:
         last = self.track.states[-1]
         solution = self._correct(guess := predictor.in_phase(guess, last), closure, HASTY if is_predicted else 1 / 8)
         near = math.sqrt(guess.model.dimension) * (NEAR if is_predicted else FIRST)
-        allowed = max(JUMP * predictor.distance(last, guess), near)
-        found = solution.state
-        is_far = predictor.distance(found, guess) > allowed
-        if is_far and predictor.distance(self.track.aligned(guess, found), found) > allowed:
+        found, free = solution.state, self.track.free
+        allowed = max(JUMP * predictor.distance(last, guess, free), near)
+        distance = predictor.distance(found, guess, free)
+        distance = min(distance, predictor.distance(self.track.aligned(guess, found), found, free))
+        slip = abs(self.track.quantity.change(guess, found))  # which a step in arclength may hardly weigh
+        if distance > allowed or slip > max(JUMP * predictor.distance(last, guess, self.track.moving), NEAR):
             raise BranchJump
+        self.deviation = distance / (predictor.distance(last, found, self.track.moving) or math.inf)
         return solution
 
     def _correct(self, guess: State, closure: Closure, shortest: float = HASTY) -> Solution:

@@ -18,7 +18,6 @@ class Trend:
     def __init__(self, quantity: Quantity, drifts: bool) -> None:
         self.quantity, self.drifts = quantity, drifts
         self.values: list[float] = []
-        self.radius = math.inf  # of the last torus, in the user's units
         self._norms: list[np.ndarray] = []
         self._thickness: list[float] = []
         self._sizes: list[float] = []
@@ -34,7 +33,17 @@ class Trend:
         self._norms.append(breakup.roughness(state))
         self._thickness.append(math.inf if self.quantity == AMPLITUDE else shape.thickness(state))
         self._sizes.append(max(state.layout.norm(state.scaled(state.coefficients)), 1.0))
-        self.radius, self._has_divisors = self._thickness[-1] * self._scale.max(), state.internal_angles > 0
+        self._has_divisors = state.internal_angles > 0
+
+    @property
+    def radius(self) -> float:
+        """Of the last torus, in the user's units."""
+        return math.inf if self._scale is None else self._thickness[-1] * self._scale.max()
+
+    def pop(self) -> None:
+        """Forgets the last torus."""
+        for each in (self.values, self._norms, self._thickness, self._sizes):
+            each.pop()
 
     def to_blow_up(self) -> float:
         """How far it is to the pole of the last few norms or sizes, which is good enough to limit a step."""
