@@ -71,7 +71,7 @@ class Jacobian:
     @cached_property
     def trivial_series(self) -> list[np.ndarray]:
         """The trivial directions in its coordinates, on the torus's grid."""
-        vectors, gradients = neutral_vectors(self.state), conserved_gradients(self.state)
+        vectors, gradients = trivial_directions(self.state, self.grading)
         pairs = [(self.dual, each) for each in vectors] + [(self.basis, each) for each in gradients]
         return [np.tensordot(matrix.T, each.view(float), 1).view(complex) for matrix, each in pairs]
 
@@ -94,6 +94,13 @@ class Jacobian:
         return replace(
             self, table=table.scaled(units / units[:, None]), basis=self.basis * units, dual=self.dual / units
         )
+
+
+def trivial_directions(state: State, grading: Grading | None) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The neutral vectors and the conserved gradients, in the units of the grading."""
+    logs = grading.logs[:, None, None] if grading else 0.0
+    vectors = [each * np.exp(-logs) for each in neutral_vectors(state)]
+    return vectors, [each * np.exp(logs) for each in conserved_gradients(state)]
 
 
 class Sample(NamedTuple):

@@ -28,7 +28,7 @@ from newtori.spectrum import dense, exponents, matrix_free
 from newtori.spectrum.dense import Found
 from newtori.spectrum.exponents import outside
 from newtori.spectrum.grading import Grading
-from newtori.spectrum.jacobian import Jacobian
+from newtori.spectrum.jacobian import Jacobian, trivial_directions
 from newtori.spectrum.matrix_free import Imex, MatrixFree, Search
 from newtori.spectrum.precision import COARSE, Precision
 from newtori.spectrum.rightmost import rightmost
@@ -91,13 +91,13 @@ def _by_subspaces(system: _System, skeleton: Callable[[int], Skeleton], is_last_
         is_settled = estimate.uncertainties <= 3 * np.maximum(aims, SAFETY * now.uncertainties[:count] * (slack == 1))
         found = found._replace(estimate=estimate, total=system.total, limit=_CROWDED)
         if count == len(now.values) and is_settled.all():
-            ceiling, columns = system.search(basis, estimate, turn)
+            ceiling, columns, has_found = system.search(basis, estimate, turn)
             found = found._replace(estimate=below(estimate, ceiling))
             if ceiling <= estimate.highs[-1]:
                 return found._replace(limit="")
-            if best and ceiling < math.inf and best.estimate.values[-1] > estimate.lows[-1] - aims[-1]:
-                return found  # what the last search left over was no slower, so there is a crowd
-            best = found
+            if not has_found:  # others decay about as slowly
+                return found
+            best, pick = found, np.max
         elif is_settled[0]:
             partly = basis, found._replace(estimate=estimate.leading(int(np.append(is_settled, False).argmin())))
         # Averages need be no better than the subspace.
@@ -127,17 +127,20 @@ class _System:
         self.state, self.team, self.skeleton, self.count = state, state.layout.team, skeleton, count
         self.rate, self.is_map = state.calibration.frequency_scale, state.left_side.has_multipliers
         self.mean = mean_jacobian(coarsened(state, 1e-4))
-        self.grading = None if trivial_series(state) else self._grading()
+        self.grading = self._grading()
         self.mean = self.grading.matrix(self.mean) if self.grading else self.mean
         s = sampling.scattered(state, 128 if state.layout.axes else 1)[1]
-        parts = [series.evaluate(state.layout, each, s) for each in trivial_series(state)]
+        vectors, gradients = trivial_directions(state, self.grading)
+        parts = [series.evaluate(state.layout, each, s) for each in vectors + gradients]
         self.trivial = np.hstack([np.empty((state.model.dimension, 0))] + [x / np.linalg.norm(x) for x in parts])
 
     def _grading(self) -> Grading | None:
-        """That which the mean of J needs, unless J has couplings that the mean lacks, and which it would magnify."""
-        state = self.state
-        if not (grading := self.team.lead(lambda: Grading.needed(self.mean, abs(self.mean), state.left_side))):
-            return None
+        """That of the mean of J, unless J has couplings that the mean lacks, and which it would magnify."""
+        state, mean = self.state, self.mean
+        is_free = not trivial_series(state)  # whose noise a steep grading would bring out
+        grading = self.team.lead(
+            lambda: (is_free and Grading.needed(mean, abs(mean), state.left_side)) or Grading.mild(mean)
+        )
         x, theta = sampling.sample(state)
         vectors = np.random.default_rng(0).standard_normal(x.shape)
         with self.team.agreement(), np.errstate(all="ignore"):

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from newtori.equations import State
-from newtori.equations.neutral import trivial_series
 from newtori.linear.resolvent import Resolvent
 from newtori.log import activity
 from newtori.spectrum.exponents import Action, Cocycle, outside
 from newtori.spectrum.grading import Grading
+from newtori.spectrum.jacobian import trivial_directions
 from newtori.spectrum.lattice import Interpolant, Lattice
 from newtori.spectrum.skeleton import times
 
@@ -39,7 +39,8 @@ class MatrixFree(Cocycle):
 
         self._grading, self.basis = grading, sparse.diags(np.exp(grading.logs)) if grading else None
         self.state, self.team, self.rank, self.shift = state, state.layout.team, state.model.dimension, state.shift
-        self.trivial = [Interpolant(state.layout, each, may_compress=True) for each in trivial_series(state)]
+        vectors, gradients = trivial_directions(state, grading)
+        self.trivial = [Interpolant(state.layout, each, may_compress=True) for each in vectors + gradients]
         self._points = Interpolant(state.layout, state.coefficients, may_compress=True)
 
     def cost(self, orbits: int, count: int) -> float:
@@ -125,6 +126,7 @@ class Imex(MatrixFree):
 class Search(NamedTuple):
     ceiling: float  # above the exponents of all directions outside a subspace
     vectors: np.ndarray  # (d, count), in which the slowest of those directions stand out
+    has_found: bool = True  # whether they decayed more slowly than the level that was searched for
 
 
 def search(cocycle: MatrixFree, basis: np.ndarray, level: float, budget: float, seed: int) -> Search:
@@ -152,7 +154,7 @@ def search(cocycle: MatrixFree, basis: np.ndarray, level: float, budget: float, 
             is_hopeless = count >= 64 and (gain * count < -2 * margin or 0 < 2 * gain * (most - count) < lacking)
             if ceiling <= level or is_hopeless or not math.isfinite(logs[-1]):
                 break
-    return Search(ceiling, np.nan_to_num(vectors[..., 0].T, posinf=0, neginf=0))
+    return Search(ceiling, np.nan_to_num(vectors[..., 0].T, posinf=0, neginf=0), not gain * count > -1)
 
 
 def _on_columns(work: Action, vectors: np.ndarray) -> np.ndarray:
