@@ -71,6 +71,21 @@ def test_stability_adds_multipliers_and_changes_nothing_else(cli, refused):
     assert "--count" in refused("stability", "a.h5", "--count", "0")
 
 
+def test_the_errors_of_the_exponents_are_stored_and_cut_the_digits_that_are_printed(cli):
+    cli("solve", EXAMPLES / "free_parameter.toml", "-o", "a.h5", "--set", "solver.tolerance=1e-4")
+    facts = cli("stability", "a.h5", "--json").facts
+    (exponent,), (error,) = facts["exponents"], facts["exponent_errors"]
+    assert abs(exponent - np.log(0.8)) <= error < 1e-3
+    with h5py.File("a.h5") as file:
+        assert file["exponent_errors"][()].tolist() == [error]
+    for command in ("stability", "info"):
+        lines = dict(
+            re.split(r"\s{2,}", line, maxsplit=1) for line in cli(command, "a.h5").out.splitlines() if line[0] == "e"
+        )
+        assert abs(float(lines["exponents"]) - np.log(0.8)) <= float(lines["exponent errors"])
+        assert 10.0 ** -len(lines["exponents"].partition(".")[2]) >= error
+
+
 def test_a_result_finds_its_model_after_a_move_and_notices_a_change(cli, refused, faulty, tmp_path):
     Path("old").mkdir()
     for name in ("faulty.toml", "faulty.py"):

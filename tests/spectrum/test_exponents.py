@@ -110,7 +110,7 @@ def test_a_fast_flutter_makes_a_large_torus_unstable(n):
     assert found.type == "hyperbolic" and found.exponents[:2] == pytest.approx([0.05, 0.05], abs=1e-5)
 
 
-def test_the_exponents_of_waves_that_fill_no_small_subspace_come_from_steps_in_time():
+def test_waves_that_all_decay_alike_have_that_exponent():
     n = 150
 
     def field(t, x):
@@ -122,4 +122,4 @@ def test_the_exponents_of_waves_that_fill_no_small_subspace_come_from_steps_in_t
     found = torus.stability(4)
     assert found.type == "attracting"
     assert found.exponents[0] == pytest.approx(-0.05, abs=1e-5)
-    assert found.exponents[1:] == pytest.approx(-0.2, abs=5e-3)  # half the damping
+    assert found.exponents[1:] == pytest.approx(-0.2, abs=1e-5)  # half the damping

@@ -18,6 +18,7 @@ from newtori.spectrum.table import Pointwise, Table, beyond, tails, trimmed_shap
 from newtori.verdict.spectrum import SAFETY, Estimate, compared, sharper
 
 ROUNDING = 4e-15  # error of J, and of what is done to it, over its norm
+_AVERAGING = 1e-11  # relative error of an average, below which two computations may agree by chance
 MOST = 48  # exponents that are taken in search of a negative one
 _ALL_UP_TO = 6  # directions that are all carried, however few are asked for
 
@@ -146,7 +147,8 @@ def _orbits(jacobian: Jacobian, count: int, precision: Precision, wanted: int) -
         average = exponents.averaged(stage, carried, partial(aims, first=first, last=last), precision)
         estimate, first = _joined(estimate, average, stage, last), last
     assert average
-    return Found(estimate, average.angles, average.vectors, sampled)
+    least = max(precision.aim**2, _AVERAGING) * (abs(estimate.values) + rate)
+    return Found(Estimate(estimate.values, estimate.uncertainties + least), average.angles, average.vectors, sampled)
 
 
 def _joined(known: Estimate, average: Average, stage: Propagator, last: int) -> Estimate:

@@ -80,7 +80,8 @@ class Average(NamedTuple):
 def averaged(cocycle: Cocycle, count: int, aims: Aims, precision: Precision) -> Average:
     """The leading `count` exponents, from ever longer or more orbits. Collective.
 
-    That ends when their errors are below their aims, or when the budget would bring none of them there.
+    That ends when the budget is spent, or their errors are below their aims. Once the signs are clear, it also ends if
+    the budget would bring none of them there.
     """
     axes, orbits, length = len(cocycle.shift), precision.orbits, FIRST_LENGTH
     orbits = orbits if length * cocycle.cost(orbits, 2 * count) < precision.budget * _CHEAP else min(orbits, 8)
@@ -98,7 +99,7 @@ def averaged(cocycle: Cocycle, count: int, aims: Aims, precision: Precision) -> 
         runs.append((length * cocycle.cost(orbits, 2 * count), errors))
         is_open = errors > wanted
         if len(runs) > 2 and runs[-1][0] > precision.budget * _CHEAP:
-            is_open &= _forecast(runs, precision.budget) <= np.where(errors > enough, enough, wanted)
+            is_open &= (errors > enough) | (_forecast(runs, precision.budget) <= wanted)
         excess = [(part / wanted)[is_open].max(initial=0) for part in (from_time, from_lattice)]
         needs_orbits = excess[1] > excess[0] and axes > 0 and orbits < MOST_ORBITS
         factor = 4 if max(excess) > 30 else 2
@@ -175,8 +176,9 @@ def _errors(cocycle: Cocycle, growths: np.ndarray) -> tuple[np.ndarray, np.ndarr
     setbacks = (np.maximum.accumulate(leads) - leads).max(axis=(0, 1, 2))
     closes = (least < variation / 50) | (setbacks > max(-math.log(30 * cocycle.noise), 8))
     may_close = closes | (least < variation * 8 / orbits)  # between two orbits
-    closed = _widths(values, closes)
-    return values, from_time + closed, from_lattice + _widths(values, may_close) - closed
+    extremes = -np.sort(-rates).mean(axis=(0, 1))  # an orbit may also have lost the faster direction for good
+    closed = _widths(extremes, closes)
+    return values, from_time + closed, from_lattice + _widths(extremes, may_close) - closed
 
 
 def _widths(values: np.ndarray, is_joined: np.ndarray) -> np.ndarray:

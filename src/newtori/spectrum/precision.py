@@ -17,7 +17,7 @@ class Precision:
     jacobian_tail: float  # relative to the slow rates
     propagator_tail: float  # relative to the faintest direction that is carried
     first_step: float  # times the norm of J
-    spread: float  # the largest ratio of two directions' growth in one step
+    spread: float  # ratio of two directions' growth in one step, up to which the grid grows to resolve both
     budget: float  # for one run of orbits, in multiplications
     orbits: int = 8  # at least
     seed: int = 0

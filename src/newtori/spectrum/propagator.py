@@ -27,6 +27,7 @@ from newtori.spectrum.table import MOST_VALUES, Pointwise, Table, errors, finer_
 ORDER = 8  # of the Taylor series
 ROUNDING = 1e-15  # of a table, relative to its norm
 _CHEAP, _SIDE = 2**15, 48  # numbers, and points along an axis, up to which a table may grow however few J has
+_WIDEST = 1e5  # ratio of two directions' growth in one step
 _SAMPLE = 8  # points at which the growth of each direction is looked at
 
 
@@ -114,7 +115,7 @@ def _judge(propagator: Propagator, jacobian: Jacobian, lattice: Lattice, count: 
         return 1 / math.sqrt(propagator.rank)
     values = propagator.singular_values(lattice)
     is_resolved = [
-        value * precision.spread * math.sqrt(propagator.rank) > 1
+        value * _WIDEST * math.sqrt(propagator.rank) > 1
         and propagator.noise <= 10 * _allowed(propagator, jacobian, precision, value)
         for value in values[:count]
     ]

@@ -13,7 +13,8 @@ from functools import cache
 import numpy as np
 
 from newtori.equations import Closure, State, sampling
-from newtori.equations.neutral import is_hamiltonian, trivial_series
+from newtori.equations.neutral import is_hamiltonian, named, trivial_series
+from newtori.equations.quantities import Constraint
 from newtori.linear.factory import Solvers
 from newtori.spectrum import dense, jacobian, large, multipliers
 from newtori.spectrum.dense import Found
@@ -41,22 +42,40 @@ def analyse(state: State, count: int, solvers: Solvers, closure: Closure | None,
 
     If it `is_rough`, as along a family, an expensive J is checked by a cheaper one, which makes the errors larger.
     """
+    if (held := len(state.constraints) - len(named(state))) and not state.layout.axes:
+        # A solve takes a direction for a continuum if it is far slower than the fastest, but it may have a sign.
+        whole = _analysed(state, count + held, solvers, closure, is_rough, named(state))
+        assert whole.all_exponents
+        if np.count_nonzero(whole.all_exponents.signs == 0) < held and not whole.advice:
+            return _analysed(state, count, solvers, closure, is_rough, named(state))
+    return _analysed(state, count, solvers, closure, is_rough, state.constraints)
+
+
+def _analysed(
+    state: State,
+    count: int,
+    solvers: Solvers,
+    closure: Closure | None,
+    is_rough: bool,
+    held: dict[Constraint, float],
+) -> Spectrum:
+    """Normal to the tangents, and to the directions in which these constraints hold the torus."""
     d, rate = state.model.dimension, state.calibration.frequency_scale
-    directions = d - len(trivial_series(state.explicit("stability")))
+    directions = d - len(trivial_series(replace(state, constraints=held).explicit("stability")))
     if directions <= 0:
         none = np.empty(0)
         return Spectrum("neutral", none + 0j, none, _unit_bundles(state, []), none, "", none, Estimate(none, none))
     x, theta = sampling.sample(state)
     with state.layout.team.agreement():
         checking, careful = state.equation.for_variations(x, theta, is_rough)
-    own = replace(state, equation=careful).explicit("stability")
+    own = replace(state, equation=careful, constraints=held).explicit("stability")
     sample = Sample.of(own, np.zeros(state.layout.axes)) if has_multipliers(state) else None
 
     @cache
     def other() -> State:
         known = sample.jacobian if sample and careful.is_expensive else None
         moved = correction.corrected(state, closure, solvers, known) if closure else state
-        return replace(moved, equation=checking.with_model(moved.model) if closure else checking).explicit("stability")
+        return replace(moved, equation=checking.with_model(moved.model), constraints=held).explicit("stability")
 
     if careful.is_large and (d > WHOLE_UP_TO or d * d * state.layout.size > _WHOLE_VALUES):
         found = large.leading((other, lambda: own), count)
