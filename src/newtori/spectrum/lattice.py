@@ -39,9 +39,14 @@ class Lattice(NamedTuple):
 
 
 class Interpolant:
-    """A Fourier series on a `Layout`, for evaluation on lattices. If it `may_compress`, low rank is made use of."""
+    """A Fourier series on a `Layout`, for evaluation on lattices. If it `may_compress`, low rank is made use of.
 
-    def __init__(self, layout: Layout, coefficients: np.ndarray, may_compress: bool = False) -> None:
+    The faintest modes are left out, as far as together they are `negligible`.
+    """
+
+    def __init__(
+        self, layout: Layout, coefficients: np.ndarray, may_compress: bool = False, negligible: float = 0.0
+    ) -> None:
         self._team, self._basis = layout.team, None
         if may_compress and len(coefficients) > 2 * _RANK:
             s = np.random.default_rng(0).uniform(0, 2 * np.pi, (layout.axes, _RANK + 32))
@@ -50,6 +55,11 @@ class Interpolant:
             if basis.shape[1] < _RANK:
                 self._basis, coefficients = basis, np.tensordot(basis.T, coefficients.view(float), 1).view(complex)
         kept = layout.kept
+        if negligible:
+            power = (coefficients.real**2 + coefficients.imag**2).sum(axis=0) * layout.weights
+            faintest = np.sort(power, axis=None)
+            kept = kept & (power > faintest[np.cumsum(faintest) < negligible**2 / layout.team.size].max(initial=0))
+
         self._k = np.array([np.broadcast_to(k, kept.shape)[kept] for k in layout.wavenumbers], int)
         self._k = self._k.reshape(layout.axes, np.count_nonzero(kept))
         self._terms = (coefficients * layout.weights)[:, kept].T

@@ -53,7 +53,9 @@ class Propagator(Cocycle):
         self.resolved, self.rest = self.rank - len(self.trivial), 1.0
 
     def motions(self, lattice: Lattice, offsets: np.ndarray) -> Iterator[Action]:
-        self._values = self._values or Interpolant(self.table.layout, self.table.coefficients)
+        self._values = self._values or Interpolant(
+            self.table.layout, self.table.coefficients, negligible=self.noise * self.table.norm
+        )
         steps = self._values(lattice, offsets).reshape(offsets.shape[1], lattice.size, self.rank, self.rank)
         return (partial(np.matmul, matrices) for matrices in steps)
 
@@ -121,7 +123,10 @@ def _judge(propagator: Propagator, jacobian: Jacobian, lattice: Lattice, count: 
     ]
     propagator.resolved = resolved = [*is_resolved, False].index(False)
     propagator.rest = values[resolved] / max(values[0], 1e-300) if resolved < len(values) else 0.0
-    return float(values[max(resolved - 1, 0)])
+    faintest = float(values[max(resolved - 1, 0)])
+    # Its faint modes may then be left out.
+    propagator.noise = max(propagator.noise, _allowed(propagator, jacobian, precision, faintest) / 30)
+    return faintest
 
 
 def _allowed(propagator: Propagator, jacobian: Jacobian, precision: Precision, faintest: float) -> float:

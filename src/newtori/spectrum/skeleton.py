@@ -64,7 +64,7 @@ class Skeleton:
         self._theta = s[state.internal_angles :]
         self._weights = sample.coefficients(grid.mine(weights.reshape(len(points), *grid.shape)))
         self.layout = Layout(team, grid.shape if len(points) > 1 else [1] * grid.axes)
-        self._weights, self._least = resample(self._weights, grid, self.layout), max(least, allowed / 10)
+        self._weights, self._least = resample(self._weights, grid, self.layout), allowed
         self._error = sample.defect() + sum(each for each in (miss, aliased) if each > 2 * allowed)
         is_strong = series.power(modes) > max(_PUMPS, allowed) ** 2
         self.pumping = float(team.max(abs(k_dot(grid, state.shift))[is_strong].max(initial=0)))
