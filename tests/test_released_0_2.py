@@ -111,7 +111,8 @@ def test_a_result_verifies_and_has_the_exponents_that_it_holds(name, printed):
     assert printed("verify", name)["error"] <= old.tolerance
     if old.exponents is not None and "events" not in name:
         printed("stability", name, "--count", max(len(old.exponents), 1))
-        assert newtori.load(name).exponents == pytest.approx(old.exponents, abs=1e-6)
+        # The chain's J passes through zero, and the release had only four digits of such an exponent.
+        assert newtori.load(name).exponents == pytest.approx(old.exponents, abs=2e-4 if name == "chain.h5" else 1e-6)
 
 
 @pytest.mark.parametrize("name", [name for name in KINDS if "events" not in name])

@@ -9,13 +9,17 @@ _MOST = 15  # significant digits
 
 
 def rounded(value: complex, error: float) -> tuple[str, str]:
-    """The value, whose last digit is worth no less than the error; and one digit of error that covers the rounding."""
+    """The value, whose last digit is worth no less than the error; and one digit of error that covers the rounding.
+
+    A value that has a sign keeps its first digit.
+    """
     if not (np.isfinite(value) and math.isfinite(error)):
         return "unknown", "inf"
     if not (least := max(error, abs(value) * 10.0**-_MOST)):
         return "0", "0"
-    unit = Decimal(1).scaleb(math.ceil(math.log10(least)))
-    real, imaginary = (Decimal(part).quantize(unit) + 0 for part in (value.real, value.imag))
+    place = math.ceil(math.log10(least))
+    unit = Decimal(1).scaleb(min(place, math.floor(math.log10(abs(value)))) if abs(value) > error else place)
+    real, imaginary = (Decimal(part).quantize(unit) for part in (value.real, value.imag))
     bound = Decimal(error + abs(complex(real, imaginary) - value))
     bound = bound.quantize(Decimal(1).scaleb(bound.adjusted()), ROUND_CEILING)
     text = f"{real:g}" if real else "0"

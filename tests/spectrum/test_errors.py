@@ -115,6 +115,11 @@ def test_the_errors_take_in_that_of_finite_differences():
     assert_holds(found, "attracting", [np.log(0.5)])
 
 
+def test_a_jacobian_that_passes_through_zero_has_an_accurate_exponent():
+    system = ForcedMap(lambda x, theta: (0.3 + 1.5 * np.cos(theta[0])) * x, 1, frequencies=GOLDEN_SHIFT)
+    assert_holds(newtori.solve(system, mean=[0]).stability(), "attracting", [np.log(1.5 / 2)])
+
+
 def test_a_superstable_point_attracts_without_an_invented_exponent():
     found = newtori.solve(Map(lambda x: (x[0] ** 2, 0.5 * x[1]), 2), dimension=0, periodic=[0, 0]).stability()
     assert_holds(found, "attracting", [np.log(0.5)])

@@ -11,13 +11,13 @@ import numpy as np
 
 from newtori.spectrum import exponents
 from newtori.spectrum.exponents import Average, Cocycle
-from newtori.spectrum.jacobian import Jacobian
+from newtori.spectrum.jacobian import ROUNDING, Jacobian
 from newtori.spectrum.precision import Precision
 from newtori.spectrum.propagator import Propagator, propagators
-from newtori.spectrum.table import Pointwise, Table, beyond, tails, trimmed_shape
+from newtori.spectrum.table import beyond, trimmed_shape
+from newtori.spectrum.volume import volume_growth
 from newtori.verdict.spectrum import SAFETY, Estimate, compared, sharper
 
-ROUNDING = 4e-15  # error of J, and of what is done to it, over its norm
 _AVERAGING = 1e-11  # relative error of an average, below which two computations may agree by chance
 MOST = 48  # exponents that are taken in search of a negative one
 _ALL_UP_TO = 6  # directions that are all carried, however few are asked for
@@ -43,7 +43,7 @@ class Found(NamedTuple):
 
 def leading(jacobian: Jacobian, count: int, precision: Precision) -> Found:
     """The first `count` exponents, and more until one is negative or the sum of all tells the signs of the rest."""
-    normal, volume = jacobian.table.rank - len(jacobian.trivial), total(jacobian)
+    normal, volume = jacobian.table.rank - len(jacobian.trivial), volume_growth(jacobian)
     is_constant = jacobian.table.is_constant and all(_is_constant(jacobian, each) for each in jacobian.trivial_series)
     count = min(count, normal)
     carried = normal if normal <= _ALL_UP_TO else min(count + 1, normal)
@@ -81,23 +81,6 @@ def floor(jacobian: Jacobian, values: np.ndarray) -> np.ndarray:
         return np.full(len(values), jacobian.error + ROUNDING * (size + jacobian.state.calibration.frequency_scale))
     with np.errstate(over="ignore"):
         return jacobian.error / max(size, 1e-300) + ROUNDING * (1 + size * np.exp(-values))
-
-
-def total(jacobian: Jacobian) -> tuple[float, float] | None:
-    """The sum of all exponents, from the growth of volume, and its error. None if it has none, or that is unknown."""
-    state, table = jacobian.state, jacobian.table
-    if table.rank < state.model.dimension or state.equation.section:
-        return None
-    if not jacobian.is_map:
-        return float(np.trace(table.mean)), float(floor(jacobian, np.zeros(1))[0]) * math.sqrt(table.rank)
-    table = table.on([2 * n if n > 1 and table.layout.size < 2**12 else n for n in table.layout.shape])
-    layout, matrices = table.layout, Pointwise(table.layout, table.rank).matrices(table.coefficients)
-    values = np.linalg.svd(matrices, compute_uv=False)
-    least = -layout.team.max(-values.min(initial=np.inf))
-    if not least > 1e3 * (error := jacobian.error + ROUNDING * table.norm):
-        return None
-    volume = Table(layout, Pointwise(layout, 1).coefficients(np.log(values).sum(axis=1)[:, None, None]))
-    return float(volume.mean[0, 0]), float(4 * tails(volume.beyond).max(initial=0) + table.rank * error / least)
 
 
 def _is_constant(jacobian: Jacobian, vector: np.ndarray) -> bool:

@@ -26,6 +26,7 @@ from newtori.spectrum.lattice import Interpolant
 from newtori.spectrum.precision import Precision
 from newtori.spectrum.table import MOST_VALUES, Table, errors, finer_shape, tails, trimmed_shape
 
+ROUNDING = 4e-15  # error of J, and of what is done to it, over its norm
 SCAN = 1024  # points along each axis
 _NOISE = 1e-5  # relative tail below which one that a finer grid does not halve is put down to noise
 

@@ -81,7 +81,7 @@ def propagators(jacobian: Jacobian, count: int, precision: Precision) -> Iterato
     usual, least = (start.rank**2 * math.prod(max(3 * n, k) for n in shape if n > 1) for k in (0, _SIDE))
     most = min(max(_CHEAP, usual, min(least, MOST_VALUES // 8)), MOST_VALUES)
     lattice = Lattice.drawn(len(shape), _SAMPLE, np.random.default_rng(precision.seed))
-    roomy = start.on([ladder(max(1.25 * n, 8), fine=True) if n > 1 else 1 for n in shape])
+    roomy = start.on([ladder(max(1.25 * n, n + 4), fine=True) if n > 1 else 1 for n in shape])
     if jacobian.is_map:
         current = Propagator(jacobian, roomy, 1.0, jacobian.shift)
     else:
