@@ -195,7 +195,7 @@ class Torus:
         own = self._record.spectrum
         assert own and own.exponents is not None and own.exponent_errors is not None and found.errors is not None
         self.multipliers, self.exponents, self.exponent_errors = found.multipliers, own.exponents, own.exponent_errors
-        none = np.empty((0, self.system.dimension, self._state.layout.points), complex)
+        none = np.empty((0, self.system.model.dimension, self._state.layout.points), complex)
         bundles = found.bundles if self._solved is self else none
         assert found.type and bundles is not None
         return Stability(

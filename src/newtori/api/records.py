@@ -37,6 +37,12 @@ def with_system(record: Record, system: System) -> Record:
     state = record.solution.state
     equation = with_functions(state.equation, system.model)
     old, new = outline(state.equation), outline(equation)
+    for key, given, stored in (
+        ("symmetries", len(system.model.drifts), len(state.model.drifts)),
+        ("complex", system.complex, state.model.is_complex),
+    ):
+        if given != stored:
+            raise InputError(f"system.{key} is {given} here, but {stored} in the result")
     for key in ("dimension", "angle_periods", "section", "period", "forcing"):
         if old[key] != new[key]:
             raise InputError(f"the system's {key} is {new[key]}, but that of the result is {old[key]}")

@@ -53,6 +53,7 @@ def solve(
     points: Any = None,
     guess_frequencies: Any = None,
     period: float | None = None,
+    drifts: Any = None,
     amplitude: float | None = None,
     transient: int | None = None,
     iterates: int | None = None,
@@ -87,11 +88,15 @@ def solve(
     earlier = (given_torus._solved if whole is not False else given_torus)._state if given_torus else None
     if earlier and earlier.layout.team.size != team.size:
         raise InputError("the torus lives on another communicator; save it, and pass its path")
+    if system.model.symmetries:
+        if whole is False:
+            raise InputError("with system.symmetries the whole torus is found, so leave out torus.whole")
+        whole = True
     whole = None if whole is None and system.model.has_map else bool(whole is None or whole)
     equation = asked_for(system.model, bool(whole), earlier.equation if earlier else None)
     if earlier and not (earlier.layout.axes or len(equation.forcing)) and dimension not in (None, 0):
         raise InputError("guess.torus is a fixed point; give it as guess.periodic, or use `branch`")
-    team, d = team.spreading(equation.is_large), system.dimension
+    team, d = team.spreading(equation.is_large), system.model.dimension
     if transfer is not None:
         if earlier is None or not callable(transfer):
             raise InputError("transfer must be a function, and needs a torus to carry over")
@@ -99,10 +104,10 @@ def solve(
     problem = Problem.checked(equation, rotation, shift, free, energy, winding, frequencies, dimension)
     given = {"mean": mean, "start": start, "periodic": periodic}
     with team.agreement():
-        given = {key: arrays.point(key, value, d) for key, value in given.items()}
-        given["points"] = None if points is None else arrays.grid(points, d)
-    given["orbit"] = None if orbit is None else team.lead(lambda: arrays.table("orbit", orbit, d))
-    counts = {"transient": transient, "iterates": iterates, "amplitude": amplitude, "period": period}
+        given = {key: arrays.point(key, system.model.as_real(value), d) for key, value in given.items()}
+        given["points"] = None if points is None else arrays.grid(system.model.as_real(points), d)
+    given["orbit"] = None if orbit is None else team.lead(lambda: arrays.table("orbit", system.model.as_real(orbit), d))
+    counts = {"transient": transient, "iterates": iterates, "amplitude": amplitude, "period": period, "drifts": drifts}
     guess = Guess(**given, **counts, torus=earlier, frequencies=guess_frequencies).checked(system.model)  # type: ignore[arg-type]
     listener = Listener(team, progress)
     with closing(Run(team, settings, listener)) as run:

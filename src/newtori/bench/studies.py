@@ -35,7 +35,7 @@ def whole_solve(team: Team, solve: Callable[[Team], Torus], scratch: Path, repea
     torus = found[0]
     counts = {name: getattr(torus, name) for name in ("newton_steps", "gmres_iterations", "factorizations", "error")}
     counts["most_iterations"] = max((row.iterations for row in torus.history), default=0)
-    return _head(torus._solved._state.layout.shape, torus.system.dimension, peaks) | timing | counts
+    return _head(torus._solved._state.layout.shape, torus.system.model.dimension, peaks) | timing | counts
 
 
 def one_step(torus: Torus, shape: Sequence[int], scratch: Path, repeat: int) -> Row:
@@ -59,7 +59,7 @@ def one_step(torus: Torus, shape: Sequence[int], scratch: Path, repeat: int) -> 
                 scratch, replace(record, solution=replace(record.solution, state=state, times=None), spectrum=None)
             )
 
-        row = _head(shape, torus.system.dimension, meter.peaks(team, step)) | meter.fastest(team, step, repeat)
+        row = _head(shape, torus.system.model.dimension, meter.peaks(team, step)) | meter.fastest(team, step, repeat)
         return row | _parts(run, *linearize(), repeat)
 
 

@@ -86,7 +86,7 @@ class _Bench:
             yield from ({"study": "model"} | row for row in model.predict(rows))
 
     def states(self) -> Iterator[Row]:
-        d = self.system.dimension
+        d = self.system.model.dimension
         for dimension in self._dimensions or (d, 2 * d, 4 * d):
             with self.world.agreement():
                 source, system = _resized(self.source, self.system, dimension)

@@ -74,7 +74,9 @@ def _essentials(source: Source, section: str) -> dict[str, Any]:
     """A table without its budgets, and with paths as bare names, since a folder may move."""
     budgets = _BUDGETS.get(section, ())
     table = {key: value for key, value in source.tables.get(section, {}).items() if key not in budgets}
-    paths = {"system": ("file",), "guess": ("orbit", "torus", "points", "mean", "start", "periodic")}.get(section, ())
+    paths = {"system": ("file",), "guess": ("orbit", "series", "torus", "points", "mean", "start", "periodic")}.get(
+        section, ()
+    )
     return table | {key: Path(table[key]).name for key in paths if isinstance(table.get(key), str)}
 
 

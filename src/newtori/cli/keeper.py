@@ -156,7 +156,7 @@ def _extremes(torus: Torus) -> dict[str, float]:
     """The range of the first coordinate that is neither an angle nor the section's. Tori of any kind have one."""
     state, system = torus._state, torus.system
     skipped = {*system.angles, system.section and system.section.coordinate}
-    if (row := next((i for i in range(system.dimension) if i not in skipped), None)) is None:
+    if (row := next((i for i in range(system.model.dimension) if i not in skipped), None)) is None:
         return {}
     shape = [n * max(1, _FINE // n if state.layout.axes < 3 else 1) for n in state.layout.shape]
     layout = Layout(state.layout.team, shape)

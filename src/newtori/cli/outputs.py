@@ -109,7 +109,7 @@ def _export_manifold(arguments: argparse.Namespace, torus: Torus, output: Path, 
         return write_npz(output, values | {"coefficients": found.coefficients} | report.of_manifold(found))
     system, words = torus.system, coordinates.listed(arguments.coordinates)
     names = system.coordinate_names()[:3]
-    if words or (system.dimension > 3 and not system.positions):
+    if words or (system.model.dimension > 3 and not system.positions):
         names = coordinates.chosen(mesh_of(sketch(found.torus, 16)), system, words, 3)
     position = sheets.columns(values, names)
     title = f"newtori {found.name} manifold in ({', '.join(names)}): error {found.error:.1e}"
@@ -119,7 +119,7 @@ def _export_manifold(arguments: argparse.Namespace, torus: Torus, output: Path, 
 
 def _flow_mesh(torus: Torus, phases: int) -> Mesh:
     require_flow(torus)
-    if lack := shortage(Team(None), 24.0 * torus.system.dimension * torus._state.layout.size * phases):
+    if lack := shortage(Team(None), 24.0 * torus.system.model.dimension * torus._state.layout.size * phases):
         raise InputError(f"--flow {phases} is too many: {lack}")
     try:
         return mesh_of(torus, phases)

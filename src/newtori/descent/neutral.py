@@ -31,8 +31,8 @@ def directions(state: State, count: int, accuracy: float, solvers: Solvers) -> D
     transform = trial.transform()
     operator = Closure(tuple(Shift(axis) for axis in range(n))).linearize(Residual(trial, transform), transform)[0]
     first, found, extras = len(named(state)), [], []
-    with solvers.for_analysis(None if n else "mean") as linear:
-        for condition in np.eye(operator.border.count)[n + first :]:
+    with solvers.for_analysis(None if n or state.model.drifts else "mean") as linear:
+        for condition in np.eye(operator.border.count)[n + first : n + first + count]:
             solution, relative_residual = linear.solve(
                 operator, operator.join(layout.zeros(operator.dimension), condition), accuracy
             )
@@ -49,7 +49,7 @@ def directions(state: State, count: int, accuracy: float, solvers: Solvers) -> D
     orthonormal = vectors / np.sqrt(np.maximum(values, 1e-14 * values.max() + 1e-300))
     _, rates, turn = np.linalg.svd(misses @ orthonormal)
     mixes = layout.team.broadcast(orthonormal @ turn[::-1].T)
-    twist = amounts[first + count : -1] @ mixes / state.calibration.frequency_scale
+    twist = amounts[first + count : first + count + n] @ mixes / state.calibration.frequency_scale
     return Directions([np.tensordot(mix, found, 1) for mix in mixes.T], layout.team.broadcast(rates[::-1]), twist)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from newtori.equations.border import Border
 from newtori.equations.linearization import Linearization
 from newtori.equations.operator import Operator
-from newtori.equations.quantities import Constraint, Parameter, Quantity, Shift
+from newtori.equations.quantities import Constraint, Drift, Parameter, Quantity, Shift
 from newtori.equations.residual import Residual
 from newtori.equations.state import State
 from newtori.grid import Transform, resample
@@ -19,8 +19,9 @@ from newtori.grid import Transform, resample
 
 @dataclass(frozen=True)
 class Closure:
-    """The unknowns are the unfolding terms, then the `free` quantities in their scales. The conditions are the phases,
-    then the state's constraints, then that steps stay normal to the `chord` between two tori.
+    """The unknowns are the unfolding terms, then the `free` quantities in their scales, then any drifts. The conditions
+    are the phases, then the state's constraints, then that steps stay normal to the `chord` between two tori, then a
+    phase for each drift.
 
     A `symplectic` torus has an unfolding term for each internal angle, and a conserved quantity has one. They only
     give each linear system room. They never enter the residual, which therefore cannot vanish unless they do.
@@ -33,6 +34,11 @@ class Closure:
     @property
     def frees_shift(self) -> bool:
         return any(isinstance(quantity, Shift) for quantity in self.free)
+
+    def unknowns(self, state: State) -> tuple[Quantity, ...]:
+        """All that follow the unfolding terms."""
+        rate = state.calibration.frequency_scale
+        return *self.free, *(Drift(index, scale=rate) for index in range(len(state.model.drifts)))
 
     def unfoldings(self, state: State) -> int:
         """How many unfolding terms there are."""
@@ -71,8 +77,13 @@ class Closure:
         if self.chord:
             normal, corner[-1, first:] = self.along_chord(state)
             rows.append(normal)
+        if slides := state.slides(transform):
+            rows += slides
+            columns += [state.left_side.times_mass(slide) * transport for slide in slides]
+            corner = np.pad(corner, (0, len(slides)))
+            corner[-len(slides) :, -len(slides) :] = np.diag([not state.layout.norm(slide) for slide in slides])
         border = Border(state.layout, equation.dimension, columns, rows, corner)
-        del columns, rows, gradients
+        del columns, rows, gradients, slides
         roughness = residual.roughness() if self.symplectic else None
         operator = Operator(
             transform, jacobian or state.linearize(x), state.left_side, state.shift, border, state, roughness
@@ -90,7 +101,9 @@ class Closure:
 
     def right_side(self, operator: Operator, residual: Residual) -> np.ndarray:
         """−F, and then minus what each condition misses: nothing for the phases and the chord."""
-        misses = np.pad(residual.violations, (residual.state.internal_angles, 1 if self.chord else 0))
+        misses = np.pad(
+            residual.violations, (residual.state.internal_angles, bool(self.chord) + len(residual.state.model.drifts))
+        )
         right = operator.join(residual.coefficients, misses)
         return np.negative(right, out=right)
 
@@ -108,6 +121,6 @@ class Closure:
         result = replace(
             state, coefficients=np.add(state.coefficients, change := step * state.scaled(series, 1), out=change)
         )
-        for quantity, amount in zip(self.free, extras[self.unfoldings(state) :], strict=True):
+        for quantity, amount in zip(self.unknowns(state), extras[self.unfoldings(state) :], strict=True):
             result = quantity.changed(result, quantity.value(state) + step * amount * (quantity.scale or 1.0))
         return result if self.chord else result.anchored_to(state)

@@ -163,6 +163,10 @@ class Equation:
         """The model's function as a change of x, to be scanned for narrow features. None if that would not tell."""
         return self.duration * self.image(x, theta)[0]
 
+    def slides(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """The directions (count, d, n) in which any torus can slide, one for each of the model's drifts."""
+        return np.array([generator(x, self.model.keywords) for generator in self.model.symmetries])
+
     def energy(self, x: np.ndarray) -> np.ndarray:
         assert self.calibration.energy
         return self.calibration.energy.function({"x": x}, self.model.keywords)

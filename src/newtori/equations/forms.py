@@ -64,7 +64,9 @@ def single_step(equation: Equation) -> MapEquation | None:
 def with_functions(outline: Equation, model: Model) -> Equation:
     """The equation of a result, with the functions of this model and the result's own parameters and scales."""
     model, old = (
-        replace(model.with_parameters(outline.model.parameters), power=outline.model.power),
+        replace(
+            model.with_parameters(outline.model.parameters), power=outline.model.power, drifts=outline.model.drifts
+        ),
         outline.calibration,
     )
     equation = (flow_equation if outline.is_whole else map_equation)(model, outline.covering)

@@ -17,7 +17,14 @@ def named(state: State) -> dict[Constraint, float]:
 
 def room(state: State) -> int:
     """In how many directions it could have neighbours at the same parameters, beside those that it names."""
-    return min(state.model.dimension - bool(state.equation.section) - state.internal_angles - len(named(state)), MOST)
+    return min(
+        state.model.dimension
+        - bool(state.equation.section)
+        - state.internal_angles
+        - len(state.model.drifts)
+        - len(named(state)),
+        MOST,
+    )
 
 
 def holding(state: State, along: list[np.ndarray]) -> State:
@@ -27,11 +34,17 @@ def holding(state: State, along: list[np.ndarray]) -> State:
     return replace(state, constraints=state.constraints | {each: each.measure(state) for each in coordinates})
 
 
+def sliding(state: State) -> list[np.ndarray]:
+    """The scaled coefficients of the tangents, and of the directions in which a symmetry moves the torus."""
+    slides = [each for each in state.slides() if state.layout.norm(each)]
+    return [state.tangent(axis) for axis in range(state.internal_angles)] + slides
+
+
 def neutral_vectors(state: State) -> list[np.ndarray]:
-    """The scaled coefficients of vector fields whose span J keeps: the tangents, then those along a continuum."""
+    """The scaled coefficients of vector fields whose span J keeps: the tangents, the slides, and those along a
+    continuum."""
     along = [each for each in state.constraints if isinstance(each, KernelCoordinate)]
-    tangents = [state.tangent(axis) for axis in range(state.internal_angles)]
-    return tangents + [_gradient(state, each) for each in along]
+    return sliding(state) + [_gradient(state, each) for each in along]
 
 
 def conserved_gradients(state: State) -> list[np.ndarray]:

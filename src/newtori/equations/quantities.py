@@ -142,6 +142,23 @@ class Shift(Quantity):
 
 
 @dataclass(frozen=True)
+class Drift(Quantity):
+    """The speed of the torus along one of its `State.slides`. It is always solved for."""
+
+    index: int
+
+    def __str__(self) -> str:
+        return f"drift[{self.index}]"
+
+    def value(self, state: State) -> float:
+        return state.model.drifts[self.index]
+
+    def changed(self, state: State, value: float) -> State:
+        drifts = tuple(float(value) if i == self.index else old for i, old in enumerate(state.model.drifts))
+        return replace(state, equation=state.equation.with_model(replace(state.model, drifts=drifts)))
+
+
+@dataclass(frozen=True)
 class FrequencyScale(Quantity):
     """The common factor of an autonomous flow's frequencies. Its value is the last of them."""
 

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from newtori.equations.quantities import Constraint
 
 
+_AT_REST = 1e-9  # speed, in the scales, at which a symmetry moves a torus that it leaves as it is
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     """The coefficients are in the user's units. Residuals, tangents and steps are in each coordinate's scale."""
@@ -95,6 +98,17 @@ class State:
         """The scaled coefficients of ∂x/∂s along one axis."""
         derivative = self.coefficients * (1j * self.layout.wavenumbers[axis])
         return self.scaled(self.layout.add_constant(derivative, self.slope[:, axis]))
+
+    def slides(self, transform: Transform | None = None) -> list[np.ndarray]:
+        """The scaled coefficients of `Equation.slides`. One is zero if its symmetry leaves the torus as it is."""
+        if not self.model.drifts:
+            return []
+        transform = transform or self.transform()
+        values = share_out(
+            self.layout, lambda *at: (self.equation.slides(*at),), self.points(transform), self.forced_angles()
+        )[0]
+        found = [transform.to_modes(self.scaled(each)) for each in values]
+        return [each * (self.layout.norm(each) > _AT_REST) for each in found]
 
     def times_omega(self, array: np.ndarray) -> np.ndarray:
         """Ω times scaled vectors, or a series of them: (d, ...)."""

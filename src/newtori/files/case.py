@@ -18,10 +18,13 @@ from newtori.files.text import read_text
 # What each key holds. "numbers" is a flat list, and "array" a rectangular one of any depth.
 KEYS = {
     "system": {
-        **dict.fromkeys(("name", "map", "field", "jacobian", "tangent", "sparsity", "mass", "energy"), "word"),
+        **dict.fromkeys(
+            ("name", "map", "field", "stepper", "jacobian", "tangent", "sparsity", "mass", "energy"), "word"
+        ),
+        **dict.fromkeys(("symmetries", "invariants", "coordinates"), "words"),
         **dict.fromkeys(("angles", "angle_periods", "frequencies"), "numbers"),
         **dict.fromkeys(("dimension", "power"), "count"),
-        **{"period": "positive", "file": "path", "symplectic": "flag", "section": "section"},
+        **{"period": "positive", "file": "path", "symplectic": "flag", "complex": "flag", "section": "section"},
     },
     "parameters": {},
     "torus": {
@@ -30,9 +33,9 @@ KEYS = {
     },
     "guess": {
         **dict.fromkeys(("mean", "start", "periodic"), "point"),
-        **dict.fromkeys(("orbit", "torus", "points"), "path"),
+        **dict.fromkeys(("orbit", "series", "torus", "points"), "path"),
         **dict.fromkeys(("amplitude", "period"), "positive"),
-        **{"transient": "number", "iterates": "count", "frequencies": "numbers"},
+        **{"transient": "number", "iterates": "count", "frequencies": "numbers", "drifts": "numbers"},
     },
     "solver": {
         **dict.fromkeys(("tolerance", "step", "max_seconds"), "positive"),
@@ -60,7 +63,7 @@ _MAY_NAME_PARAMETERS = ("system.period", "system.frequencies")
 # An override of one of these displaces the others.
 _EXCLUSIVE = {
     "torus": {"rotation", "shift", "frequencies"},
-    "guess": {"mean", "start", "periodic", "orbit", "torus", "points"},
+    "guess": {"mean", "start", "periodic", "orbit", "series", "torus", "points"},
 }
 _DEPENDS_ON = {"guess": {"amplitude": "periodic", "period": "periodic", "frequencies": "points"}}
 _OVERRIDE = re.compile(r"\s*(\w+)\.([^\s=.\[]+)(?:\[(\d{1,9})\]|\.(\w{1,20}))?\s*=(.*)", re.S | re.ASCII)

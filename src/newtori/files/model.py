@@ -36,12 +36,15 @@ class Blueprint:
         if "dimension" not in options:
             raise InputError("system.file needs system.dimension")
         self._role = role = "map" if "map" in options else "field"
-        for key in options.keys() & {"period", "section", "mass"} if role == "map" else ():
+        for key in options.keys() & {"period", "section", "mass", "symmetries"} if role == "map" else ():
             raise InputError(f"system.{key} applies to a field, not to a map")
         module = _execute(Path(options.pop("file")))
         for key in options.keys() & {role, "jacobian", "tangent", "sparsity", "mass", "energy"}:
             options[key] = _function(module, key, options[key])
             self.names += list(inspect.signature(options[key]).parameters)[self._leading_arguments(key) :]
+        for key in options.keys() & {"symmetries", "invariants"}:
+            options[key] = [_function(module, key, name) for name in options[key]]
+            self.names += [name for each in options[key] for name in list(inspect.signature(each).parameters)[1:]]
 
     def _leading_arguments(self, key: str) -> int:
         """How many arguments of this function come before the parameters: of t, x, θ and a tangent vector."""

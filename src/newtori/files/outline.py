@@ -29,7 +29,7 @@ def outline(equation: Equation) -> dict[str, Any]:
         "forcing": equation.forcing.tolist(),
         "scale": calibration.scale.tolist() if calibration.has_scale else None,
         "rate": calibration.frequency_scale if equation.is_whole else None,
-    }
+    } | {key: value for key in ("drifts", "is_complex", "coordinates") if (value := getattr(model, key))}
 
 
 def from_outline(stored: Mapping[str, Any], parameters: Mapping[str, Any], homotopy: float) -> Equation:
@@ -51,6 +51,9 @@ def from_outline(stored: Mapping[str, Any], parameters: Mapping[str, Any], homot
             period=stored["period"],
             frequencies=np.array([] if stored.get("is_point") else stored["forcing"], float),  # version 0.2 stored one
         )
+        names = tuple(map(str, stored.get("coordinates", ())))
+        model = replace(model, is_complex=bool(stored.get("is_complex")), coordinates=names)
+    model = replace(model, drifts=tuple(map(float, stored.get("drifts", ()))))
     covering = Covering(**{name: tuple(map(int, counts)) for name, counts in stored.get("covering", {}).items()})
     equation = (flow_equation if rate else map_equation)(replace(model, homotopy=homotopy), covering)
     equation = equation.recalibrated(frequency_scale=float(rate or 1))

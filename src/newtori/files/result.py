@@ -31,8 +31,11 @@ _HISTORY = np.dtype([(name, int if name in ("iterations", "points") else float) 
 
 def attributes(record: Record) -> dict[str, Any]:
     solution = record.solution
-    head = {"format_version": 1 + solution.state.equation.is_whole, "status": solution.status, "error": solution.error}
+    model = solution.state.model
+    version = 3 if model.drifts or model.is_complex else 1 + solution.state.equation.is_whole
+    head = {"format_version": version, "status": solution.status, "error": solution.error}
     head["tolerance"] = record.tolerance.in_use(solution.state)
+    head |= {"complex": True} if model.is_complex else {}
     head |= {"power": power} if (power := solution.state.model.power) > 1 else {}
     head |= {"forced_turns": covering.turns} if (covering := solution.state.equation.covering) else {}
     return head | {"case": record.source.text} | {name: getattr(solution.effort, name) for name in COUNTS}
@@ -94,6 +97,8 @@ def _describe(file: Any, record: Record, path: Path) -> None:
     solution, state, source = record.solution, record.solution.state, record.source
     file.attrs.update(attributes(record))
     file[state.left_side.shift_name], file["winding"] = state.shift, state.winding
+    if state.model.drifts:
+        file["drifts"] = state.model.drifts
     file["history"] = np.array(list(solution.effort.history), _HISTORY)
     file.create_group("parameters", track_order=True).attrs.update(state.model.parameters)
     model = source.tables.get("system", {}).get("file")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class Guess:
     torus: State | None = None
     points: np.ndarray | None = None  # (d, *grid), perhaps mapped from a file
     frequencies: np.ndarray | None = None  # of those points
+    drifts: Any = None  # roughly, one for each symmetry
     period: float | None = None  # of the periodic orbit
     transient: int | None = None
     iterates: int | None = None
@@ -56,6 +58,12 @@ class Guess:
             changes["frequencies"] = reals("guess.frequencies", self.frequencies)
             if self.points is None:
                 raise InputError("guess.frequencies are those of guess.points; otherwise give torus.frequencies")
+        if self.drifts is not None:
+            changes["drifts"] = reals("guess.drifts", self.drifts)
+            if len(changes["drifts"]) != len(model.symmetries):
+                raise InputError(
+                    f"guess.drifts needs one number for each of the {len(model.symmetries)} system.symmetries"
+                )
         return replace(self, **changes)
 
     @property

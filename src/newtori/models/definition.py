@@ -1,6 +1,6 @@
 """Checking the arguments of a system, and making its model from them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,12 +8,15 @@ import numpy as np
 
 from newtori.checks import reals, whole
 from newtori.errors import InputError
+from newtori.models import complex_states
+from newtori.models.complex_states import OnParts
 from newtori.models.derivatives import Differentiable
 from newtori.models.forcing import Numbers
 from newtori.models.function import Function, match_parameters
 from newtori.models.mass import Mass
 from newtori.models.model import Model
 from newtori.models.section import Section, as_section
+from newtori.models.symmetries import Drifting, Generator
 
 MAX_DIMENSION = 2**24  # memory sets the real limit
 MAX_POWER = 1024
@@ -37,29 +40,56 @@ def defined(
     mass: Any = None,
     energy: Callable | None = None,
     symplectic: bool | None = None,
+    symmetries: Callable | Sequence[Callable] = (),
+    invariants: Callable | Sequence[Callable] = (),
+    complex: bool = False,
+    coordinates: Sequence[str] = (),
 ) -> Model:
     """The model of a `function` whose `leading` arguments are some of t, x and theta. A built-in has a `name`."""
-    d = whole("system.dimension", dimension, most=MAX_DIMENSION)
+    if not isinstance(complex, bool | np.bool_):
+        raise InputError("system.complex must be true or false")
+    if complex and (jacobian or np.size(angles)):
+        raise InputError("a complex system takes neither system.angles nor system.jacobian; give system.tangent")
+    d = whole("system.dimension", dimension, most=MAX_DIMENSION) * (1 + bool(complex))
     if symplectic and d % 2:
         raise InputError(f"system.symplectic needs an even system.dimension, not {d}")
     if clock and section is not None:
         raise InputError("a field takes either system.period or system.section, and not both")
 
     def wrapped(given: Callable | None, arguments: tuple[str, ...], *shape: int) -> Function | None:
+        if given is not None and complex and callable(given):
+            places = tuple(i for i, each in enumerate(arguments) if each in ("x", "v"))
+            given = OnParts(given, places, complex_states.as_state if shape else complex_states.as_number)
         return None if given is None else Function(given, arguments, shape, is_trusted=bool(name))
 
+    def each_of(key: str, given: Any, *shape: int) -> list[Function]:
+        functions = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+        if not all(map(callable, functions)):
+            raise InputError(f"system.{key} must be a list of functions of x")
+        return [found for each in functions if (found := wrapped(each, ("x",), *shape))]
+
     after_x = leading.index("x") + 1
-    own = Function(function, leading, (d,), is_trusted=bool(name))
+    own = wrapped(function, leading, d) or Function(function, leading, (d,))
     matrix, along = wrapped(jacobian, leading, d, d), wrapped(tangent, (*leading[:after_x], "v", *leading[after_x:]), d)
-    level, pattern = wrapped(energy, ("x",)), _of_parameters("sparsity", sparsity)
-    if (inertia := _of_parameters("mass", mass)) and "t" not in leading:
-        raise InputError("system.mass applies to a field, not to a map")
+    level, levels, fields = (
+        wrapped(energy, ("x",)),
+        each_of("invariants", invariants),
+        each_of("symmetries", symmetries, d),
+    )
+    pattern = _of_parameters("sparsity", sparsity, complex_states.as_pattern if complex else None)
+    inertia = _of_parameters("mass", mass, complex_states.as_matrix if complex else None)
+    if (inertia or fields) and "t" not in leading:
+        raise InputError(f"system.{'mass' if inertia else 'symmetries'} applies to a field, not to a map")
+    if fields and section is not None:
+        raise InputError("with system.symmetries the whole torus is found, so leave out system.section")
     angles, periods = _angles(d, angles, angle_periods)
     model = Model(
         d,
         None,
         match_parameters(
-            [own, matrix, along, level, pattern, inertia], parameters or {}, clock.names() if clock else ()
+            [own, matrix, along, level, pattern, inertia, *levels, *fields],
+            parameters or {},
+            clock.names() if clock else (),
         ),
         is_field="t" in leading,
         angles=angles,
@@ -69,10 +99,19 @@ def defined(
         energy=Differentiable(level) if level else None,
         sparsity=pattern,
         mass=Mass(inertia, d) if inertia else None,
+        symmetries=tuple(map(Generator, fields)),
+        drifts=(0.0,) * len(fields),
+        invariants=tuple(map(Differentiable, levels)),
+        is_complex=bool(complex),
+        coordinates=_names(coordinates, d // (1 + bool(complex))),
         section=None if section is None else as_section(section, d),
         clock=clock,
         name=name,
     )
+    if fields:
+        frame = Drifting(model.symmetries, model.mass)
+        own = replace(own, less=frame.values)
+        matrix, along = matrix and replace(matrix, less=frame.matrices), along and replace(along, less=frame.along)
     jumps = dict(zip(angles, model.turns[:, 0].tolist(), strict=True))
     return replace(model, function=Differentiable(own, matrix, along, jumps)).with_parameters({})
 
@@ -91,9 +130,21 @@ def _angles(
     return rows, tuple(np.resize(given, len(rows)).tolist())
 
 
-def _of_parameters(key: str, given: Any) -> Function | None:
+def _names(given: Any, count: int) -> tuple[str, ...]:
+    names = [given] if isinstance(given, str) else list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(name, str) and name.strip() for name in names) or len(names) not in (0, count):
+        raise InputError(f"system.coordinates needs a name for each of the {count} coordinates")
+    if len(set(names)) < len(names):
+        raise InputError("system.coordinates has a name twice")
+    return tuple(map(str, names))
+
+
+def _of_parameters(key: str, given: Any, convert: Callable | None) -> Function | None:
     """A function of the parameters that returns a matrix, for which the user may also give the matrix itself."""
-    return None if given is None else Function(given if callable(given) else _Constant(key, given), (), ())
+    if given is None:
+        return None
+    function = given if callable(given) else _Constant(key, given)
+    return Function(OnParts(function, (), convert) if convert else function, (), ())
 
 
 class _Constant:

@@ -21,6 +21,8 @@ from newtori.models import noise
 
 Arguments = dict[str, Any]  # t, x and theta, as far as the function takes them, in its order
 
+DRIFTS = "(drifts)"  # their key among the parameters. No function of the user's gets it
+
 _DOMAIN = re.compile(r"math domain error|expected (a|an|argument) .*\b(input|number|value)\b")
 _SINGLES = 8  # points of a batch that are evaluated on their own as well
 _SAME = 1e-9  # relative to a row's largest value. A sum in another order differs by less
@@ -37,6 +39,7 @@ class Function:
     pointwise: bool = False
     single_time: bool = False  # whether it takes many points, but only one t
     is_trusted: bool = False  # whether it is a built-in's, which leaves x alone and returns the right shape
+    less: Callable | None = None  # a term that is taken from its values, of the arguments and the parameters
     then: Callable | None = None  # a linear map of its rows, which takes its values and the parameters
 
     @property
@@ -64,7 +67,9 @@ class Function:
 
     def __call__(self, arguments: Arguments, parameters: Mapping[str, Any], is_spare: bool = False) -> np.ndarray:
         """The values (*shape, n). They are complex if the points are. If x `is_spare`, it may be overwritten."""
+        term = self.less(arguments, parameters) if self.less else 0.0
         values = self._values(arguments, parameters, is_spare)
+        values = values - term if np.ndim(term) else values
         return self.then(values, parameters) if self.then else values
 
     def _values(self, arguments: Arguments, parameters: Mapping[str, Any], is_spare: bool = False) -> np.ndarray:
@@ -117,6 +122,8 @@ class Function:
 
     def traced(self, arguments: Arguments, parameters: Mapping[str, Any]) -> Any:
         """Calls it on one point of symbols, for the compiler, and lets any exception pass."""
+        if np.any(parameters.get(DRIFTS, 0)):
+            raise TypeError("its frame drifts")
         given = [arguments[name] for name in self.leading]
         return self.call(*(a[:, 0] if self.pointwise and np.ndim(a) else a for a in given), **self.keywords(parameters))
 
@@ -126,7 +133,11 @@ class Function:
 
     def keywords(self, parameters: Mapping[str, Any]) -> Mapping[str, Any]:
         named, takes_all = self.signature
-        return parameters if takes_all else {name: parameters[name] for name in named if name in parameters}
+        return {
+            name: parameters[name]
+            for name in (parameters if takes_all else named)
+            if name in parameters and name != DRIFTS
+        }
 
     def checked(self, arguments: Arguments, parameters: Mapping[str, Any]) -> Function:
         """The function after a trial on several points, set to take one point or one time at once if it must."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,11 +12,13 @@ import numpy as np
 
 from newtori.arrays import wrap
 from newtori.errors import InputError
+from newtori.models import complex_states
 from newtori.models.derivatives import Differentiable
 from newtori.models.forcing import Numbers
-from newtori.models.function import Function
+from newtori.models.function import DRIFTS, Function
 from newtori.models.mass import Mass
 from newtori.models.section import Section
+from newtori.models.symmetries import Generator
 
 _DENSE_FORM = 64  # dimension up to which Ω is a dense matrix
 _FEW_ANGLES = 16  # that are wrapped row by row, which needs no temporary of the whole array
@@ -39,7 +42,13 @@ class Model:
     energy: Differentiable | None = None
     sparsity: Function | None = None
     mass: Mass | None = None
+    symmetries: tuple[Generator, ...] = ()
+    drifts: tuple[float, ...] = ()  # along each of them, of the frame in which `function` is the field
+    invariants: tuple[Differentiable, ...] = ()
+    is_complex: bool = False  # whether the coordinates are the real and then the imaginary parts of the user's state
+    coordinates: tuple[str, ...] = ()  # their names, if the user gave any
     section: Section | None = None
+
     clock: Numbers | None = None  # the period or the frequencies, as expressions in the parameters
     period: float | None = None  # of a field's first forced angle
     frequencies: np.ndarray = field(default_factory=lambda: np.empty(0))  # of all the forced angles
@@ -55,7 +64,8 @@ class Model:
     @cached_property
     def keywords(self) -> Mapping[str, Any]:
         """The parameters as the functions get them."""
-        return self.parameters | {name: self.homotopy * self.parameters[name] for name in self.couplings}
+        coupled = {name: self.homotopy * self.parameters[name] for name in self.couplings}
+        return self.parameters | coupled | ({DRIFTS: self.drifts} if self.drifts else {})
 
     @cached_property
     def forcing(self) -> np.ndarray:
@@ -106,6 +116,21 @@ class Model:
         from scipy import sparse
 
         return sparse.csr_matrix(sparse.eye(d, k=-(d // 2)) - sparse.eye(d, k=d // 2))
+
+    def as_real(self, states: Any) -> Any:
+        """A complex system's states (d, ...) as their parts. Anything else is left as it is."""
+        with suppress(TypeError, ValueError):
+            if (
+                self.is_complex
+                and np.ndim(states) + np.iscomplexobj(states) > 0
+                and 2 * len(array := np.atleast_1d(states)) == self.dimension
+            ):
+                return complex_states.split(array.astype(complex))
+        return states
+
+    def as_given(self, states: np.ndarray) -> np.ndarray:
+        """States (d, ...) as the user's functions take them."""
+        return complex_states.joined(states) if self.is_complex else states
 
     def adopted(self, array: np.ndarray, what: str) -> np.ndarray:
         """The array `what`, with one row for each coordinate. The modes of a PDE may be added or dropped for that."""

@@ -26,7 +26,12 @@ class System:
 
     def __init__(self, model: Model) -> None:
         self.model = replace(model, owner=self)
-        self.dimension, self.parameters, self.power = model.dimension, model.parameters, model.power
+        self.complex = model.is_complex
+        self.dimension, self.parameters, self.power = (
+            model.dimension // (1 + self.complex),
+            model.parameters,
+            model.power,
+        )
         self.angles, self.angle_periods, self.symplectic = model.angles, model.angle_periods, model.symplectic
         self.period, self.section, self.forcing = model.period, model.section, model.forcing
 
@@ -47,18 +52,24 @@ class System:
 
         A flow has one only as the `system` of a torus of its map, for which its steps in time have been chosen.
         """
-        if self._step:
-            return self._step(x, theta)
-        if self.model.is_field or not self.model.function:
+        if not self._step and (self.model.is_field or not self.model.function):
             raise InputError("only a map, or the system of a torus of a flow's map, has an image")
-        return self.model.function.function({"x": x, "theta": theta}, self.model.keywords), None
+        x = self.model.as_real(x)
+        if self._step:
+            image, times = self._step(x, theta)
+        else:
+            assert self.model.function
+            image, times = self.model.function.function({"x": x, "theta": theta}, self.model.keywords), None
+        return self.model.as_given(image), times
 
     def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """a − b for two states, with angles compared on the circle."""
         return self.model.difference(a, b)
 
     def coordinate_names(self) -> list[str]:
-        return [f"x{i}" for i in range(self.dimension)]
+        """One for each real coordinate: a complex state has its real parts, and then its imaginary parts."""
+        names = list(self.model.coordinates) or [f"x{i}" for i in range(self.dimension)]
+        return [f"{part}_{name}" for part in ("re", "im") for name in names] if self.complex else names
 
     def profile(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """For a built-in PDE: places in space (p,), and the field (p, n) there in each of the states x (d, n)."""
@@ -72,6 +83,9 @@ class Map(System):
     (d, d, n); `tangent` takes v after x, and returns the derivative along it; `sparsity` gives the pattern of the
     derivative; `energy` is a first integral (n,). All are optional. `symplectic` refers to the order (q, p), and is
     found out if left as None. With `power` p, the torus is one of a chain of p, and its shift that of the p-th iterate.
+
+    `invariants` are further first integrals, each as `energy` is. If the state is `complex`, `dimension` counts complex
+    numbers, and the function need not be analytic. `coordinates` names them, for pictures and exports.
     """
 
     def __init__(
@@ -88,9 +102,13 @@ class Map(System):
         sparsity: Any = None,
         energy: Callable | None = None,
         symplectic: bool | None = None,
+        invariants: Sequence[Callable] = (),
+        complex: bool = False,
+        coordinates: Sequence[str] = (),
     ) -> None:
         options: dict[str, Any] = {"angles": angles, "angle_periods": angle_periods, "symplectic": symplectic}
         options |= {"jacobian": jacobian, "tangent": tangent, "sparsity": sparsity, "energy": energy}
+        options |= {"invariants": invariants, "complex": complex, "coordinates": coordinates}
         super().__init__(defined(function, ("x",), dimension, parameters=parameters, power=power, **options))
 
 
@@ -113,7 +131,8 @@ class Flow(System):
     Give the `period` of its forcing, for the stroboscopic map from t = 0, or a `section`, for the return map
     of an autonomous field. With neither it is autonomous, and has only whole tori. The period may be an expression in
     the parameters, such as "2*pi/w". With a `mass` M, a matrix or a function of the parameters that returns one, the
-    equation is M dx/dt = field. The other arguments are those of `Map`, for the field.
+    equation is M dx/dt = field. `symmetries` are the generators g(x) of continuous symmetries that commute with one
+    another; the torus then has a drift along each. The other arguments are those of `Map`, for the field.
     """
 
     def __init__(

@@ -22,7 +22,7 @@ def is_extended(torus: Torus) -> bool:
 
 def field(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     system, torus = torus.system, torus._solved
-    has_profile = system.profile(np.zeros((system.dimension, 1))) is not None
+    has_profile = system.profile(np.zeros((system.model.dimension, 1))) is not None
     if not (has_profile or is_extended(torus) or torus.whole):
         raise InputError("only a torus of kuramoto_sivashinsky, a whole torus or a large system has a field u(x, t)")
     # By default, enough turns of the last angle, or iterates, to go once round the torus.

@@ -104,11 +104,11 @@ def best_kind(torus: Torus) -> str:
         return "flow"
     if torus.whole or len(torus.grid) > 1 or len(system.forcing):
         return "projection"
-    if system.dimension - (system.section is not None) - (torus.energy is not None) == 2:
+    if system.model.dimension - (system.section is not None) - (torus.energy is not None) == 2:
         return "portrait"
     if torus.status != "converged" or not (system.section or system.period):
         return "projection"
-    return "field" if system.profile(np.zeros((system.dimension, 1))) else "flow"
+    return "field" if system.profile(np.zeros((system.model.dimension, 1))) else "flow"
 
 
 def _default(source: Torus | Path, canvas: Canvas, choices: Choices) -> str:

@@ -28,7 +28,7 @@ def manifold(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     between = is_continuous and choices.time is not None and not torus.whole and has_equations(torus)
     side = {0: 8, 1: 48 if between else 512, 2: 48}.get(len(torus.grid), 12)
     mesh = mesh_of(sketch(torus, side), 96 if between else 0).closed()
-    count = canvas.given or min(torus.system.dimension + len(torus.grid), 3 if torus.system.positions else 2)
+    count = canvas.given or min(torus.system.model.dimension + len(torus.grid), 3 if torus.system.positions else 2)
     names = coordinates.chosen(mesh, torus.system, choices.coordinates, count)
     ax = canvas.axes(len(names))
     for name, each in found.items():

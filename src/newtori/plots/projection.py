@@ -22,7 +22,7 @@ _CURVE_POINTS = 1024, 8192  # the fewest and the most
 def projection(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     if not (axes := len(torus.grid)):
         raise InputError("a fixed point has no shape to draw; draw its multipliers, its manifolds or its family")
-    side = min(_SIDES.get(axes, 8), int((_MOST_VALUES / torus.system.dimension) ** (1 / axes)))
+    side = min(_SIDES.get(axes, 8), int((_MOST_VALUES / torus.system.model.dimension) ** (1 / axes)))
     meshes = [circle_mesh(each) if axes == 1 else mesh_of(sketch(each, side)).closed() for each in members(torus)]
     _draw(meshes[0], torus, canvas, choices, meshes[1:])
 

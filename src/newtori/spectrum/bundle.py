@@ -87,7 +87,9 @@ def solved(
     transform = Transform(layout, len(psi))
     for direction in deflated:
         psi = psi - direction * (layout.inner(direction, psi) / layout.inner(direction, direction))
-    with solvers.for_analysis(preconditioner or (None if state.internal_angles else "mean")) as linear:
+    with solvers.for_analysis(
+        preconditioner or (None if state.internal_angles or state.model.drifts else "mean")
+    ) as linear:
         for step in range(STEPS):
             size = layout.norm(psi)
             psi, amounts, defect = psi / size, amounts / size, np.empty_like(psi)

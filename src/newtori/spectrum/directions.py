@@ -13,6 +13,7 @@ import numpy as np
 
 from newtori.arrays import birkhoff_weights, compressed
 from newtori.equations import State, footprint, lattice, sampling, sparsity
+from newtori.equations.neutral import sliding
 from newtori.grid import Layout, modulated, series
 from newtori.linear.factory import Solvers
 from newtori.spectrum import bundle
@@ -82,7 +83,7 @@ def tracked(guess: Bundle, state: State, solvers: Solvers, is_deflated: bool = F
     may_meet = is_deflated and not guess.is_complex and not guess.exponent.imag
     for _ in range(_GRIDS):
         state = state.on(Layout(state.layout.team, shape))
-        tangents = [state.tangent(axis) for axis in range(state.internal_angles) if may_meet]
+        tangents = sliding(state) if may_meet else []
         guess = bundle.solved(guess.on(state), state.linearize(state.points(state.transform())), solvers, tangents)
         shape = finer_shape(state.layout.shape, guess.tails, RESOLVED)
         is_final = guess.tail <= RESOLVED or guess.tail > 0.1 or guess.error > 0.1

@@ -16,7 +16,7 @@ import numpy as np
 
 from newtori import interruption
 from newtori.equations import Linearization, State, Stored, footprint
-from newtori.equations.neutral import conserved_gradients, neutral_vectors
+from newtori.equations.neutral import conserved_gradients, neutral_vectors, sliding
 from newtori.errors import Undefined
 from newtori.grid import Layout, Transform, series, share_out
 from newtori.grid.layout import ladder
@@ -142,7 +142,7 @@ class Sample(NamedTuple):
             for factor in (1, left_side.transport(transform, state.shift), left_side.symbol(transform, state.shift))
         )
         misses = np.array([self.jacobian.times(each) for each in here]) - images
-        n = state.internal_angles  # the others may shear along the tangents
+        n = len(sliding(state))  # the others may shear along the tangents
         if n and len(vectors) > n:
             misses[n:] = outside(orthonormalized(ahead[:n].T)[0], misses[n:].T).T
         squares = state.layout.average(np.array([(misses**2).sum(axis=1), (here**2).sum(axis=1)]))

@@ -10,7 +10,7 @@ import numpy as np
 
 from newtori.arrays import in_blocks
 from newtori.equations import Linearization, State
-from newtori.equations.neutral import trivial_series
+from newtori.equations.neutral import sliding, trivial_series
 
 FAINTEST = 1e-8  # multiplier, relative to the largest entry of J, that stands clear of J's errors
 
@@ -25,7 +25,7 @@ class NormalDynamics:
         self.state, self.transform = state, state.transform()
         self.full = (jacobian or state.linearize(state.points(self.transform))).assembled()
         self.rank = len(self.full)
-        self.tangents = [state.tangent(axis)[: self.rank] for axis in range(state.internal_angles)]
+        self.tangents = [each[: self.rank] for each in sliding(state)]
         self._phases, trivial = self.transform.phases(state.shift), trivial_series(state)
         self.count, self.matrices = self.rank - len(trivial), self.full
         if trivial:

@@ -52,7 +52,8 @@ def failing(
     sizes, count = operator.border.sizes(), closure.unfoldings(state)
     # A parameter is measured against itself, or against the change of it that would move the residual by 1.
     units = [
-        max(abs(free.value(state)), 1 / max(size, 1)) for free, size in zip(closure.free, sizes[count:], strict=True)
+        max(abs(free.value(state)) / (free.scale or 1), 1 / max(size, 1))
+        for free, size in zip(closure.unknowns(state), sizes[count:], strict=True)
     ]
     with solvers.for_analysis() as linear:
         for _ in range(ROUNDS):
