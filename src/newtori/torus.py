@@ -84,7 +84,8 @@ class Event:
 class Torus:
     """x(s) = winding · s + u(s), with f(x(s)) = x(s + shift). A `whole` torus of a flow has the orbits
     x(s + frequencies · t), and its `shift` is that over one turn of the last angle. Get one from `solve`,
-    `continuation` or `load`. A fixed point has no angles.
+    `continuation` or `load`. A fixed point has no angles. With symmetries, those orbits also move along each generator
+    at its speed in `drifts`.
 
     Its data stay split across the ranks, so every rank must make the calls marked collective.
     """
@@ -109,6 +110,7 @@ class Torus:
             for facts, torus in itertools.zip_longest(record.events, critical)
         )
         self.energy: float | None = state.constraints.get(ENERGY)
+        self.drifts: np.ndarray = np.array(state.model.drifts if state.equation.is_whole else (), float)
         self.status: str = solution.status
         self.error: float = solution.error
         self.tolerance: float = record.tolerance.in_use(state)
@@ -132,6 +134,10 @@ class Torus:
 
     def __call__(self, s: Any) -> np.ndarray:
         """x at the angles s (m, ...), the same on every rank: (d, ...). A circle takes s of any shape. Collective."""
+        return self._state.model.as_given(self._parts_at(s))
+
+    def _parts_at(self, s: Any) -> np.ndarray:
+        """The same, with a complex state as its parts."""
         s = self._angles(s)
         flat = s.reshape(len(s), math.prod(s.shape[1:]))
         x = series.evaluate(self._state.layout, self._state.coefficients, flat) + self._state.slope @ flat
@@ -140,6 +146,10 @@ class Torus:
     @property
     def points(self) -> np.ndarray:
         """x at s = 2πj/N, whole on every rank: (d, *grid). Collective."""
+        return self._state.model.as_given(self._parts)
+
+    @property
+    def _parts(self) -> np.ndarray:
         return self._gathered(self._state.points(self._state.transform()))
 
     @property
@@ -159,10 +169,14 @@ class Torus:
         """û_k (d,), where u(s) = Σ û_k exp(i k·s). Collective."""
         if np.size(k) != len(self.grid):
             raise InputError(f"k must have {len(self.grid)} entries")
-        return series.coefficient(self._state.layout, self._state.coefficients, np.ravel(k))
+        found = series.coefficient(self._state.layout, self._state.coefficients, np.ravel(k))
+        return [1, 1j] @ found.reshape(2, -1) if self.system.complex else found
 
     def flow(self, samples: int = 32) -> np.ndarray:
         """The (m + 1)-torus of a flow, (d, *grid, samples), whose angles advance at `frequencies`. Collective."""
+        return self._state.model.as_given(self._parts_of_flow(samples))
+
+    def _parts_of_flow(self, samples: int) -> np.ndarray:
         if self.whole:
             raise InputError("this is the whole torus of the flow already: take its points")
         if self._solved is not self:
@@ -212,6 +226,8 @@ class Torus:
         from newtori.manifolds import both, expansion
 
         solved = self._solved
+        if solved._state.model.symmetries:
+            raise InputError("manifolds are not found under system.symmetries, where they would drift too")
         if order is not None or tolerance is not None or not solved._record.manifolds:
             if self.status not in FOUND:
                 raise NoTorus(self.status, "this iterate is no torus, so it has no manifolds", self)

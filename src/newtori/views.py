@@ -33,6 +33,7 @@ def as_html(torus: Any) -> str:
         "states": torus.system.dimension,
         "grid": " × ".join(map(str, torus.grid)) or "a fixed point",
         "energy": torus.energy,
+        "drifts": torus.drifts if len(torus.drifts) else None,
         "stability": spectrum and spectrum.type,
         "exponents": torus.exponents if torus.exponent_errors is None else _with_errors(torus),
         "manifolds": ", ".join(torus._solved._record.manifolds) or None,
@@ -48,19 +49,23 @@ def as_dataset(torus: Any) -> Any:
         import xarray
     except ImportError:
         raise InputError("to_xarray needs xarray: pip install xarray") from None
-    axes = torus._angle_names
+    axes, names = (
+        torus._angle_names,
+        (torus.system.state_names if torus.system.complex else torus.system.coordinate_names)(),
+    )
     places = {name: 2 * np.pi * np.arange(n) / n for name, n in zip(axes, torus.grid, strict=True)}
     arrays = {
         "points": (["coordinate", *axes], torus.points),
         "frequencies" if torus.whole else "shift": (["angle"], torus.frequencies if torus.whole else torus.shift),
-        "winding": (["coordinate", "angle"], torus.winding),
+        "winding": (["coordinate", "angle"], torus.winding[: torus.system.dimension]),
+        "drifts": (["symmetry"], torus.drifts if len(torus.drifts) else None),
         "return_time": (axes, torus.return_time),
         "exponents": (["direction"], torus.exponents),
         "exponent_errors": (["direction"], torus.exponent_errors),
     }
     return xarray.Dataset(
         {name: array for name, array in arrays.items() if array[1] is not None},
-        {"coordinate": torus.system.coordinate_names(), "angle": axes, **places},
+        {"coordinate": names, "angle": axes, **places},
         facts(torus, "status", "error", "tolerance", "power", "energy") | flat_parameters(torus),
     )
 

@@ -131,6 +131,7 @@ class Keeper:
         value = amplitude if quantity == AMPLITUDE else quantity.value(state) / self.name.unit
         row: dict[str, Any] = {self.parameter: value}
         facts = _entries("shift", torus.shift) | _entries("frequencies", state.shift if torus.whole else None)
+        facts |= _entries("drift", torus.drifts)
         facts |= {
             free.label(state): free.value(state)
             for free in torus._record.solution.closure.free

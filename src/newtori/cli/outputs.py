@@ -136,7 +136,7 @@ def _arrays(torus: Torus, mesh: Mesh) -> dict[str, Any]:
     }
     arrays |= {RETURN_TIME: mesh.values[RETURN_TIME]} if RETURN_TIME in mesh.values else {}
     facts = views.facts(torus, "shift", "frequencies", "energy", "exponents", "exponent_errors", "multipliers")
-    facts |= views.facts(torus, "status", "error")
+    facts |= views.facts(torus, "status", "error") | ({"drifts": torus.drifts} if len(torus.drifts) else {})
     return arrays | facts | views.flat_parameters(torus)
 
 

@@ -33,6 +33,7 @@ def summary(torus: Torus) -> dict[str, Any]:
         **views.facts(torus, "grid", "winding", "parameters"),
         "closure": describe(solution.state, solution.closure),
         "energy": torus.energy,
+        "drifts": torus.drifts if len(torus.drifts) else None,
         "mean_return_time": None if solution.times is None else 2 * np.pi / torus.frequencies[-1],
         **views.facts(torus, "frequencies", "exponents", "exponent_errors"),
         "multipliers": None if torus.whole else torus.multipliers,

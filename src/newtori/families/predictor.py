@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from newtori.equations import Closure, State
-from newtori.equations.quantities import Quantity
+from newtori.equations.quantities import Drift, Quantity
 from newtori.grid import Layout, resample
 
 
@@ -26,7 +26,7 @@ def extrapolate(
     coefficients = layout.zeros(result.model.dimension)
     for weight, state in zip(shares, states, strict=True):
         coefficients += weight * resample(state.coefficients, state.layout, layout)
-    for quantity in moving:
+    for quantity in (*moving, *map(Drift, range(len(result.model.drifts)))):
         values = np.array([quantity.value(state) for state in states])
         result = quantity.changed(result, values[-1] + shares @ (values - values[-1]))
     return replace(result, layout=layout, coefficients=coefficients)

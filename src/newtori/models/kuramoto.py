@@ -1,4 +1,4 @@
-"""The Kuramoto–Sivashinsky equation, for antisymmetric solutions."""
+"""The Kuramoto–Sivashinsky equation, for antisymmetric solutions or on the whole ring."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,9 +8,10 @@ import numpy as np
 
 from newtori.checks import real, whole
 from newtori.errors import InputError
+from newtori.models import kuramoto_ring
 from newtori.models.definition import defined
 from newtori.models.kuramoto_terms import Terms
-from newtori.models.model import Semilinear
+from newtori.models.model import Model, Semilinear
 from newtori.models.section import Section
 from newtori.models.system import System
 
@@ -55,23 +56,45 @@ class KuramotoSivashinsky(System):
 
     The section is a_1 = 0.06, upward, by default. A translation by L/2, a_k → (−1)^k a_k, maps tori to tori. Near
     L = 41 the torus is its own twin, so all random starts give the same circle.
+
+    On the whole `ring`, u = Σ a_k exp(2πikx/L) with a_0 = 0, and the state is the complex (a_1..a_modes). It has no
+    section. Its tori are whole, and their drift is their speed to the right.
     """
 
     name = "kuramoto_sivashinsky"
 
     def __init__(
-        self, L: float, modes: int = 32, *, section: Section | Mapping[str, Any] | None = None, power: int = 1
+        self,
+        L: float,
+        modes: int = 32,
+        *,
+        ring: bool = False,
+        section: Section | Mapping[str, Any] | None = None,
+        power: int = 1,
     ) -> None:
         modes = whole("parameters.modes", modes, 3, MAX_MODES)
         if (L := real("parameters.L", L)) <= 0:
             raise InputError("parameters.L must be positive")
+        if not isinstance(ring, bool | np.bool_):
+            raise InputError("parameters.ring must be true or false")
+        if ring:
+            super().__init__(self._on_ring(L, modes, section, power))
+            return
         options: dict[str, Any] = {"section": section or Section(0, 0.06), "power": power, "tangent": _tangent}
         model = defined(_field, ("t", "x"), modes, name=self.name, parameters={"L": L}, symplectic=False, **options)
         super().__init__(replace(model, parameters={"L": L, "modes": modes}, semilinear=_SEMILINEAR))
 
-    def coordinate_names(self) -> list[str]:
+    def _on_ring(self, L: float, modes: int, section: Any, power: int) -> Model:
+        options: dict[str, Any] = {"tangent": kuramoto_ring.tangent, "symmetries": [kuramoto_ring.translation]}
+        options |= {"name": self.name, "parameters": {"L": L}, "symplectic": False, "section": section, "power": power}
+        model = defined(kuramoto_ring.field, ("t", "x"), 2 * modes, **options)
+        return replace(model, parameters={"L": L, "modes": modes, "ring": True}, is_complex=True)
+
+    def state_names(self) -> list[str]:
         return [f"a{k + 1}" for k in range(self.dimension)]
 
     def profile(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         places = np.linspace(0, self.parameters["L"], _PLACES)
+        if self.complex:
+            return places, kuramoto_ring.profile(x, _spacing(**self.parameters) * places)
         return places, -2 * np.sin(_spacing(**self.parameters) * np.outer(places, np.arange(1, len(x) + 1))) @ x

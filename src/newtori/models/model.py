@@ -120,12 +120,8 @@ class Model:
     def as_real(self, states: Any) -> Any:
         """A complex system's states (d, ...) as their parts. Anything else is left as it is."""
         with suppress(TypeError, ValueError):
-            if (
-                self.is_complex
-                and np.ndim(states) + np.iscomplexobj(states) > 0
-                and 2 * len(array := np.atleast_1d(states)) == self.dimension
-            ):
-                return complex_states.split(array.astype(complex))
+            if self.is_complex and (np.iscomplexobj(states) or (np.ndim(states) and 2 * len(states) == self.dimension)):
+                return complex_states.split(np.atleast_1d(states).astype(complex))
         return states
 
     def as_given(self, states: np.ndarray) -> np.ndarray:
@@ -134,6 +130,10 @@ class Model:
 
     def adopted(self, array: np.ndarray, what: str) -> np.ndarray:
         """The array `what`, with one row for each coordinate. The modes of a PDE may be added or dropped for that."""
+        if self.name and self.is_complex and len(array) % 2 == 0:
+            parts = np.zeros((2, self.dimension // 2, *array.shape[1:]), array.dtype)
+            parts[:, : len(array) // 2] = array.reshape(2, -1, *array.shape[1:])[:, : self.dimension // 2]
+            return parts.reshape(self.dimension, *array.shape[1:])
         if self.semilinear:
             result = np.zeros((self.dimension, *array.shape[1:]), array.dtype)
             result[: len(array)] = array[: self.dimension]

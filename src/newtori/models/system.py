@@ -68,8 +68,12 @@ class System:
 
     def coordinate_names(self) -> list[str]:
         """One for each real coordinate: a complex state has its real parts, and then its imaginary parts."""
-        names = list(self.model.coordinates) or [f"x{i}" for i in range(self.dimension)]
+        names = self.state_names()
         return [f"{part}_{name}" for part in ("re", "im") for name in names] if self.complex else names
+
+    def state_names(self) -> list[str]:
+        """One for each entry of the state, be it real or complex."""
+        return list(self.model.coordinates) or [f"x{i}" for i in range(self.dimension)]
 
     def profile(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """For a built-in PDE: places in space (p,), and the field (p, n) there in each of the states x (d, n)."""

@@ -30,12 +30,12 @@ def field(torus: Torus, canvas: Canvas, choices: Choices) -> None:
     turns = choices.iterates or int(np.clip(once_round, 6 if torus.whole else 0, 16))
     if torus.whole:
         t = np.linspace(0, 2 * np.pi * turns / abs(torus.frequencies[-1]), _INSTANTS)
-        states = torus(np.outer(torus.frequencies, t))
+        states = torus._parts_at(np.outer(torus.frequencies, t))
     elif has_profile:
         t, states = _integrated(torus, turns)
     else:
         t = np.arange(float(choices.iterates or 100) + 1)
-        states = torus(np.outer(torus.shift, t))
+        states = torus._parts_at(np.outer(torus.shift, t))
     rows = np.arange(0, len(states), -(-len(states) // _ROWS))
     x, u = system.profile(states) or (rows, states[rows] - states[rows].mean(axis=1, keepdims=True))
 
@@ -50,7 +50,7 @@ def field(torus: Torus, canvas: Canvas, choices: Choices) -> None:
 
 def _integrated(torus: Torus, returns: int) -> tuple[np.ndarray, np.ndarray]:
     """Even times and the states at each. Every return starts from the torus, so an unstable one is not left."""
-    starts = torus(np.outer(torus.shift, np.arange(returns)))
+    starts = torus._parts_at(np.outer(torus.shift, np.arange(returns)))
     equation = as_map(sketch(torus, np.minimum(torus.grid, 64).tolist())._ready.equation)
     crossings = np.append(0, np.cumsum(equation.image(starts, np.empty((0, returns)))[1]))  # type: ignore[arg-type]
     t = np.linspace(0, crossings[-1], max(_INSTANTS, 24 * returns))

@@ -49,7 +49,7 @@ def mesh_of(torus: Torus, phases: int = 0) -> Mesh:
     """The torus on its grid. With `phases`, the whole torus of a flow, which has one more axis. Collective."""
     system, count = torus.system, len(torus.grid)
     axes = torus._angle_names
-    points, winding = torus.flow(phases) if phases else torus.points, torus.winding
+    points, winding = torus._parts_of_flow(phases) if phases else torus._parts, torus.winding
     if phases:
         axes.append(PHASE)
         winding = np.column_stack([winding, np.zeros(len(points), int)])
