@@ -37,7 +37,7 @@ class Calibration:
 
     @classmethod
     def untried(cls, model: Model) -> Calibration:
-        return cls(model.radians, model.function, model.energy, model.symplectic)
+        return cls(model.radians, model.function, model.energy, False if model.symmetries else model.symplectic)
 
     def evaluates_as(self, other: Calibration) -> bool:
         """Whether f is computed in the same way as under this earlier calibration."""

@@ -142,6 +142,7 @@ def describe(state: State, closure: Closure) -> str:
         for quantity in closure.free
         if not isinstance(quantity, KernelCoordinate | FrequencyScale)
     ]
+    parts += [f"{len(state.model.drifts)} drift(s) free"] if state.model.drifts else []
     parts += [
         f"the {constraint} held at {value:.12g}"
         for constraint, value in state.constraints.items()

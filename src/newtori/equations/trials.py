@@ -13,6 +13,7 @@ import numpy as np
 from newtori.arrays import wrap
 from newtori.equations import scales
 from newtori.equations.linearization import STORED_UP_TO
+from newtori.equations.symmetry import require_symmetries
 from newtori.errors import InputError
 from newtori.log import log
 from newtori.models import Arguments, Function, noise
@@ -74,16 +75,21 @@ def checked(equation: E, x: np.ndarray, theta: np.ndarray) -> E:
         trial.require_periodic_angles()
         if model.is_field:
             trial.require_period_in_time()
+        if model.symmetries:
+            require_symmetries(equation, trial.arguments)
         errors = _noise(equation, x, theta, old.scale) / old.scale
         found = {
             "noise": max(float(np.linalg.norm(errors)), old.noise if equation.is_expensive else 0.0),
             "floor": errors.max() if equation.left_side.magnifies_noise else 0.0,
         }
+        # Under symmetries a Hamiltonian system is closed like any other conservative one.
+        may_be_symplectic = model.symplectic is not False and not model.symmetries
+        found |= {"symplectic": False} if model.symmetries else {}
         if explicit := equation.explicit(
-            "system.energy" if old.energy else "system.symplectic" if model.symplectic else None
+            "system.energy" if old.energy else "system.symplectic" if model.symplectic and may_be_symplectic else None
         ):
             trial = trial if explicit is equation else _Trial(explicit, trial.arguments)
-            found |= trial.symplectic() if model.symplectic is not False else {}
+            found |= trial.symplectic() if may_be_symplectic else {}
             found |= trial.energy() if old.energy else {}
     return equation.recalibrated(**found)
 

@@ -28,7 +28,7 @@ STEADY = 0.2  # relative change of the drift in a step, within which it has been
 def undecided(state: State, closure: Closure, noise: float, solvers: Solvers) -> Doubt | None:
     """A doubt if it may be a slow spiral. `noise` is the rounding error of the residual."""
     width, direction = shape.thinnest(state)
-    if width == np.inf or (state.model.symplectic and state.calibration.keeps_form):
+    if width == np.inf or (state.model.symplectic and neutral.is_hamiltonian(state)):
         return None
     order = abs(k_dot(state.layout, direction)) / abs(direction).max()
     swing = state.coefficients * (order > 0.1)
