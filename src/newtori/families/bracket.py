@@ -24,7 +24,8 @@ KEEP_OUT = 0.05  # steps from a branch point, within which no torus is solved fo
 RESONANT = "resonances leave no smooth torus nearer to it"
 _APART = 1e-4  # steps. Nodes nearer than this to each other would only add noise to an interpolation
 _UNPOLISHED = 100  # times the tolerance, which is taken for the error of the family's own tori
-_ACCURACY = 1e-3  # of the linear solve that estimates an error
+# Of the linear solve that estimates an error, for a small and a large system. Stiff directions hide the slow ones.
+_ACCURACY = 1e-8, 1e-3
 _SHRINKS = 6  # the ratio of a stencil's radius to that of the next
 _ROUGH = 0.01  # error at a stencil's centre, over the distance of its inner nodes, that no smooth curve has
 _NUDGES = (0.0, 0.1, -0.1, 0.3, -0.3)  # shares of an interval by which a position without a torus is moved
@@ -159,14 +160,14 @@ class Bracket:
         while residual.norm > 0:
             operator = operator or self.closure.linearize(residual, transform)[0]
             right = self.closure.right_side(operator, residual)
-            step, left = linear.solve(operator, right, _ACCURACY * linear.norm(right))
-            now = state, max(linear.norm(step), left * residual.norm), residual.norm
-            if (
-                now[1] <= EXACT or not now[1] < best[1] / 4
-            ):  # in a stiff system the residual may rise as the error falls
-                return now if now[1] < best[1] else best
+            step, left = linear.solve(operator, right, _ACCURACY[state.equation.is_large] * linear.norm(right))
             series, extras = operator.split(step)
-            best, state = now, self.closure.moved(state, series, self.run.team.broadcast(extras), 1.0)
+            extras = self.run.team.broadcast(extras)
+            slip = abs(extras[-1]) * (self.closure.free[-1].scale or 1.0) / self.track.scale if self.may_turn else 0.0
+            now = state, max(linear.norm(step), slip, left * residual.norm), residual.norm
+            if now[1] <= EXACT or not now[1] < best[1] / 4:  # a stiff residual may rise as the error falls
+                return now if now[1] < best[1] else best
+            best, state = now, self.closure.moved(state, series, extras, 1.0)
             try:
                 residual = Residual(state, transform)
             except Undefined:

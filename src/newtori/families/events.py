@@ -163,7 +163,7 @@ class Watch:
             return []
         values = [self.track.quantity.value(each.state) for each in seen[-3:]]
         is_reversed = len(values) == 3 and (values[1] > values[0]) != (values[2] > values[1])
-        span = 2 if has_turned else int(is_reversed or seen[-1].is_steepening or seen[-2].is_steepening)
+        span = 2 if has_turned else int(is_reversed or any(each.is_steepening for each in seen[-4:]))
         bracket = Bracket(self.run, self.grids, self.track, [each.state for each in seen], span)
         if has_turned and len(bracket.family) < 3:
             log.warning(

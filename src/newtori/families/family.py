@@ -104,6 +104,8 @@ class Family:
     def _without_jump(self, failures: int) -> tuple[Solution, int, bool]:
         """The next torus, where its rows of the history start, and whether the step had to be shortened for it."""
         stepper, earlier = self.stepper, self.stepper.deviation
+        if not self.track.is_turning():  # at the tip of a pitchfork no step is clear, so there they count together
+            self._sidesteps = 0
         for count in range(JUMPS):
             before = len(self.run.history)
             try:

@@ -1,5 +1,6 @@
 """Where the parameter of a family is extreme. Everything here is collective."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -68,8 +69,13 @@ class Turn:
         for each in () if self._obstacle else rough:  # the family's own tori have larger errors
             self._points = [self._tori.at(x.position) or x if x is each else x for x in self._points]
             self.approach()
-        before, top, after = map(self.bracket.sample, self._three())
-        return event.judge_turn(before, top, after, self.bracket.track.scale, self._obstacle)
+        bracket, three = self.bracket, self._three()
+        before, top, after = map(bracket.sample, three)
+        for a, b in itertools.pairwise(three):
+            apart = (bracket.distance(a.state, b.state) - a.error - b.error) / bracket.stride
+            if event.jumps(apart, b.position - a.position):
+                return event.on_two_branches(top, [bracket.sample(each) for each in bracket.family[-3:]])
+        return event.judge_turn(before, top, after, bracket.track.scale, self._obstacle)
 
     def _spread(self, point: Point) -> float:
         return self.bracket.sample(point).spread

@@ -93,9 +93,8 @@ def judge_sign_change(evidence: SignChange, scale: float, obstacle: str = "") ->
     share = reach / min(abs(ends[1].position - ends[0].position), 1.0)
     allowed = abs(ends[1].exponent - ends[0].exponent) * (math.sqrt(share) if is_collision else share)
     largest = max(abs(each.exponent) + each.error for each in (below, above))
-    if apart > reach:  # the branches may cross beyond either end
-        wider = (each._replace(spread=abs(ends[1].value - ends[0].value)) for each in ends)
-        return Location(critical.value, _hull([*wider, below, above]), ANOTHER_BRANCH)
+    if jumps(apart, above.position - below.position):
+        return on_two_branches(critical, ends)
     is_continuous = (above.exponent - above.error) - (below.exponent + below.error) <= allowed
     is_zero = is_continuous and abs(critical.exponent) <= critical.error + min(largest, allowed)
     if not (above.sign > 0 and below.sign < is_collision and is_zero):
@@ -105,6 +104,17 @@ def judge_sign_change(evidence: SignChange, scale: float, obstacle: str = "") ->
         hidden = min(4 * ((max(below.exponent, 0) + below.error) / far.exponent) ** 2, 1.0)
         below = below._replace(spread=below.spread + hidden * abs(far.value - below.value))
     return _located(critical.value, _hull([below, critical, above]), scale, obstacle or UNCERTAIN)
+
+
+def jumps(apart: float, positions: float) -> bool:
+    """Whether two tori that are so far `apart`, in steps, lie on different branches if their positions differ so."""
+    return apart > STEEPEST * abs(positions)
+
+
+def on_two_branches(nearest: Sample, ends: Sequence[Sample]) -> Location:
+    """After a jump between these tori. The branches may cross beyond either end."""
+    low, high = _hull([nearest, *ends])
+    return Location(nearest.value, (2 * low - high, 2 * high - low), ANOTHER_BRANCH)
 
 
 def clearance(last: Sequence[Exponents], ratio: float, resting: int) -> float:
