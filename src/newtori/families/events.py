@@ -217,6 +217,8 @@ class Watch:
         """Whether they may be one event. A family that turns meets the same values again, on other steps."""
         if old.kind != new.kind or old.interval[0] > new.interval[1] or new.interval[0] > old.interval[1]:
             return False
+        if new.detail == event.ANOTHER_BRANCH and old.back != new.back:  # its wide interval may hold a true event
+            return False
         low, high = min(old.interval[0], new.interval[0]), max(old.interval[1], new.interval[1])
         between = self._seen[-max(old.back, new.back) : -min(old.back, new.back)]
         return all(low <= self.track.quantity.value(each.state) / self.track.route.unit <= high for each in between)
