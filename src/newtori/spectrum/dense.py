@@ -18,7 +18,6 @@ from newtori.spectrum.table import beyond, trimmed_shape
 from newtori.spectrum.volume import volume_growth
 from newtori.verdict.spectrum import SAFETY, Estimate, compared, sharper
 
-_AVERAGING = 1e-11  # relative error of an average, below which two computations may agree by chance
 MOST = 48  # exponents that are taken in search of a negative one
 _ALL_UP_TO = 6  # directions that are all carried, however few are asked for
 
@@ -130,7 +129,7 @@ def _orbits(jacobian: Jacobian, count: int, precision: Precision, wanted: int) -
         average = exponents.averaged(stage, carried, partial(aims, first=first, last=last), precision)
         estimate, first = _joined(estimate, average, stage, last), last
     assert average
-    least = max(precision.aim**2, _AVERAGING) * (abs(estimate.values) + rate)
+    least = precision.least * (abs(estimate.values) + rate)
     return Found(Estimate(estimate.values, estimate.uncertainties + least), average.angles, average.vectors, sampled)
 
 

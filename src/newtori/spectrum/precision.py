@@ -19,6 +19,7 @@ class Precision:
     first_step: float  # times the norm of J
     spread: float  # ratio of two directions' growth in one step, up to which the grid grows to resolve both
     budget: float  # for one run of orbits, in multiplications
+    least: float = 1e-11  # relative error of an exponent, below which two computations may agree by chance
     orbits: int = 8  # at least
     seed: int = 0
 
@@ -46,7 +47,7 @@ class Precision:
 FINE = Precision(aim=2e-7, jacobian_tail=1e-8, propagator_tail=1e-5, first_step=0.25, spread=1e5, budget=1e10)
 # For a large system, and for one whose J is expensive.
 COARSE = Precision(
-    aim=2e-5, jacobian_tail=1e-5, propagator_tail=1e-3, first_step=0.7, spread=30, budget=1e10, orbits=32
+    aim=2e-5, jacobian_tail=1e-5, propagator_tail=1e-3, first_step=0.7, spread=30, budget=1e10, least=1e-7, orbits=32
 )
 # For such a J along a family.
 EXPENSIVE = replace(COARSE, aim=1e-3, jacobian_tail=1e-2, propagator_tail=1e-2, budget=5e8, orbits=8)

@@ -148,7 +148,10 @@ def _signs(evidence: Evidence, rate: float) -> tuple[set[int], str]:
 
 
 def _zero(evidence: Evidence, rate: float) -> float:
-    return ZERO * max(rate, evidence.leading.lows.max(initial=0))
+    """Under slow forcing the torus's own rate is no measure. Then the slowest exponent with a sign is, more strictly."""
+    leading = evidence.leading
+    slowest = min(abs(leading.values[leading.signs != 0]), default=0.0)
+    return ZERO * max(rate, leading.lows.max(initial=0), slowest / 100)
 
 
 def _ordered(estimate: Estimate) -> Estimate:
