@@ -17,9 +17,16 @@ from newtori.manifolds.connections import Connection
 from newtori.manifolds.series import Series
 from newtori.manifolds.sheet import Orbits, Sheet
 from newtori.models.section import Section, as_section
+from newtori.verdict.connection import TOLERANCE
 
-TOLERANCE = 1e-9
 _MOST_VALUES = 2**28  # numbers in the orbits of a grown manifold
+
+
+class _Relative(float):
+    """A tolerance that is a share of an orbit's range. One that the user gives is absolute."""
+
+
+_DEFAULT_TOLERANCE = _Relative(TOLERANCE)
 
 
 class Manifold:
@@ -91,12 +98,13 @@ def connections(
     *,
     section: Section | Mapping[str, Any] | None = None,
     orbits: int = 1024,
-    tolerance: float = TOLERANCE,
+    tolerance: float = _DEFAULT_TOLERANCE,
 ) -> list[Connection]:
     """The orbits that it finds from the `unstable` manifold of one torus to the `stable` one of another, or the same.
 
     Each is grown as by `Manifold.grow`. With a `section` they are compared there alone, which is faster and finds more.
-    The two halves of each orbit agree to the `tolerance`. The quickest comes first. Collective.
+    The two halves of each orbit agree to the `tolerance`, which is absolute; by default to 1e-9 of the orbit's range.
+    The quickest comes first. Collective.
     """
     if [each.name for each in (unstable, stable) if isinstance(each, Manifold)] != ["unstable", "stable"]:
         raise InputError(
@@ -105,13 +113,16 @@ def connections(
     tori = unstable.torus, stable.torus
     parameters = [{name: np.ravel(value).tolist() for name, value in torus.parameters.items()} for torus in tori]
     sheets = unstable._evaluable, stable._evaluable
-    kinds = {(each.model.dimension, bool(each.flow), each.domain.is_clocked) for each in sheets}
+    kinds = {(each.model.dimension, bool(each.flow), bool(each.model.period)) for each in sheets}
     if parameters[0] != parameters[1] or len(kinds) > 1:
         raise InputError("the two tori must belong to one system, at the same parameters")
-    if (bound := real("tolerance", tolerance)) <= 0:
+    bound = None if isinstance(tolerance, _Relative) else real("tolerance", tolerance)
+    if bound is not None and bound <= 0:
         raise InputError("tolerance must be positive")
-    if None not in (energies := [torus.energy for torus in tori]) and np.ptp(energies) > 10 * bound:  # type: ignore[call-overload]
-        raise InputError("no orbit joins tori of different energies, {:.12g} and {:.12g}".format(*energies))
+    if None not in (energies := [torus.energy for torus in tori]):
+        unit = max(each.equation.calibration.energy_scale for each in sheets)
+        if np.ptp(energies) > 10 * max(TOLERANCE * unit, bound or 0.0):  # type: ignore[call-overload]
+            raise InputError("no orbit joins tori of different energies, {:.12g} and {:.12g}".format(*energies))
     (time, plane), count = _limits(sheets[0], time, section), whole("orbits", orbits, 2, 10**6)
     with unstable.torus._working():
         return unstable.torus._state.layout.team.lead(lambda: meeting.connections(*sheets, time, plane, count, bound))

@@ -221,9 +221,8 @@ class Torus:
             bounds = Tolerance(tolerance).bounds(state) * units(state) * (10 if tolerance is None else 1)
             state = sampling.calibrated(state, Tolerance(min(bounds.min() / 10, solved.tolerance)))
             with self._working():
-                solved._record = replace(
-                    solved._record, manifolds=both.found(state, self.error, order, bounds, self._solvers)
-                )
+                series = both.found(state, solved._record.solution.closure, self.error, order, bounds, self._solvers)
+            solved._record = replace(solved._record, manifolds=series)
             self._record = solved._record if solved is self else self._record.with_whole(solved._record)
         found = solved._record.manifolds
         return {name: Manifold(solved, name, found[name]) for name in expansion.NAMES if name in found}

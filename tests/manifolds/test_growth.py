@@ -10,7 +10,7 @@ from support import EXAMPLES, GOLDEN_SHIFT, RANKS, on_ranks
 import newtori
 from newtori import InputError, solve
 from newtori.models import three_body
-from newtori.systems import Flow, ForcedMap, StandardMap
+from newtori.systems import Flow, ForcedMap, Map, StandardMap
 
 
 def pendulum(t, x):
@@ -104,3 +104,51 @@ def test_a_section_in_an_angle_recurs_with_its_period(separatrices, value, direc
         assert (abs(q), p) == pytest.approx((np.pi, speed), abs=1e-8)
     (orbit,) = newtori.connections(separatrices["unstable"], separatrices["stable"], 5, section=section)
     assert orbit.points[:, orbit.times == 0].ravel() == pytest.approx([np.pi * np.sign(speed), speed], abs=1e-8)
+
+
+@pytest.mark.parametrize("frequency", [0.07, 0.002])
+def test_each_side_falls_into_its_own_well_however_slow_the_forcing(frequency):
+    def field(t, x):
+        return x[1], np.sin(x[0]) - 0.7 * x[1] + 0.05 * np.sin(frequency * t)
+
+    torus = solve(Flow(field, 2, period=2 * np.pi / frequency), dimension=0, whole=True, mean=[0, 0])
+    orbits = torus.manifolds()["unstable"].grow(60, orbits=6, samples=2)
+    assert orbits.points[0, ..., -1] == pytest.approx(np.pi * np.sign(orbits.sigma), abs=0.1)
+
+
+def test_no_orbit_of_a_very_unstable_map_starts_within_the_error_of_its_torus():
+    def image(x, theta):
+        return 5 + np.sin(theta[0] + 1) + np.tanh(1e7 * (x[0] - 5 - np.sin(theta[0]))), x[1] / 2
+
+    s = np.arange(16) * np.pi / 8
+    torus = solve(ForcedMap(image, 2, frequencies=1.0), points=np.array([5 + np.sin(s), 0 * s]), tolerance=1e-7)
+    orbits = torus.manifolds(tolerance=1e-5)["unstable"].grow(1, orbits=64)
+    assert (np.sign(orbits.points[0, ..., 1] - 5 - np.sin(orbits.s[0] + 1)) == np.sign(orbits.sigma)).all()
+
+
+def test_henons_saddle_has_distinct_homoclinic_orbits_though_its_stable_manifold_runs_away():
+    def image(x):
+        return np.array([1 - 1.4 * x[0] ** 2 + x[1], 0.3 * x[0]])
+
+    found = solve(Map(image, 2), dimension=0, periodic=[0.6, 0.2]).manifolds()
+    orbits = newtori.connections(found["unstable"], found["stable"], 5, orbits=200)
+    assert max(abs(image(each.points[:, :-1]) - each.points[:, 1:]).max(initial=0) for each in orbits) < 1e-8
+    departures = np.sort([each.departure[1] for each in orbits])
+    assert len(orbits) >= 8 and np.diff(departures).min() > 1e-6
+
+
+def test_a_preimage_is_found_where_newtons_step_leaves_the_domain():
+    manifold = solve(Map(lambda x: x / np.sqrt(1 - x**2) / 20, 1), dimension=0, periodic=[0]).manifolds()["stable"]
+    x = manifold.grow(2, orbits=16).points[0]
+    assert x[..., 1:] == pytest.approx(x[..., :-1] / np.hypot(x[..., :-1], 1 / 20), abs=1e-9)
+
+
+@pytest.mark.parametrize("rate", [700, 1e7])
+def test_no_orbit_of_a_stiff_field_is_lost(rate):
+    def field(t, x):
+        return x[0] - x[1] ** 3 + 0.01 * np.cos(t), rate * (x[0] - x[1])
+
+    found = solve(Flow(field, 2, period=2 * np.pi), dimension=0, whole=True, mean=[0, 0]).manifolds()
+    orbits = found["unstable"].grow(20, orbits=4, samples=2)
+    assert found["stable"].rate == pytest.approx(-rate, rel=1e-6)
+    assert orbits.points[0, ..., -1] == pytest.approx(np.sign(orbits.sigma), abs=0.01)

@@ -34,6 +34,17 @@ def described(torus, image):
     }
 
 
+def obstructed():
+    """The radii of a saddle with a small spot at u = 0.5 and a wall at v = 0.3, which few ranks' samples meet."""
+
+    def image(x, theta):
+        spot = 1e-4 * np.exp(200 * (np.cos(theta[0] - 4) - 1) - (30 * x[0] - 15) ** 2)
+        return 2 * x[0] + np.sqrt(0.6 + 0.3 * np.cos(theta[0]) - x[1]) * 0, x[1] / 3 + spot
+
+    found = solve(ForcedMap(image, 2, frequencies=GOLDEN_SHIFT), mean=[0, 0], grid=[8]).manifolds(2)
+    return found["unstable"].radius / 2, found["stable"].radius
+
+
 def three_tori():
     def kicked(x, s):
         p = x[2:] + np.array([[0.1], [0.15]]) * np.sin(x[:2]) + 0.005 * np.sin(x[0] + x[1])
@@ -68,6 +79,7 @@ def three_tori():
         "circle": described(circle, kicked),
         "pendulum": described(upright, swung),
         "halo": described(halo, returned),
+        "obstructed": obstructed(),
     }
 
 
@@ -81,6 +93,12 @@ def test_another_integrator_finds_the_series_invariant_to_its_stated_error(torus
     order, share, error, gain = three(ranks)[torus][name]
     assert order >= 9 and share <= 1 and error <= 1e-9
     assert gain > (700 if (torus, name) == ("pendulum", "unstable") else 1000)
+
+
+@pytest.mark.parametrize("ranks", RANKS)
+def test_all_ranks_end_a_series_before_an_obstacle(ranks):
+    spot, wall = three(ranks)["obstructed"]
+    assert 0.3 < spot < 0.4 and 0.2 < wall < 0.3
 
 
 def bent(unstable, stable, one_sided):

@@ -16,6 +16,7 @@ from newtori.integrators.runge_kutta import ends_of, tableau
 
 _BETWEEN_CHECKS = 2**18  # steps of one block, times its rows, between two looks for a signal
 _RECORD = 2**12  # steps that are recorded in one call
+_FEWEST_STEPS = 48  # the same for many orbits. A first step that is far too long takes a dozen to shrink
 
 
 @cache
@@ -81,15 +82,19 @@ class Compiled:
         return self._unpacked(blocks, x.shape[1])
 
     def sampled(
-        self, x: np.ndarray, theta: np.ndarray, since: float, times: np.ndarray, bounds: np.ndarray, most: int
+        self,
+        x: np.ndarray,
+        theta: np.ndarray,
+        since: Any,
+        times: np.ndarray,
+        bounds: np.ndarray,
+        most: int,
+        longest: float = np.inf,
     ) -> np.ndarray:
-        """See `CompiledField.sampled`. A time may be one number, or one for each point."""
-        blocks = self._packed(x, theta, since, 1e-4 * abs(times[0] - since) + 1e-100, since)
-        spare, limits, result = (
-            np.empty((self.size + 1, LANES)),
-            _in_all_lanes(bounds),
-            np.empty((len(times), *blocks.shape)),
-        )
+        """See `CompiledField.sampled`. A time may be one number, or one for each point. No step is over `longest`."""
+        blocks = self._packed(x, theta, since, 1e-4 * abs(times[0] - since) + 1e-10 * abs(since) + 1e-100, since)
+        spare, limits = np.empty((self.size + 1, LANES)), _in_all_lanes([*bounds, longest])
+        result = np.empty((len(times), *blocks.shape))
         addresses = self._addresses(blocks, limits, spare)
         steps = max(_BETWEEN_CHECKS // (self.size * max(len(blocks), 1)), 16)
         for kept, time in zip(result, times, strict=True):
@@ -106,7 +111,7 @@ class Compiled:
 
     def visited(self, x: np.ndarray, theta: np.ndarray, span: float, bounds: np.ndarray, most: int) -> list[np.ndarray]:
         """See `CompiledField.visited`. An orbit stops short of `span` after about `most` steps."""
-        result, limits, length = list[np.ndarray](), _in_all_lanes(bounds), min(most, _RECORD)
+        result, limits, length = list[np.ndarray](), _in_all_lanes([*bounds, np.inf]), min(most, _RECORD)
         for block in self._packed(x, theta, 0.0, 1e-6 * min(abs(span), 1), span):
             parts = [np.vstack([block[: self.size], 0 * block[:1]])[None]]
             while (abs(span - block[-3]) > 0).any() and (len(parts) - 1) * length < most:
@@ -117,6 +122,25 @@ class Compiled:
             lanes = np.concatenate(parts).T[: x.shape[1] - len(result)]
             result += [rows[:, np.append(True, rows[-1, 1:] != rows[-1, :-1])] for rows in lanes]
         return result
+
+    def stepped(
+        self, x: np.ndarray, theta: np.ndarray, clock: tuple[Any, Any, Any], bounds: np.ndarray, longest: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The times (k, n) and points (k, d, n) after each of the next steps of all orbits, side by side.
+
+        The `clock` is the time, the first step and the time at which to stop. A step that is rejected, or that comes
+        after that, repeats the last point. An orbit that fails is NaN.
+        """
+        interruption.check()
+        blocks, limits = self._packed(x, theta, *clock), _in_all_lanes([*bounds, longest])
+        count = min(max(_BETWEEN_CHECKS // (4 * x.size), _FEWEST_STEPS), _RECORD // 8)
+        record = np.empty((len(blocks), count, self.size + 1, LANES))
+        record[:, :, -1] = np.inf
+        self._kernels.adaptive(*self._addresses(blocks, limits, record), len(blocks), count, self.size + 1)
+        block, step = np.nonzero(record[:, :, -1, 0] == np.inf)
+        record[block, step] = blocks[:, [*range(self.size), -3]][block]
+        rows = record.transpose(1, 2, 0, 3).reshape(count, self.size + 1, -1)[..., : x.shape[1]]
+        return rows[:, -1], rows[:, :-1]
 
     def _addresses(self, blocks: np.ndarray, *others: np.ndarray) -> list[int]:
         return [array.ctypes.data for array in (blocks, self._constants, _table(), *others)]

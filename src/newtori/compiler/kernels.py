@@ -72,7 +72,10 @@ class _Writer:
         return code
 
     def adaptive(self) -> Function:
-        """Each lane has its own steps. One that fails goes NaN. `bounds` are the relative error, then the absolute."""
+        """Each lane has its own steps. One that fails goes NaN.
+
+        `bounds` are the relative error, the absolute ones, and the longest step. A record has a part for each block.
+        """
         code = Function(self.module, "adaptive", 5, 3)
         (blocks, constants, table, bounds, record), size = code.arrays, self.size
         stages, change, fifth, third, sums = (code.scratch(n) for n in (STAGES * size, size, size, size, 2))
@@ -81,6 +84,7 @@ class _Writer:
             clock = x.after(self.clock)
             with code.loop(code.counts[1], lambda: code.any(code.apply("fabs", clock[2] - clock[0]) > 0)) as step:
                 wanted, left = code.apply("fabs", clock[1]), clock[2] - clock[0]
+                wanted = code.where(wanted > bounds[size + 1], bounds[size + 1], wanted)
                 is_last = wanted > code.apply("fabs", left)
                 clock[1] = h = code.where(is_last, left, code.apply("copysign", wanted, left))
                 code.call(self.stages, x, constants, table, stages)
@@ -99,7 +103,8 @@ class _Writer:
                 following = code.where(code.builder.and_(is_good, is_last), wanted, code.apply("fabs", h) * factor)
                 is_alive = following > code.apply("fabs", now) * 1e-15 + 1e-200
                 clock[0], clock[1] = code.where(is_alive, now, float("nan")), following
-                entry = record.after(code.builder.mul(step, code.counts[2]))
+                place = code.builder.add(code.builder.mul(index, code.counts[1]), step)
+                entry = record.after(code.builder.mul(place, code.counts[2]))
                 entry[size] = clock[0]
                 with code.loop(size) as row:
                     reached = code.where(is_good, x[row] + change[row], x[row])

@@ -121,7 +121,8 @@ class Field:
         with np.errstate(all="ignore"):
             values = field(t, x, theta)
             allowed = _FAITHFUL * (largest(np.nan_to_num(values)) + self.calibration.scale / duration)[:, None]
-            if np.isclose(field.compiled.rates(t, x, theta), values, 0, allowed, True).all():
+            rates = field.compiled.rates(t, x, theta)
+            if ((abs(rates - values) <= allowed) | (rates == values) | (np.isnan(rates) & np.isnan(values))).all():
                 return field
         log.warning("%s gives other values once compiled, so NumPy integrates it, more slowly", self.model.label)
         return self._with(None)

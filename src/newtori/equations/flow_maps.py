@@ -1,7 +1,8 @@
 """The map of any vector field, by Runge–Kutta steps: explicit ones, or implicit ones if it is stiff."""
 
-import contextlib
 import importlib
+import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -17,14 +18,14 @@ from newtori.equations.steps import MAX_STEPS
 from newtori.errors import Undefined
 from newtori.integrators import radau, scouting, time_mesh
 from newtori.integrators.runge_kutta import ends_of, integrate
-from newtori.integrators.trajectory import TIGHT, Trajectory
+from newtori.integrators.trajectory import TIGHT, StepControl, Trajectory, interpolated
 from newtori.models import Arguments
 
 # Instants of a period at which the forcing is scanned, and the same if each needs a call of its own. The tails of a
 # Gaussian pulse show at a tenth of their spacing.
 SCAN, SLOW_SCAN = 2**15, 2**12
 _SCAN_VALUES = 2**23  # numbers that a scan may hold
-_MOST_STEPS = 20_000  # between two samples of one of many orbits, which may fall into a singularity
+_RECORDED = 2**22  # numbers that the steps of many orbits may hold
 _LAPS = 50  # periods after which an orbit's clock starts again. The rounding of a large t would pass for an error
 
 
@@ -92,15 +93,50 @@ class FlowMap(IntegratedMap):
             return code.integrate(rows, theta, time, steps)[d:].reshape(d, d, n) / scale[:, None]
         return integrate(partial(self.field.variational, theta=theta), start, time, steps)[:, 1:] / scale[:, None]
 
-    def evolved(self, x: np.ndarray, theta: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
-        if self.field.compiled and not (self.is_stiff or self.steps.mesh):
-            return self.field.compiled.sampled(x, theta, 0.0, times, accuracy * np.append(1, self.scale), _MOST_STEPS)
-        result = np.full((len(times), *x.shape), np.nan)
-        for j, start in enumerate(x.T):
-            path = replace(self._trajectory(start, theta[:, j : j + 1], accuracy), compiled=None)
-            with contextlib.suppress(Undefined):
-                result[..., j] = path.sampled(start, 0.0, times[:, j] if times.ndim > 1 else times).T
+    def evolved(self, x: np.ndarray, theta: np.ndarray, times: np.ndarray, control: StepControl) -> np.ndarray:
+        (since, theta), result = self.clock(theta), np.empty((len(times), *x.shape))
+        clock = since + times.reshape(len(times), -1)
+        if code := self._adaptive_code:
+            most = int(control.most_steps(abs(np.diff(times, axis=0, prepend=0)).max(initial=0)))
+            return code.sampled(x, theta, since, clock, self._bounds(control), most, control.longest_step)
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            for j, start in enumerate(x.T):
+                steps = self._own_steps(start, theta[:, j : j + 1], since[j], clock[-1, j], control)
+                result[..., j] = interpolated(steps, start, since[j], clock[:, j]).T
         return result
+
+    def stepped(
+        self, x: np.ndarray, theta: np.ndarray, spans: np.ndarray, control: StepControl
+    ) -> tuple[np.ndarray, np.ndarray]:
+        since, theta = self.clock(theta)
+        if code := self._adaptive_code:
+            clock = since, control.period / 100, since + spans
+            times, points = code.stepped(x, theta, clock, self._bounds(control), control.longest_step)
+            return times - since, points
+        count = min(max(_RECORDED // x.size, 32), 256)
+        times, points = np.tile(spans, (count, 1)), np.full((count, *x.shape), np.nan)
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            for j, start in enumerate(x.T):
+                steps = self._own_steps(start, theta[:, j : j + 1], since[j], since[j] + spans[j], control)
+                for k, stepper in zip(range(count), steps, strict=False):
+                    times[k, j], points[k, :, j] = stepper.t - since[j], stepper.y
+        return times, points
+
+    @property
+    def _adaptive_code(self) -> Any:
+        """The machine code, if its explicit steps suit this field."""
+        return None if self.is_stiff or self.steps.mesh else self.field.compiled
+
+    def _bounds(self, control: StepControl) -> np.ndarray:
+        return control.accuracy * np.append(1, self.scale)
+
+    def _own_steps(
+        self, start: np.ndarray, theta: np.ndarray, since: float, until: float, control: StepControl
+    ) -> Iterator[Any]:
+        """Those of one orbit, as `Trajectory.steps` gives them. None passes over a pulse of the forcing."""
+        mesh, period = self.steps.mesh, self.typical_time
+        stops = period * mesh.stops(since / period, until / period) if mesh else np.array([since, until])
+        return self._trajectory(start, theta, control.accuracy).steps(start, stops, control)
 
     def for_variations(self, x: np.ndarray, theta: np.ndarray, is_rough: bool = False) -> tuple[Self, Self]:
         """The steps suit the torus, which may not excite every direction. So they are shortened until J has settled."""

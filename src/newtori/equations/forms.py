@@ -20,6 +20,7 @@ from newtori.errors import InputError
 from newtori.models import Model
 
 E = TypeVar("E", bound=Equation)
+_STIFF_IF_COMPILED = 1e5  # the fastest rate of decay times a period, beyond which even compiled explicit steps are slow
 
 
 def map_equation(model: Model, covering: Covering = ONCE) -> MapEquation:
@@ -87,15 +88,25 @@ def with_time_scale(equation: E, frequencies: np.ndarray) -> E:
     return equation.recalibrated(frequency_scale=float(scales.grouped(abs(frequencies).max(keepdims=True))[0]))
 
 
-def in_time(equation: Equation, x: np.ndarray) -> IntegratedMap | None:
-    """The integrator of the same field, for orbits that start near the points x. None if the model is a map."""
+def in_time(
+    equation: Equation, x: np.ndarray, theta: np.ndarray | None = None, period: float = 0.0
+) -> IntegratedMap | None:
+    """The integrator of the same field, for orbits that start near the points x and change much in this period.
+
+    `theta` holds all the forced angles at those points, by default 0. Returns None if the model is a map.
+    """
     if equation.is_whole:
         equation = equation.explicit("following an orbit") or equation
         calibration = replace(equation.calibration, frequency_scale=1.0, steps=Steps(is_stiff=equation.is_large))
         flow = replace(map_equation(equation.model), calibration=calibration)
         assert isinstance(flow, IntegratedMap)
-        theta = np.zeros((len(flow.model.forcing), x.shape[1]))
-        return replace(flow, calibration=flow.field.verified(0.0, x, theta, equation.duration).calibration)
+        t, theta = flow.clock(np.zeros((len(flow.model.frequencies), x.shape[1])) if theta is None else theta)
+        flow = replace(flow, calibration=flow.field.verified(t, x, theta, equation.duration).calibration)
+        if flow.is_stiff or not flow.field.compiled:
+            return flow
+        matrices = np.nan_to_num(np.moveaxis(flow.field.jacobian(t, x, theta), -1, 0))
+        is_stiff = -np.linalg.eigvals(matrices).real.min() * period > _STIFF_IF_COMPILED
+        return flow.recalibrated(compilation=None) if is_stiff else flow  # LSODA then chooses its own method
     return equation if isinstance(equation, IntegratedMap) else None
 
 

@@ -8,13 +8,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from newtori.arrays import in_blocks, largest
+from newtori.arrays import in_blocks, largest, wrap
 from newtori.equations.field import Field
 from newtori.equations.maps import MapEquation
 from newtori.equations.steps import MAX_STEPS, ROUGHEST, Steps
 from newtori.errors import Undefined
 from newtori.integrators.scouting import Survey
 from newtori.integrators.section import Crossing, finite
+from newtori.integrators.trajectory import StepControl
 from newtori.models import noise
 
 REPLAN = 2  # times as many steps as were planned, from which they are planned anew
@@ -42,12 +43,34 @@ class IntegratedMap(MapEquation):
         """The derivative (r, r, n) of the flow over `time`, from the variational equations."""
         raise NotImplementedError
 
-    def evolved(self, x: np.ndarray, theta: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
-        """The orbits (len(times), d, n) from t = 0, each by its own steps. One that is lost is NaN.
+    def evolved(self, x: np.ndarray, theta: np.ndarray, times: np.ndarray, control: StepControl) -> np.ndarray:
+        """The orbits (k, d, n) at `times` (k,) or (k, n) since their starts. One is NaN from where it is lost.
 
-        Each of the `times` is a number, or under no forcing one for each point.
+        Here, in `stepped` and in `velocity`, `theta` holds all the forced angles at the points x, the first one too.
         """
         raise NotImplementedError
+
+    def stepped(
+        self, x: np.ndarray, theta: np.ndarray, spans: np.ndarray, control: StepControl
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The times (k, n) and the points (k, d, n) after each of the first k steps that `evolved` would take.
+
+        k is the integrator's choice. No orbit goes beyond its time in `spans` (n,), and any may repeat a point.
+        Once it has got there, or is lost, its points may be NaN.
+        """
+        raise NotImplementedError
+
+    def velocity(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """The field (d, n) at these points."""
+        time, others = self.clock(theta)
+        with np.errstate(all="ignore"):
+            return (self.field.compiled.rates if self.field.compiled else self.field)(time, x, others)
+
+    def clock(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The times (n,) nearest 0 at which the first forced angle is theta[0]; and the other angles at t = 0."""
+        frequencies = self.model.frequencies
+        time = wrap(theta[0]) / frequencies[0] if len(theta) else np.zeros(theta.shape[1])
+        return time, theta[1:] - np.outer(frequencies[1:], time)
 
     def _survey(self, x: np.ndarray, theta: np.ndarray) -> Survey:
         """A first look at one iterate of these points."""

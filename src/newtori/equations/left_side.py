@@ -87,6 +87,10 @@ class LeftSide:
         """The inverse of `eigenvalue`."""
         raise NotImplementedError
 
+    def speed(self, exponent: float) -> float:
+        """The change of a distance that grows with this exponent, in an iterate or a unit of time, over the larger."""
+        return float(abs(self.eigenvalue(-abs(exponent)) - self.eigenvalue(0.0)))
+
     def volume_growth(self, matrices: np.ndarray) -> np.ndarray:
         """The sum of the exponents of each of the matrices J (r, r, n), without units."""
         raise NotImplementedError

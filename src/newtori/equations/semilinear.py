@@ -13,6 +13,7 @@ from newtori.equations.integrated import IntegratedMap
 from newtori.errors import InputError
 from newtori.integrators.exponential import Exponential
 from newtori.integrators.scouting import Survey
+from newtori.integrators.trajectory import StepControl
 from newtori.models.model import Semilinear
 
 _DEAD = 1e-17  # share of the largest mode, below which the last live ones must stay
@@ -61,13 +62,22 @@ class SemilinearMap(IntegratedMap):
         tight = self.tightened()
         return (self, tight) if is_rough else (tight, tight.with_steps(tangent_factor=1.5))
 
-    def evolved(self, x: np.ndarray, theta: np.ndarray, times: np.ndarray, accuracy: float) -> np.ndarray:
-        if np.min(times) < 0:
+    def evolved(self, x: np.ndarray, theta: np.ndarray, times: np.ndarray, control: StepControl) -> np.ndarray:
+        if np.min(times, initial=0) < 0:
             raise InputError(f"{self.model.label} cannot be followed backward in time")
-        result, step = [], self._pde.longest_step * (accuracy / 1e-6) ** 0.125
+        result = []
         for span in np.diff(times, axis=0, prepend=0):
-            result.append(x := self.advance(x, theta, span, 1 + int(np.max(span) / step)))
+            result.append(x := self.advance(x, theta, span, 1 + int(np.max(span, initial=0) / self._step(control))))
         return np.array(result)
+
+    def stepped(
+        self, x: np.ndarray, theta: np.ndarray, spans: np.ndarray, control: StepControl
+    ) -> tuple[np.ndarray, np.ndarray]:
+        times = np.minimum(0.99 * self._step(control) * np.arange(1, 17)[:, None], spans)
+        return times, self.evolved(x, theta, times, control)
+
+    def _step(self, control: StepControl) -> float:
+        return self._pde.longest_step * (control.accuracy / 1e-6) ** 0.125
 
     def for_search(self) -> Self:
         """With only the modes that a search for a torus needs."""

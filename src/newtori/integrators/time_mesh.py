@@ -29,6 +29,12 @@ class TimeMesh:
         counts = np.maximum(np.ceil(steps * np.diff(bounds)), self.least).astype(int)
         return np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), bounds / upto)
 
+    def stops(self, since: float, until: float) -> np.ndarray:
+        """These two times, in periods, and the bounds of all cells between them, in the order in which they come."""
+        low, high = sorted((since, until))
+        inner = (np.arange(np.floor(low), np.ceil(high))[:, None] + self.bounds[:-1]).ravel()
+        return np.concatenate([[low], inner[(low < inner) & (inner < high)], [high]])[:: 1 if until >= since else -1]
+
     def refined(self, factor: float) -> TimeMesh:
         return replace(self, least=int(np.ceil(self.least * factor)))
 

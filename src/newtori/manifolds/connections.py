@@ -4,6 +4,7 @@ Both manifolds are grown, and the places where they come nearest are polished by
 from each side, which meet halfway so that neither instability acts for long.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,17 +12,22 @@ import numpy as np
 from newtori.arrays import wrap
 from newtori.errors import InputError
 from newtori.log import activity
-from newtori.manifolds.sheet import Sheet, fan, newton_steps
+from newtori.manifolds.iterates import newton_steps
+from newtori.manifolds.sheet import Sheet, fan
 from newtori.models import Section
+from newtori.verdict import connection as verdict
 
 TIGHT, ROUGH = 3e-15, 1e-8  # errors of a step in time
-CANDIDATES = 96  # pairs that are polished
+CANDIDATES, NEAREST = 96, 64  # pairs that are polished, and how many of them are simply the nearest
 _SAMPLES = 40  # of each orbit, in a turn of the torus
+_MOST_SAMPLES = 2**19  # of all orbits of a manifold together
+_ESCAPED = 1e30  # in the scales
 _STEPS = 25
 _DIFFERENCE = 1e-7
 _LONGEST = 0.25  # step in an angle
-AWAY = 2.0  # times the radius of a series from its torus, which an orbit must get before it may meet the other
-SAME = 1e-6  # distance, in the coordinates' scales, within which two are one orbit
+RUNAWAYS = 0.1  # share of the points, at each end of a coordinate's range, that do not count for its size
+POLISHED = 1e-7  # miss below which a pair goes on only while it converges fast, and is put to the verdict
+SAME = 1e-6  # distance in s, and in log |σ|, within which two orbits of a manifold are one
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,26 +49,31 @@ class _Leg:
     """Orbits of one manifold, on the `sides` ±1, that end at the `points` (d, n).
 
     Their `unknowns` (count, n) are the angles in the sheet's domain, and then the time to the meeting. That time is
-    free only for a flow without forcing; otherwise it is a whole number of periods.
+    free for a flow, unless the torus is that of its stroboscopic map; otherwise it is a whole number of iterates.
     """
 
     def __init__(self, sheet: Sheet, longest: float, section: Section | None, count: int) -> None:
-        self.sheet, self.is_time_free = sheet, bool(sheet.flow) and not sheet.domain.is_clocked
+        self.sheet, self.is_time_free = sheet, bool(sheet.flow) and not sheet.domain.is_stroboscopic
         self._period = sheet.domain.period if sheet.flow else 1
-        angles, sides, _ = fan(sheet, count)
+        self._units = np.append(np.ones(sheet.domain.freedoms), self._period / (2 * np.pi))  # of the unknowns
+        angles, sides, shape = fan(sheet, count)
+        self._spacing = 2 * np.pi / np.array(shape[1:])  # of the angles of its orbits
         s, sigma = sheet.domain.starts(angles, sides)
         if section:
-            times, arrived = sheet.crossings(s, sigma, section, longest)
-            self.unknowns, self.sides = np.vstack([angles, times])[:, arrived], sides[arrived]
-            self.points = sheet.followed(s[:, arrived], sigma[arrived], times[None, arrived], ROUGH)[0]
+            _, times, self.points = sheet.crossings(s, sigma, section, longest)
+            self.unknowns, self.sides = np.vstack([angles, times]), sides
         else:
-            step = self._period / _SAMPLES if self.is_time_free else self._period
-            times = step * np.arange(1, max(int(longest / step + 1e-9), 1) + 1)
+            step = self._period
+            if self.is_time_free:
+                step = min(
+                    max(step / _SAMPLES, longest / max(_MOST_SAMPLES // len(sides), _SAMPLES)), longest / _SAMPLES
+                )
+            times = step * np.arange(int(self.is_time_free), max(int(longest / step + 1e-9), 1) + 1)
             self.unknowns = np.vstack([np.tile(angles, len(times)), np.repeat(times, len(sides))])
             self.points, self.sides = np.hstack([*sheet.followed(s, sigma, times, ROUGH)]), np.tile(sides, len(times))
-        self.keep(np.isfinite(self.points).all(axis=0))
-        if not section:
-            self.keep(self._is_away(s))
+        self.keep((abs(self.points) < _ESCAPED * sheet.equation.scale[:, None]).all(axis=0))
+        self.extent = np.hstack([sheet(s, sigma), self.points])  # points that span the orbits
+        self._s = s
 
     def keep(self, which: np.ndarray) -> None:
         """Drops all orbits but those with these indices, or in this mask."""
@@ -70,15 +81,31 @@ class _Leg:
 
     def phases(self, unknowns: np.ndarray) -> np.ndarray:
         """The forced angles at the meeting, which the two orbits must share."""
-        domain, model = self.sheet.domain, self.sheet.model
-        iterates = unknowns[-1] / model.period if domain.is_clocked else unknowns[-1] * model.power
-        s = domain.starts(unknowns[:-1], np.ones(1))[0]
-        return domain.forced(s) + self.sheet.direction * np.outer(model.forcing, iterates)
+        domain = self.sheet.domain
+        return domain.forced(domain.starts(unknowns[:-1], np.ones(1))[0], domain.direction * unknowns[-1])
+
+    def half(self, index: int, end: np.ndarray) -> verdict.Half:
+        """What the verdict needs of one orbit, which has this end (d,)."""
+        sheet, unknowns = self.sheet, self.unknowns[:, [index]]
+        distance = sheet.domain.log_distance(sheet.domain.starts(unknowns[:-1], np.ones(1))[1], unknowns[-1])
+        return verdict.Half(end, self.phases(unknowns)[:, 0], sheet.displacement, float(distance[0]), sheet.tangent)
+
+    def is_same(self, one: int, other: int) -> bool:
+        """Whether these two are one orbit of the manifold."""
+        names = ((self.unknowns[:-1, j], self.sides[j]) for j in (one, other))
+        return self.sheet.domain.separation(next(names), next(names), self.sheet.series.one_sided) < SAME
+
+    def are_neighbours(self, which: np.ndarray) -> np.ndarray:
+        """For every two of these orbits (n,), whether they start and end side by side: (n, n)."""
+        gaps = self.unknowns[:, which, None] - self.unknowns[:, None, which]
+        is_beside = (abs(wrap(gaps[:-1])) < 1.5 * self._spacing[:, None, None]).all(axis=0)
+        return is_beside & (abs(gaps[-1]) < self._period / 4) & (self.sides[which, None] == self.sides[which])
 
     def linearized(self, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scaled ends of these orbits over their phases (rows, n), and the derivatives (rows, free unknowns, n)."""
         count = len(self.unknowns) if self.is_time_free else len(self.unknowns) - 1
-        moved = self.unknowns[:, None, which] + _DIFFERENCE * np.eye(len(self.unknowns), count + 1, 1)[..., None]
+        steps = _DIFFERENCE * self._units[:, None] * np.eye(len(self.unknowns), count + 1, 1)
+        moved = self.unknowns[:, None, which] + steps[..., None]
         moved = moved.reshape(len(moved), -1)
         starts = self.sheet.domain.starts(moved[:-1], np.tile(self.sides[which], count + 1))
         ends = self.sheet.followed(*starts, moved[-1:], TIGHT)[0] / self.sheet.equation.scale[:, None]
@@ -87,8 +114,8 @@ class _Leg:
 
     def move(self, which: np.ndarray, change: np.ndarray) -> None:
         """Adds to the free unknowns. An orbit whose σ leaves the radius of the series then starts a period earlier."""
-        self.unknowns[: len(change), which] += change
-        angles, laps = self.sheet.domain.wound_back(self.unknowns[:-1, which], self.sheet.direction)
+        self.unknowns[: len(change), which] += change * self._units[: len(change), None]
+        angles, self.sides[which], laps = self.sheet.domain.wound_back(self.unknowns[:-1, which], self.sides[which])
         shortest = 1e-3 * self._period if self.is_time_free else 0
         times = np.maximum(self.unknowns[-1, which] + laps * self._period, shortest)
         self.unknowns[:, which] = np.vstack([angles, times])
@@ -97,54 +124,63 @@ class _Leg:
         """One orbit's points (d, k) from the series to the meeting, their times before it, and its start (s, σ)."""
         s, sigma = self.sheet.domain.starts(self.unknowns[:-1, [index]], self.sides[[index]])
         end = self.unknowns[-1, index]
-        steps = 1 + int(8 * _SAMPLES * end / self._period) if self.sheet.flow else int(end)
+        steps = math.ceil(8 * _SAMPLES * end / self._period) if self.sheet.flow else int(end)
         times = np.linspace(0, end, steps + 1)
         return self.sheet.path(s, sigma, times, TIGHT)[..., 0].T, end - times, (s[:, 0], float(sigma[0]))
 
-    def _is_away(self, s: np.ndarray) -> np.ndarray:
-        """Which points have left the torus, sampled at s. Near it the two manifolds are close, without meeting."""
-        sheet = self.sheet
+    def distances(self, unit: np.ndarray) -> np.ndarray:
+        """Of its points from the torus, in these units."""
+        sheet, s = self.sheet.in_units(unit), self._s
         torus = sheet(s, 0.0)
-        width = np.linalg.norm(_embedded(sheet, sheet(s, sheet.series.radius)) - _embedded(sheet, torus), axis=1).max()
         if sheet.equation.section:
             torus = np.hstack([*sheet.followed(s, np.zeros(s.shape[1]), self._period * np.arange(1, 9) / 8, ROUGH)])
-        distances = _nearest(np.nan_to_num(_embedded(sheet, torus)), _embedded(sheet, self.points))[0]
-        return distances > min(AWAY * width, 0.5 * distances.max(initial=0))
+        return _nearest(np.nan_to_num(_embedded(sheet, torus)), _embedded(sheet, self.points))[0]
 
 
 def connections(
-    leaving: Sheet, arriving: Sheet, time: float, section: Section | None, count: int, tolerance: float
+    leaving: Sheet, arriving: Sheet, time: float, section: Section | None, count: int, tolerance: float | None
 ) -> list[Connection]:
-    """The distinct orbits whose halves meet to the tolerance, quickest first.
+    """The distinct orbits whose halves pass the verdict at this absolute tolerance or the default, quickest first.
 
     Each manifold is followed for at most `time`, on about `count` orbits a side.
     """
-    if section and (leaving.domain.is_clocked or not leaving.flow):
-        raise InputError("a section serves only for a flow without forcing")
-    with activity("growing the manifolds"):
+    if section and (leaving.domain.is_stroboscopic or arriving.domain.is_stroboscopic):
+        raise InputError("under forcing, a section serves only for whole tori: solve with torus.whole = true")
+    with activity("growing the manifolds"), np.errstate(all="ignore"):
         out, back = (_Leg(sheet, time, section, count) for sheet in (leaving, arriving))
     if not (len(out.sides) and len(back.sides)):
         return []
-    _pair(out, back)
-    with activity("polishing connections"):
+    model, scale = leaving.model, np.maximum(leaving.equation.scale, arriving.equation.scale)
+    # Orbits that run away, or that meet nothing, must not set the units of those that do.
+    common = np.minimum(*(verdict.units(model, scale, leg.extent, RUNAWAYS) for leg in (out, back)))
+    _pair(out, back, common)
+    starts = [leg.sheet(*leg.sheet.domain.starts(leg.unknowns[:-1], leg.sides)) for leg in (out, back)]
+    unit = verdict.units(model, scale, np.hstack([*starts, out.points]), RUNAWAYS)
+    out.sheet, back.sheet = leaving.in_units(unit), arriving.in_units(unit)
+    with activity("polishing connections"), np.errstate(all="ignore"):
         errors = _polish(out, back, section)
-    found: list[Connection] = []
-    for index in sorted(np.flatnonzero(errors <= tolerance), key=lambda j: out.unknowns[-1, j] + back.unknowns[-1, j]):
+    found: dict[int, Connection] = {}
+    limit = max(verdict.largest_gap(leaving.displacement + arriving.displacement, unit), POLISHED)
+    for index in sorted(np.flatnonzero(errors <= limit), key=lambda j: out.unknowns[-1, j] + back.unknowns[-1, j]):
+        if any(out.is_same(index, other) and back.is_same(index, other) for other in found):
+            continue
         (first, before, departure), (second, after, arrival) = out.path(index), back.path(index)
-        miss = leaving.model.difference(first[:, -1], second[:, -1])
+        miss = model.difference(first[:, -1], second[:, -1])
         turns = first[:, -1] - second[:, -1] - miss
         points, times = np.hstack([first, second[:, -2::-1] + turns[:, None]]), np.append(-before, after[-2::-1])
-        orbit = Connection(points, times, departure, arrival, float(abs(miss).max()))
-        extent = max(abs(departure[1]) / leaving.series.radius, abs(arrival[1]) / arriving.series.radius)
-        if orbit.error <= tolerance and extent <= 1 + 1e-12 and not any(_is_same(leaving, orbit, x) for x in found):
-            found.append(orbit)
-    return found
+        halves = out.half(index, first[:, -1]), back.half(index, second[:, -1])
+        if np.isfinite(points).all() and verdict.connects(
+            model, *halves, verdict.units(model, scale, points), tolerance
+        ):
+            found[index] = Connection(points, times, departure, arrival, float(abs(miss).max()))
+    return list(found.values())
 
 
 def _embedded(sheet: Sheet, points: np.ndarray) -> np.ndarray:
-    """The points (d, n) as scaled rows, with the cosine and sine of each angle, so that distances are Euclidean."""
-    angles, scaled = list(sheet.model.angles), points / sheet.equation.scale[:, None]
-    return np.vstack([np.delete(scaled, angles, 0), np.cos(scaled[angles]), np.sin(scaled[angles])]).T
+    """The points (d, n) as scaled rows, with each angle on a circle, so that distances are Euclidean."""
+    angles, scale, radians = list(sheet.model.angles), sheet.equation.scale[:, None], sheet.model.radians[:, None]
+    circles = [(radians / scale * wave(points / radians))[angles] for wave in (np.cos, np.sin)]
+    return np.vstack([np.delete(points / scale, angles, 0), *circles]).T
 
 
 def _nearest(among: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -154,17 +190,26 @@ def _nearest(among: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return cKDTree(among).query(rows)
 
 
-def _pair(out: _Leg, back: _Leg) -> None:
-    """Keeps in both legs, in matching order, the pairs that end nearest each other: one for each leaving orbit."""
+def _pair(out: _Leg, back: _Leg, unit: np.ndarray) -> None:
+    """Keeps in both legs, in matching order, the pairs that end nearest each other: one for each leaving orbit.
+
+    The very nearest crowd round a few connections. So the rest are by preference those with no nearer neighbour.
+    """
 
     def ends(leg: _Leg) -> np.ndarray:
         phases = leg.phases(leg.unknowns)
-        return np.column_stack([_embedded(out.sheet, leg.points), *np.cos(phases), *np.sin(phases)])
+        return np.column_stack([_embedded(out.sheet.in_units(unit), leg.points), *np.cos(phases), *np.sin(phases)])
 
-    distances, partners = _nearest(ends(back), ends(out))
-    order = np.argsort(distances)[: 50 * CANDIDATES]
+    gaps, partners = _nearest(ends(back), ends(out))
+    # Near a torus its two manifolds are close without meeting, so a gap counts against the distance from it.
+    order = np.argsort(gaps / np.clip(np.minimum(out.distances(unit), back.distances(unit)[partners]), 1e-100, 1))[
+        : 50 * CANDIDATES
+    ]
     firsts = np.unique(np.vstack([out.unknowns[:-1], out.sides])[:, order], axis=1, return_index=True)[1]
-    chosen = order[np.sort(firsts)[:CANDIDATES]]
+    order = order[np.sort(firsts)[: 10 * CANDIDATES]]
+    is_crowded = np.tril(out.are_neighbours(order), -1).any(axis=1)
+    is_crowded[:NEAREST] = False
+    chosen = order[np.argsort(is_crowded, kind="stable")[:CANDIDATES]]
     out.keep(chosen)
     back.keep(partners[chosen])
 
@@ -172,7 +217,7 @@ def _pair(out: _Leg, back: _Leg) -> None:
 def _polish(out: _Leg, back: _Leg, section: Section | None) -> np.ndarray:
     """Moves each pair of orbits until they meet, on the section if there is one, and returns the remaining misses.
 
-    Where solutions are not isolated it takes the nearest.
+    Those are in the scales, and in radians of forcing. Where solutions are not isolated it takes the nearest.
     """
     model, scale, d = out.sheet.model, out.sheet.equation.scale[:, None], len(out.points)
     errors, live = np.full(len(out.sides), np.inf), np.arange(len(out.sides))
@@ -186,9 +231,9 @@ def _polish(out: _Leg, back: _Leg, section: Section | None) -> np.ndarray:
             misses = np.vstack([misses, (model.difference(x, np.full_like(x, section.value)) / scale)[row]])
             matrices = np.vstack([matrices, np.concatenate([slopes[row], 0 * other_slopes[row]], axis=1)])
         before = errors[live]
-        errors[live] = now = abs(misses[:d] * scale).max(axis=0) + abs(misses[d:]).sum(axis=0)
+        errors[live] = now = abs(misses).max(axis=0)
         # A pair goes on while it converges fast, or is far off and not diverging.
-        is_open = (now < before / 3) | ((now > 1e-7) & (now < before * (3 if step < 8 else 0.9)))
+        is_open = (now < before / 3) | ((now > POLISHED) & (now < before * (3 if step < 8 else 0.9)))
         is_open &= np.isfinite(matrices).all(axis=(0, 1))
         live = live[is_open]
         if not len(live) or step == _STEPS - 1:
@@ -197,16 +242,3 @@ def _polish(out: _Leg, back: _Leg, section: Section | None) -> np.ndarray:
         out.move(live, change[: slopes.shape[1]])
         back.move(live, change[slopes.shape[1] :])
     return errors
-
-
-def _is_same(sheet: Sheet, one: Connection, other: Connection) -> bool:
-    """Whether the meeting point of one lies on the other's path, between whose samples a flow is interpolated."""
-    from scipy.interpolate import CubicSpline
-
-    point, path = _embedded(sheet, one.points[:, one.times == 0]), _embedded(sheet, other.points)
-    distances = np.linalg.norm(path - point, axis=1)
-    if not sheet.flow:
-        return bool(distances.min() < SAME)
-    around = other.times[np.clip(distances.argmin() + np.array([-1, 1]), 0, len(path) - 1)]
-    near = CubicSpline(other.times, path)(np.linspace(around[0], around[1], 2001))
-    return bool(np.linalg.norm(near - point, axis=1).min() < SAME + 1e-3 * np.linalg.norm(near[-1] - near[0]))
