@@ -189,7 +189,10 @@ class Torus:
         state = self._solved._ready
         with self._working(), activity("finding the exponents"):
             closure = self._solved._record.solution.closure
-            found = stability.analyse(state, whole("count", count), self._solvers, closure)
+            try:
+                found = stability.analyse(state, whole("count", count), self._solvers, closure)
+            except Undefined as reason:
+                raise NoTorus("undefined", f"the exponents cannot be found: {reason}", self) from None
         self._record = self._record.with_spectrum(found := replace(found, cocycle=None))
         self._solved._record = self._record.whole or self._record
         own = self._record.spectrum

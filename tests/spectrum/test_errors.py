@@ -120,6 +120,20 @@ def test_a_jacobian_that_passes_through_zero_has_an_accurate_exponent():
     assert_holds(newtori.solve(system, mean=[0]).stability(), "attracting", [np.log(1.5 / 2)])
 
 
+def test_a_jacobian_that_overflows_is_a_failure_with_a_name():
+    torus = newtori.solve(Map(lambda x: (1e200 * x[0], x[0] + x[1] / 2), 2), dimension=0, periodic=[0, 0])
+    with pytest.raises(newtori.NoTorus, match="overflows"):
+        torus.stability()
+
+
+def test_a_damped_map_in_small_units_is_not_taken_for_symplectic():
+    def image(x):
+        return x[1], 2 * x[1] - 0.3 * x[0] + 1e18 * x[1] ** 3
+
+    found = newtori.solve(Map(image, 2), dimension=0, periodic=[0, 0]).stability()
+    assert_holds(found, "hyperbolic", np.log([1 + 0.7**0.5, 1 - 0.7**0.5]))
+
+
 def test_a_superstable_point_attracts_without_an_invented_exponent():
     found = newtori.solve(Map(lambda x: (x[0] ** 2, 0.5 * x[1]), 2), dimension=0, periodic=[0, 0]).stability()
     assert_holds(found, "attracting", [np.log(0.5)])

@@ -12,6 +12,7 @@ import numpy as np
 from newtori.spectrum import exponents
 from newtori.spectrum.exponents import Average, Cocycle
 from newtori.spectrum.jacobian import ROUNDING, Jacobian
+from newtori.spectrum.lattice import Lattice
 from newtori.spectrum.precision import Precision
 from newtori.spectrum.propagator import Propagator, propagators
 from newtori.spectrum.table import beyond, trimmed_shape
@@ -19,6 +20,7 @@ from newtori.spectrum.volume import volume_growth
 from newtori.verdict.spectrum import SAFETY, Estimate, compared, sharper
 
 MOST = 48  # exponents that are taken in search of a negative one
+_POINTS = 16  # of a periodic orbit, at which its monodromy is taken
 _ALL_UP_TO = 6  # directions that are all carried, however few are asked for
 
 
@@ -126,11 +128,31 @@ def _orbits(jacobian: Jacobian, count: int, precision: Precision, wanted: int) -
 
     for stage, last in stages[::-1]:
         carried = min(last + 1, count)
-        average = exponents.averaged(stage, carried, partial(aims, first=first, last=last), precision)
+        if stage.is_monodromy:
+            average = _from_monodromy(stage, carried, precision)
+        else:
+            average = exponents.averaged(stage, carried, partial(aims, first=first, last=last), precision)
         estimate, first = _joined(estimate, average, stage, last), last
     assert average
     least = precision.least * (abs(estimate.values) + rate)
     return Found(Estimate(estimate.values, estimate.uncertainties + least), average.angles, average.vectors, sampled)
+
+
+def _from_monodromy(stage: Propagator, count: int, precision: Precision) -> Average:
+    """Over whole periods of an orbit, the eigenvalues at any of its points give the exponents, with no averaging."""
+    lattice = Lattice.drawn(1, _POINTS, np.random.default_rng(precision.seed))
+    matrices = stage.normal_matrices(lattice)
+
+    def solved() -> Average:
+        values, vectors = np.linalg.eig(matrices)
+        order = np.lexsort((-values.imag, -abs(values)))[:, :count]
+        values, vectors = np.take_along_axis(values, order, 1), np.take_along_axis(vectors, order[:, None], 2)
+        rates = (np.log(abs(values) + 1e-300) + stage.gain) / stage.time
+        frames = exponents.orthonormalized(np.where(values.imag[:, None] < 0, vectors.imag, vectors.real))[0]
+        estimate = Estimate(rates.mean(axis=0), SAFETY * np.ptp(rates, axis=0))
+        return Average(estimate, lattice.angles(np.zeros((1, 1)))[:, 0], frames)
+
+    return stage.team.lead(solved)
 
 
 def _joined(known: Estimate, average: Average, stage: Propagator, last: int) -> Estimate:
@@ -147,7 +169,11 @@ def _stages(jacobian: Jacobian, count: int, precision: Precision) -> tuple[list[
     rate = jacobian.state.calibration.frequency_scale
 
     def keep(propagator: Propagator, serves: int) -> None:
-        if not stages or propagator.time > 4 * stages[-1][0].time:
+        if (
+            not stages
+            or propagator.time > 4 * stages[-1][0].time
+            or propagator.is_monodromy > stages[-1][0].is_monodromy
+        ):
             stages.append((propagator, serves))
 
     ladder = propagators(jacobian, count, precision)
@@ -163,7 +189,11 @@ def _stages(jacobian: Jacobian, count: int, precision: Precision) -> tuple[list[
         is_apart = current.resolved == 1 and current.rest < precision.spread**-2
         # Orbits of so long a step tell apart all exponents that differ by the aim.
         is_long = current.time * precision.aims(np.array([current.gain / current.time]), rate)[0][0] > 0.1
-        if is_long or (is_apart and current.time * jacobian.slow_rate >= 1):
+        if (
+            (current.is_monodromy and current.time * jacobian.slow_rate >= 1)
+            or is_long
+            or (is_apart and current.time * jacobian.slow_rate >= 1)
+        ):
             break
     keep(previous, previous.resolved)
     return stages, sampled

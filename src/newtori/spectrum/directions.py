@@ -155,8 +155,11 @@ def _covariant(cocycle: Cocycle, count: int) -> tuple[np.ndarray, np.ndarray]:
         triangles.append(triangle[0])
     mix, solution, logs = np.eye(count)[-1], [], [0.0]
     for frame, triangle in zip(frames[::-1], triangles[::-1], strict=True):
-        mix = np.linalg.solve(triangle + 1e-300 * np.eye(count), mix)
-        logs.append(logs[-1] + np.log(np.linalg.norm(mix)))
+        # A direction that one step takes to nothing is given the growth of the rounding errors.
+        faintest = 1e-16 * abs(triangle).max() + 1e-100
+        np.fill_diagonal(triangle, np.where(abs(np.diag(triangle)) < faintest, faintest, np.diag(triangle)))
+        mix = np.linalg.solve(triangle / abs(triangle).max(), mix)
+        logs.append(logs[-1] + np.log(np.linalg.norm(mix) / abs(triangle).max()))
         mix /= np.linalg.norm(mix)
         solution.append(frame @ mix)
     middle = slice(ITERATES // 4, 3 * ITERATES // 4)

@@ -28,6 +28,7 @@ from newtori.spectrum.table import MOST_VALUES, Table, errors, finer_shape, tail
 
 ROUNDING = 4e-15  # error of J, and of what is done to it, over its norm
 SCAN = 1024  # points along each axis
+_HUGE = 1e140  # entry of J, beyond which its squares overflow
 _NOISE = 1e-5  # relative tail below which one that a finer grid does not halve is put down to noise
 
 
@@ -85,13 +86,17 @@ class Jacobian:
         from scipy.linalg import matrix_balance
 
         table, team, r = self.table, self.table.layout.team, self.table.rank
+        largest = team.max(abs(table.coefficients).max(initial=0))
+        if not largest < _HUGE:
+            raise Undefined(f"the derivative of {self.state.model.label} overflows on the torus")
         squares = (table.coefficients.real**2 + table.coefficients.imag**2) * table.layout.weights
         sizes, mean = np.sqrt(team.sum(squares.sum(axis=(1, 2)))).reshape(r, r), table.mean
         # Graded units would bring out the noise in the trivial directions.
         may_grade = r == len(self.basis) and not (self.grading or self.trivial_series)
         if may_grade and (grading := team.lead(lambda: Grading.needed(mean, sizes, self.state.left_side))):
             return replace(self, table=table.scaled(grading.ratios(np.s_[:, None], np.s_[:])), grading=grading)
-        units = team.broadcast(matrix_balance(sizes, permute=False, separate=True)[1][0])
+        with np.errstate(all="ignore"):  # SciPy casts its factors to integers, in passing
+            units = team.broadcast(matrix_balance(sizes, permute=False, separate=True)[1][0])
         return replace(
             self, table=table.scaled(units / units[:, None]), basis=self.basis * units, dual=self.dual / units
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from newtori.grid import Layout, series
 from newtori.linear.preconditioners.directions import leading_vectors
 
 _CANDIDATES = 24  # generators, of which the best is taken
+_DIRECT = 1024  # points times modes
 _RANK = 96  # up to which a series is kept in low-rank form
 
 
@@ -70,11 +72,27 @@ class Interpolant:
 
         Modes with the same k·generator agree on the lattice, so they are summed first, and one FFT does the rest.
         """
-        k, terms = self._by_residue(lattice)
-        waves = np.exp(1j * (((lattice.origin[:, None] + offsets) % (2 * np.pi)).T @ k))
-        sums = (waves @ terms).swapaxes(0, 1)
-        values = self._team.sum(np.ascontiguousarray(np.fft.ifft(sums, axis=1, norm="forward").real))
+        if self._is_direct(lattice):
+            phases = np.tensordot(lattice.angles(offsets) % (2 * np.pi), self._k, (0, 0))
+            values = np.tensordot(np.exp(-1j * phases).view(float), self._parts, 1)
+        else:
+            k, terms = self._by_residue(lattice)
+            waves = np.exp(1j * (((lattice.origin[:, None] + offsets) % (2 * np.pi)).T @ k))
+            values = np.ascontiguousarray(np.fft.ifft((waves @ terms).swapaxes(0, 1), axis=1, norm="forward").real)
+        values = self._team.sum(values)
         return values if self._basis is None else values @ self._basis.T
+
+    def _is_direct(self, lattice: Lattice) -> bool:
+        """Whether one real product of matrices is faster than that."""
+        modes, components = self._terms.shape
+        return lattice.size * modes <= min(_DIRECT, 8 * components)
+
+    @cached_property
+    def _parts(self) -> np.ndarray:
+        """The real and the imaginary part of each term in turn."""
+        return np.stack([self._terms.real, self._terms.imag], axis=1).reshape(
+            2 * len(self._terms), self._terms.shape[1]
+        )
 
     def _by_residue(self, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
         """The wavenumbers (size, m, most) and terms (size, most, components) of each residue, padded with zeros."""

@@ -49,6 +49,7 @@ class Propagator(Cocycle):
         self.table, self.time, self.shift, self.gain = table, time, shift, gain
         self.errors = errors(table.beyond, miss) / max(table.norm, 1e-300)  # along each axis
         self.noise = max(self.errors.max(initial=0), ROUNDING)
+        self._turns = 0.0 if jacobian.is_map else time * abs(jacobian.shift).max(initial=0) / (2 * np.pi)
         self._values: Interpolant | None = None
         self.resolved, self.rest = self.rank - len(self.trivial), 1.0
 
@@ -63,12 +64,21 @@ class Propagator(Cocycle):
         each = 3000 + self.rank * (30 * self.rank + count * (self.rank + 3 * count + 100))
         return 1e5 + (self.rank**2 + 100) * self.table.layout.size + orbits * each
 
+    @property
+    def is_monodromy(self) -> bool:
+        """Whether it goes round a periodic orbit a whole number of times."""
+        return (
+            len(self.shift) == 1 and self._turns > 0.5 and abs(self._turns - round(self._turns)) < 1e-13 * self._turns
+        )
+
+    def normal_matrices(self, lattice: Lattice) -> np.ndarray:
+        """Its table on the lattice, between the spaces that are normal to the trivial directions."""
+        (here, ahead), matrices = self.frames(lattice, np.outer(self.shift, [0, 1])), self.table.at(_angles(lattice))
+        return outside(here, outside(ahead, matrices).swapaxes(1, 2)).swapaxes(1, 2)
+
     def singular_values(self, lattice: Lattice) -> np.ndarray:
         """The least on the lattice of each, normal to the trivial directions, over the table's norm."""
-        offsets = np.outer(self.shift, [0, 1])
-        (here, ahead), matrices = self.frames(lattice, offsets), self.table.at(_angles(lattice))
-        normal = outside(here, outside(ahead, matrices).swapaxes(1, 2))
-        values = self.team.broadcast(np.linalg.svd(normal, compute_uv=False).min(axis=0))
+        values = self.team.broadcast(np.linalg.svd(self.normal_matrices(lattice), compute_uv=False).min(axis=0))
         return values[: self.rank - len(self.trivial)] / max(self.table.norm, 1e-300)
 
 

@@ -87,6 +87,8 @@ def _analysed(
     evidence = _evidence(own, found.estimate, directions)._replace(
         total=found.total, limit=found.limit or _limit(found)
     )
+    if found.total and abs(found.total[0]) > found.total[1] + verdict.ZERO * rate:  # so it only seemed symplectic
+        evidence = evidence._replace(is_paired=False)
     evidence = verdict.with_identities(evidence)
     floquet, leading = _agreeing(floquet, evidence.leading)
     evidence = evidence._replace(leading=leading)

@@ -148,7 +148,7 @@ def _signs(evidence: Evidence, rate: float) -> tuple[set[int], str]:
 
 
 def _zero(evidence: Evidence, rate: float) -> float:
-    """Under slow forcing the torus's own rate is no measure. Then the slowest exponent with a sign is, more strictly."""
+    """Under slow forcing the torus's rate is no measure. Then the slowest exponent with a sign is, more strictly."""
     leading = evidence.leading
     slowest = min(abs(leading.values[leading.signs != 0]), default=0.0)
     return ZERO * max(rate, leading.lows.max(initial=0), slowest / 100)
