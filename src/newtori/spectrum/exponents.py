@@ -24,6 +24,7 @@ from newtori.verdict.spectrum import SAFETY, Estimate
 FIRST_LENGTH = 32  # steps of an orbit
 MOST_ORBITS = 2**12
 _CHEAP = 0.02  # share of the budget that a run may cost even if it will not reach its aim
+_NEARLY = 30  # times its aim, within which an error is worth the whole budget
 EMERGES = 12.0  # e-foldings after which a direction that grows faster than the others has come out from among them
 
 
@@ -99,7 +100,7 @@ def averaged(cocycle: Cocycle, count: int, aims: Aims, precision: Precision) -> 
         runs.append((length * cocycle.cost(orbits, 2 * count), errors))
         is_open = errors > wanted
         if len(runs) > 2 and runs[-1][0] > precision.budget * _CHEAP:
-            is_open &= (errors > enough) | (_forecast(runs, precision.budget) <= wanted)
+            is_open &= (errors > enough) | (errors < _NEARLY * wanted) | (_forecast(runs, precision.budget) <= wanted)
         excess = [(part / wanted)[is_open].max(initial=0) for part in (from_time, from_lattice)]
         needs_orbits = excess[1] > excess[0] and axes > 0 and orbits < MOST_ORBITS
         factor = 4 if max(excess) > 30 else 2
