@@ -163,7 +163,7 @@ class Watch:
             return []
         values = [self.track.quantity.value(each.state) for each in seen[-3:]]
         is_reversed = len(values) == 3 and (values[1] > values[0]) != (values[2] > values[1])
-        span = 2 if has_turned else int(is_reversed or seen[-1].is_steepening or seen[-2].is_steepening)
+        span = 2 if has_turned else int(is_reversed or any(each.is_steepening for each in seen[-4:]))
         bracket = Bracket(self.run, self.grids, self.track, [each.state for each in seen], span)
         if has_turned and len(bracket.family) < 3:
             log.warning(
@@ -216,6 +216,8 @@ class Watch:
     def _is_same(self, old: Facts, new: Facts) -> bool:
         """Whether they may be one event. A family that turns meets the same values again, on other steps."""
         if old.kind != new.kind or old.interval[0] > new.interval[1] or new.interval[0] > old.interval[1]:
+            return False
+        if new.detail == event.ANOTHER_BRANCH and old.back != new.back:  # its wide interval may hold a true event
             return False
         low, high = min(old.interval[0], new.interval[0]), max(old.interval[1], new.interval[1])
         between = self._seen[-max(old.back, new.back) : -min(old.back, new.back)]
