@@ -39,6 +39,11 @@ class Generator:
         )
         return (8 * near - far) / (12 * _STEP * lengths)
 
+    def is_affine(self, x: np.ndarray, parameters: Mapping[str, Any]) -> bool:
+        """Whether it is linear, but for a constant. The points (d, n) are some at which it may be tried."""
+        self._try(x, parameters)
+        return self._is_affine
+
     def _try(self, x: np.ndarray, parameters: Mapping[str, Any]) -> None:
         """Finds out, once, how it can be called and whether it is affine."""
         if self._is_tried or not x.size:
