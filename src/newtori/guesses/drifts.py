@@ -14,7 +14,7 @@ _SAMPLES = 128  # in one period of an orbit whose drifts are sought
 
 
 def comoving(run: Run, equation: FlowEquation, problem: Problem, guess: Guess) -> tuple[FlowEquation, Guess]:
-    """The equation in the frame that drifts with the guess, as far as that is known before any long orbit. Collective."""
+    """The equation in the frame that drifts with the guess, as far as that is known yet. Collective."""
     model, drifts, point = equation.model, guess.drifts, guess.point
     if not model.symmetries:
         return equation, guess

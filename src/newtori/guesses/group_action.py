@@ -33,7 +33,7 @@ class GroupAction:
             return model.symmetries[index].along(at, vectors * self._scale, model.keywords) / self._scale
 
         count = len(model.symmetries)
-        is_affine = all([generator.is_affine(x, model.keywords) for generator in model.symmetries])
+        is_affine = all(generator.is_affine(x, model.keywords) for generator in model.symmetries)
         constants = (
             np.hstack([g(origin, model.keywords) if is_affine else origin for g in model.symmetries]) / self._scale
         )
@@ -58,7 +58,7 @@ class GroupAction:
     def drifts(self, t: np.ndarray, x: np.ndarray, is_closed: bool = False) -> np.ndarray:
         """Of the frame in which the orbit x (d, n), at even times, is quasi-periodic; or closes, if it `is_closed`.
 
-        Many frames are such, since a drift may take in any frequency of the orbit. This is one in which it moves little.
+        Many frames are such, since a drift may take in any frequency of the orbit. In this one it moves little.
         """
         z, step = self._amplitudes(x), t[1] - t[0]
         weights = np.full(len(t) - 1, 1 / (len(t) - 1)) if is_closed else birkhoff_weights(len(t) - 1)
@@ -101,17 +101,15 @@ class GroupAction:
 def without_drift(
     model: Model, scale: np.ndarray, t: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, tuple[float, ...]]:
-    """An orbit x (d, n) of the model at even times, in the frame in which it does not drift; and that frame's drifts."""
+    """An orbit x (d, n) of the model at even times, in the frame in which it does not drift; and its drifts."""
     if not model.symmetries or not (action := GroupAction(model, scale, x)).is_known:
         return x, model.drifts
     found = action.drifts(t, x)
     still, drifts = action.moved(x, -np.outer(found, t - t[0])), tuple((found + model.drifts).tolist())
     before, after = (np.linalg.norm(each[:, len(t) // 2 :].std(axis=1) / scale) for each in (x, still))
     if after < _AT_REST * before and not len(model.frequencies):
-        raise NoTorus(
-            "periodic",
-            f"the orbit only drifts, at {np.round(drifts, 6).tolist()}. For that relative equilibrium set torus.dimension = 0",
-        )
+        speeds = np.round(drifts, 6).tolist()
+        raise NoTorus("periodic", f"the orbit only drifts, at {speeds}: for that point set torus.dimension = 0")
     return still, drifts
 
 
