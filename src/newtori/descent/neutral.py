@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from newtori.equations import Closure, Residual, State, lattice
-from newtori.equations.neutral import holding, named
+from newtori.equations.neutral import holding, named, released, room
 from newtori.equations.quantities import Shift
 from newtori.grid import series
 from newtori.linear.factory import Solvers
+
+STILL_NEUTRAL = 1e-4  # rate up to which a direction of a stored torus is neutral
 
 
 class Directions(NamedTuple):
@@ -54,9 +56,18 @@ def directions(state: State, count: int, accuracy: float, solvers: Solvers) -> D
 
 
 def restored(state: State, solvers: Solvers) -> State:
-    """With its directions found afresh, and accurately. A result holds only how many there are."""
-    count = len(state.constraints) - len(named(state))
-    return holding(state, directions(state, count, 1e-10, solvers).series) if count else state
+    """With its directions found afresh, and accurately. A result holds only how many there are.
+
+    If too few are left once the linear invariants are held, then they stood for those.
+    """
+    if not (count := len(state.constraints) - len(named(state))):
+        return state
+    if state.calibration.linear_invariants and room(state) < count:
+        state = released(state)
+    found = directions(state, count, 1e-10, solvers)
+    if state.calibration.linear_invariants and found.rates.max() > STILL_NEUTRAL:
+        return restored(released(state), solvers)
+    return holding(state, found.series)
 
 
 def _generic(state: State, count: int) -> list[np.ndarray]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from newtori.equations.linear_invariants import LinearInvariants
 from newtori.equations.steps import Steps
 from newtori.models import Differentiable, Model
 
@@ -28,6 +29,9 @@ class Calibration:
     has_scale: bool = False  # whether `scale` was measured
     frequency_scale: float = 1.0  # the unit of a whole torus's frequencies
     energy_scale: float = 1.0
+    invariants: tuple[Differentiable, ...] = ()  # the model's, as for `function`
+    invariant_scales: tuple[float, ...] = ()
+    linear_invariants: LinearInvariants | None = None  # that are held. None until they have been looked for
     noise: float = 0.0  # the root-mean-square rounding error of one evaluation, in the scales
     floor: float = 0.0  # that of the noisiest coordinate, where it limits the residual
     row_weights: np.ndarray | None = None  # (d,): with a mass, the factors that give each row the units of x / time
@@ -37,7 +41,8 @@ class Calibration:
 
     @classmethod
     def untried(cls, model: Model) -> Calibration:
-        return cls(model.radians, model.function, model.energy, False if model.symmetries else model.symplectic)
+        symplectic = False if model.symmetries else model.symplectic
+        return cls(model.radians, model.function, model.energy, symplectic, invariants=model.invariants)
 
     def evaluates_as(self, other: Calibration) -> bool:
         """Whether f is computed in the same way as under this earlier calibration."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from newtori.arrays import wrap
+from newtori.equations import damping, integrals, neutral, sampling
 from newtori.equations.closure import Closure
 from newtori.equations.names import Name
 from newtori.equations.problem import Problem
@@ -15,20 +16,34 @@ from newtori.equations.quantities import (
     Action,
     Constraint,
     FrequencyScale,
+    Invariant,
     KernelCoordinate,
     Quantity,
     Shift,
     energy_of,
 )
+from newtori.equations.residual import Residual
 from newtori.equations.state import State
 from newtori.errors import InputError
 from newtori.grid import Transform
 
+ABOVE_ERROR = 10  # times the residual of a guess, by which a gradient must stand out from the span of the others
+DISTINCT = 0.1  # share by which it does so on any guess
 
-def close(state: State, problem: Problem, transform: Transform, symplectic: bool) -> tuple[State, Closure]:
-    """The closure, and the state with all that it must hold. It may lack unknowns: see `require_enough`."""
+
+def close(
+    state: State, problem: Problem, transform: Transform, symplectic: bool, point: np.ndarray | None = None
+) -> tuple[State, Closure]:
+    """The closure, and the state with all that it must hold. It may lack unknowns: see `require_enough`.
+
+    Invariants take their values at the `point` (d,) that the guess came from, if there is one.
+    """
     equation, n, x = state.equation, state.internal_angles, state.points(transform)
-    inherited, state = state.constraints, replace(state, constraints={})
+    inherited, state = state.constraints, damping.anchored(replace(state, constraints={}), point)
+    levels = _levels(state, inherited, transform, point)
+    if symplectic and levels:  # a shift or an amplitude picks the torus; or else they do, as in any conservative system
+        is_free = all(name.is_shift for name in problem.free) if problem.free else problem.shift is None
+        symplectic = not is_free or AMPLITUDE in inherited or bool(n and problem.free == ())
     if problem.energy is not None and not equation.calibration.energy:
         raise InputError("torus.energy needs a system.energy that is conserved")
     if equation.is_whole and symplectic and not len(equation.forcing):
@@ -58,7 +73,28 @@ def close(state: State, problem: Problem, transform: Transform, symplectic: bool
             pick: inherited.get(pick, pick.measure(state, x)) for pick in _picks(free, n, AMPLITUDE in inherited)
         }
         state = replace(state, constraints=state.constraints | constraints)
-    return state, Closure(free, symplectic)
+    if symplectic:
+        return state, Closure(free, True)
+    # A shift that is given, with too few unknowns, can only be met by letting conserved quantities vary.
+    free += tuple(each for each in levels if each not in free)[: max(n - len(free), 0)]
+    if len(free) < n and 0 < len(equation.calibration.linear_invariants or ()) <= neutral.MOST:
+        state = neutral.released(state)
+    return replace(state, constraints=state.constraints | levels), Closure(free)
+
+
+def _levels(
+    state: State, inherited: dict[Constraint, float], transform: Transform, point: np.ndarray | None
+) -> dict[Constraint, float]:
+    """The values of those of the named invariants that are independent on this guess."""
+    equation, team = state.equation, state.layout.team
+    if not equation.calibration.invariants:
+        return {}
+    least = float(np.clip(ABOVE_ERROR * Residual(state, transform).norm, integrals.DEPENDENT, DISTINCT))
+    sample, x = sampling.sample(state)[0], state.points(transform)
+    chosen = [Invariant(index) for index in team.lead(lambda: integrals.independent(equation, sample, least))]
+    if point is not None:
+        return team.lead(lambda: {each: float(equation.invariant(each.index, point[:, None])[0]) for each in chosen})
+    return {each: inherited[each] if each in inherited else each.measure(state, x) for each in chosen}
 
 
 def _hamiltonian(state: State, problem: Problem, x: np.ndarray) -> tuple[State, Closure]:
@@ -144,12 +180,17 @@ def describe(state: State, closure: Closure) -> str:
     ]
     parts += [f"{len(state.model.drifts)} drift(s) free"] if state.model.drifts else []
     parts += [
-        f"the {constraint} held at {value:.12g}"
-        for constraint, value in state.constraints.items()
-        if not isinstance(constraint, KernelCoordinate)
+        f"{'' if isinstance(constraint, Invariant) else 'the '}{constraint} held at {value:.12g}"
+        for constraint, value in neutral.named(state).items()
+        if constraint not in closure.free
     ]
-    count = sum(isinstance(constraint, KernelCoordinate) for constraint in state.constraints)
-    parts += [f"{count} conserved quantit{'y' if count == 1 else 'ies'} found"] if count else []
+    parts += [f"{count} linear invariant(s) held"] if (count := len(state.calibration.linear_invariants or ())) else []
+    unnamed = [each for each in state.constraints if isinstance(each, KernelCoordinate)]
+    if count := len(unnamed):
+        noun, them = ("quantity", "it") if count == 1 else ("quantities", "them")
+        advice = f" but not held at a value (name {them} in system.invariants to hold {them} along a family)"
+        is_fixed_by_shift = all(each in closure.free for each in unnamed)
+        parts.append(f"{count} conserved {noun} found{'' if is_fixed_by_shift else advice}")
     parts += [f"{count} unfolding term(s)"] if (count := closure.unfoldings(state)) else []
     return ", ".join(parts)
 
@@ -180,8 +221,13 @@ def varying(state: State, closure: Closure, name: Name) -> tuple[State, Closure,
         return replace(state, constraints=energy), Closure(free, True), quantity
     if quantity in closure.free and closure.symplectic:
         return replace(state, constraints=energy), Closure((), True), quantity
-    if quantity in closure.free and KernelCoordinate(0) in state.constraints and closure.free == (quantity,):
-        return state, Closure((KernelCoordinate(0),)), quantity
+    if closure.free == (quantity,):  # a conserved quantity can vary in its place
+        if linear := len(state.calibration.linear_invariants or ()):
+            if linear <= neutral.MOST and not any(each.unfolds and each != ENERGY for each in state.constraints):
+                state = neutral.holding(neutral.released(state), neutral.linear_gradients(state))
+        for kind in (KernelCoordinate, Invariant):
+            if other := next((each for each in state.constraints if isinstance(each, kind)), None):
+                return state, Closure((other,)), quantity
     if quantity in closure.free:
         raise InputError(f"continuation.parameter {name} is solved for; name something else in torus.free")
     return state, closure, quantity

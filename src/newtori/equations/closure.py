@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from newtori.equations import damping
 from newtori.equations.border import Border
 from newtori.equations.linearization import Linearization
 from newtori.equations.operator import Operator
@@ -25,6 +26,7 @@ class Closure:
 
     A `symplectic` torus has an unfolding term for each internal angle, and a conserved quantity has one. They only
     give each linear system room. They never enter the residual, which therefore cannot vanish unless they do.
+    Linear invariants need neither a term nor a condition: see `equations.damping`.
     """
 
     free: tuple[Quantity, ...] = ()
@@ -82,12 +84,16 @@ class Closure:
             columns += [state.left_side.times_mass(slide) * transport for slide in slides]
             corner = np.pad(corner, (0, len(slides)))
             corner[-len(slides) :, -len(slides) :] = np.diag([not state.layout.norm(slide) for slide in slides])
+        jacobian = jacobian or state.linearize(x)
+        if invariants := state.calibration.linear_invariants:
+            jacobian, rates = damping.Damped(jacobian, equation.linear_invariants), np.zeros((len(columns), len(invariants)))
+            for index, quantity in enumerate(self.free, first):
+                rates[index] = quantity.linear_sensitivity(state) * (quantity.scale or 1.0)
+            columns = [damping.completed(state, transform, *each) for each in zip(columns, rates, strict=True)]
         border = Border(state.layout, equation.dimension, columns, rows, corner)
         del columns, rows, gradients, slides
         roughness = residual.roughness() if self.symplectic else None
-        operator = Operator(
-            transform, jacobian or state.linearize(x), state.left_side, state.shift, border, state, roughness
-        )
+        operator = Operator(transform, jacobian, state.left_side, state.shift, border, damping.damped(state), roughness)
         return operator, self.right_side(operator, residual)
 
     def _conserved(self, state: State) -> list[Constraint]:
@@ -101,10 +107,11 @@ class Closure:
 
     def right_side(self, operator: Operator, residual: Residual) -> np.ndarray:
         """−F, and then minus what each condition misses: nothing for the phases and the chord."""
-        misses = np.pad(
-            residual.violations, (residual.state.internal_angles, bool(self.chord) + len(residual.state.model.drifts))
-        )
-        right = operator.join(residual.coefficients, misses)
+        state, series = residual.state, residual.coefficients
+        misses, linear = np.split(residual.violations, [len(state.constraints)])
+        if linear.size:
+            series = damping.completed(state, operator.transform, series, linear, state.scaled(state.coefficients))
+        right = operator.join(series, np.pad(misses, (state.internal_angles, bool(self.chord) + len(state.model.drifts))))
         return np.negative(right, out=right)
 
     def along_chord(self, state: State) -> tuple[np.ndarray, np.ndarray]:
@@ -118,6 +125,7 @@ class Closure:
 
     def moved(self, state: State, series: np.ndarray, extras: np.ndarray, step: float) -> State:
         """The state after `step` times a solution of the linear system."""
+        state = damping.anchored(state) if state.contents is None else state
         result = replace(
             state, coefficients=np.add(state.coefficients, change := step * state.scaled(series, 1), out=change)
         )

@@ -15,6 +15,7 @@ from newtori.equations import sparsity, trials
 from newtori.equations.calibration import Calibration
 from newtori.equations.covering import ONCE, Covering
 from newtori.equations.left_side import LeftSide
+from newtori.equations.linear_invariants import Scaled
 from newtori.equations.linearization import STORED_UP_TO, Applied, Linearization, Spread, Stored, locally
 from newtori.errors import InputError, Undefined
 from newtori.models import Arguments, Differentiable, Model, Section
@@ -95,6 +96,11 @@ class Equation:
         return False
 
     @property
+    def may_be_probed(self) -> bool:
+        """Whether a call of the model's function for each coordinate costs little beside a solve."""
+        return True
+
+    @property
     def is_large(self) -> bool:
         """Whether J is applied and never stored."""
         return self.dimension > STORED_UP_TO
@@ -137,6 +143,12 @@ class Equation:
             form[rows, columns] = np.ravel(form[rows, columns]) * units / units.max()
         return form, float(units.max())
 
+    @cached_property
+    def linear_invariants(self) -> Scaled:
+        """Those that are held, if there are any."""
+        assert self.calibration.linear_invariants
+        return self.calibration.linear_invariants.scaled(self)
+
     # The right side
 
     def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -174,6 +186,17 @@ class Equation:
     def energy_gradient(self, x: np.ndarray) -> np.ndarray:
         assert self.calibration.energy
         return self.calibration.energy.matrices({"x": x}, self.model.keywords, self.scale)
+
+    def invariant(self, index: int, x: np.ndarray) -> np.ndarray:
+        return self._invariant(index).function({"x": x}, self.model.keywords)
+
+    def invariant_gradient(self, index: int, x: np.ndarray) -> np.ndarray:
+        return self._invariant(index).matrices({"x": x}, self.model.keywords, self.scale)
+
+    def _invariant(self, index: int) -> Differentiable:
+        if index >= len(self.calibration.invariants):
+            raise InputError(f"this torus holds invariants[{index}], which system.invariants lacks")
+        return self.calibration.invariants[index]
 
     def _image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         return self._evaluate(self.function.function, x, theta), None

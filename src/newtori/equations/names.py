@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from newtori.checks import spelt
-from newtori.equations.quantities import AMPLITUDE, ENERGY, Parameter, Quantity, Shift
+from newtori.equations.quantities import AMPLITUDE, ENERGY, Invariant, Parameter, Quantity, Shift
 from newtori.equations.state import State
 from newtori.errors import InputError, unknown_name
 from newtori.models import Model
@@ -20,7 +20,7 @@ _CONSTRAINTS = {"energy": ENERGY, "amplitude": AMPLITUDE}
 
 @dataclass(frozen=True)
 class Name:
-    """A parameter, or else the shift, the energy or the amplitude, perhaps with an index."""
+    """A parameter, or else the shift, the energy, the amplitude or the invariants, perhaps with an index."""
 
     stem: str
     index: int | None
@@ -33,7 +33,8 @@ class Name:
         stem, index = spelt(found[1], model.parameters), found[2] or found[3]
         index = int(index) if index else None
         name = cls(stem if stem in model.parameters else stem.lower(), index, stem in model.parameters)
-        if not (name.is_parameter or name.is_shift or (name.stem in _CONSTRAINTS and index is None)):
+        is_constraint = (name.stem in _CONSTRAINTS and index is None) or (name.stem == "invariants" and model.invariants)
+        if not (name.is_parameter or name.is_shift or is_constraint):
             raise unknown_name("parameter", stem, [*model.parameters, *_SHIFTS, *_CONSTRAINTS])
         if name.is_parameter:
             name._entries(model)
@@ -62,6 +63,11 @@ class Name:
             if (self.index or 0) >= n:
                 raise InputError(f"there is no {self}: the torus has {n} angle(s) that are not forced")
             return [Shift(axis) for axis in (range(n) if self.index is None else [self.index])]
+        if self.stem == "invariants":
+            held = [each for each in state.constraints if isinstance(each, Invariant) and self.index in (None, each.index)]
+            if not held:
+                raise InputError(f"{self} cannot vary here, where the shift or other conserved quantities fix it")
+            return list(held)
         if _CONSTRAINTS[self.stem] == ENERGY and ENERGY not in state.constraints:
             raise InputError("the energy is not held here: that needs system.energy and torus.energy")
         return [_CONSTRAINTS[self.stem]]

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from newtori.equations.quantities import Constraint, KernelCoordinate
+from newtori.equations.linear_invariants import NONE, dense
+from newtori.equations.quantities import Constraint, Invariant, KernelCoordinate
 from newtori.equations.state import State
 
 MOST = 8  # directions of a continuum that are looked for
@@ -16,13 +17,14 @@ def named(state: State) -> dict[Constraint, float]:
 
 
 def room(state: State) -> int:
-    """In how many directions it could have neighbours at the same parameters, beside those that it names."""
+    """In how many directions it could have neighbours at the same parameters, beside those that it holds."""
     return min(
         state.model.dimension
         - bool(state.equation.section)
         - state.internal_angles
         - len(state.model.drifts)
-        - len(named(state)),
+        - len(named(state))
+        - len(state.calibration.linear_invariants or ()),
         MOST,
     )
 
@@ -32,6 +34,19 @@ def holding(state: State, along: list[np.ndarray]) -> State:
     state = replace(state, constraints=named(state), neutral=(state.layout, tuple(map(state.scaled, along))))
     coordinates = map(KernelCoordinate, range(len(along)))
     return replace(state, constraints=state.constraints | {each: each.measure(state) for each in coordinates})
+
+
+def released(state: State) -> State:
+    """With its linear invariants no longer held."""
+    return replace(state, equation=state.equation.recalibrated(linear_invariants=NONE), contents=None)
+
+
+def linear_gradients(state: State) -> list[np.ndarray]:
+    """The scaled coefficients of the gradients of its linear invariants."""
+    if not state.calibration.linear_invariants:
+        return []
+    layout, columns = state.layout, dense(state.equation.linear_invariants.gradients).T
+    return [layout.add_constant(layout.zeros(len(each)), each) for each in columns]
 
 
 def sliding(state: State) -> list[np.ndarray]:
@@ -48,16 +63,17 @@ def neutral_vectors(state: State) -> list[np.ndarray]:
 
 
 def conserved_gradients(state: State) -> list[np.ndarray]:
-    """The same for what J conserves: the actions, any named quantity, and the coordinate of a section."""
+    """The same for what J conserves: the actions, any named or linear quantity, and the coordinate of a section."""
     equation = state.equation
-    has_actions = is_hamiltonian(state) and KernelCoordinate(0) not in state.constraints
+    stand_for_actions = any(isinstance(each, KernelCoordinate | Invariant) for each in state.constraints)
+    has_actions = is_hamiltonian(state) and not stand_for_actions
     parts = [state.times_omega(state.tangent(axis)) for axis in range(state.internal_angles) if has_actions]
     if not (has_actions and equation.is_whole):  # there the energy is among the actions
         parts += [_gradient(state, each) for each in named(state) if each.unfolds]
     if equation.section:
         normal = np.eye(1, equation.dimension, equation.section.coordinate)[0]
         parts.append(state.layout.add_constant(state.layout.zeros(equation.dimension), normal))
-    return parts
+    return parts + linear_gradients(state)
 
 
 def trivial_series(state: State) -> list[np.ndarray]:

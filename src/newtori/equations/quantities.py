@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from newtori.equations.residual import defect
+from newtori.equations.residual import defect, linear_misses
 from newtori.equations.state import State
 from newtori.errors import Undefined
 from newtori.grid import Transform, resample, share_out
@@ -66,6 +66,10 @@ class Quantity:
         width = self.value(high) - self.value(low)
         return transform.to_modes(change) / width, np.array(misses) / width
 
+    def linear_sensitivity(self, state: State) -> np.ndarray:
+        """The derivatives with respect to it of the linear invariants' misses."""
+        return np.zeros(len(state.calibration.linear_invariants or ()))
+
     def moves_shift(self, state: State) -> bool:
         """Whether changing it takes the shift through resonances."""
         value = self.value(state)
@@ -104,6 +108,13 @@ class Parameter(Quantity):
             new = np.array(state.model.parameters[self.name], float)
             new[self.index] = value
         return state.under(state.equation.with_parameters({self.name: new}))
+
+    def linear_sensitivity(self, state: State) -> np.ndarray:
+        """They depend on a parameter through the mass."""
+        value = self.value(state)
+        step = self._steps(value)[0]
+        high, low = (linear_misses(self.changed(state, each)) for each in (value + step, value - step))
+        return (high - low) / (2 * step)
 
 
 @dataclass(frozen=True)
@@ -232,6 +243,28 @@ class Energy(Constraint):
 
 
 @dataclass(frozen=True)
+class Invariant(Constraint):
+    """The mean of one of the model's `invariants`."""
+
+    index: int
+    unfolds = True
+
+    def __str__(self) -> str:
+        return f"invariants[{self.index}]"
+
+    def measure(self, state: State, x: np.ndarray) -> float:
+        values = share_out(state.layout, lambda x: (state.equation.invariant(self.index, x),), x)[0]
+        return float(state.layout.average(values))
+
+    def unit(self, state: State) -> float:
+        return state.calibration.invariant_scales[self.index]
+
+    def gradient(self, state: State, x: np.ndarray, transform: Transform) -> np.ndarray:
+        values = share_out(state.layout, lambda x: (state.equation.invariant_gradient(self.index, x),), x)[0]
+        return transform.to_modes(state.scaled(values, 1) / self.unit(state))
+
+
+@dataclass(frozen=True)
 class Amplitude(Constraint):
     """The root mean square of u about its mean, in the user's units. For a whole flow, about its mean over the first
     angle, which is the periodic orbit that a thin torus winds round."""
@@ -317,4 +350,4 @@ def from_key(key: str) -> Quantity:
         return Parameter(name, index)
     if index is None:
         return {"energy": ENERGY, "amplitude": AMPLITUDE, "pace": FREQUENCY_SCALE}[name]
-    return {"shift": Shift, "action": Action, "invariant": KernelCoordinate}[name](index)
+    return {"shift": Shift, "action": Action, "invariant": KernelCoordinate, "invariants": Invariant}[name](index)

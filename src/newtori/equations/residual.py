@@ -28,13 +28,18 @@ def units(state: State) -> np.ndarray:
 
 
 def violations(state: State, x: np.ndarray) -> np.ndarray:
-    """By how much the torus misses each of its constraints, without units."""
-    return np.array(
-        [
-            (constraint.measure(state, x) - goal) / constraint.unit(state)
-            for constraint, goal in state.constraints.items()
-        ]
-    )
+    """By how much the torus misses each of its constraints, without units; and then its linear invariants."""
+    misses = [(each.measure(state, x) - goal) / each.unit(state) for each, goal in state.constraints.items()]
+    return np.append(misses, linear_misses(state))
+
+
+def linear_misses(state: State) -> np.ndarray:
+    """By how much the means of its linear invariants miss the values that are held, without units."""
+    invariants = state.calibration.linear_invariants
+    if not invariants or state.contents is None:
+        return np.zeros(len(invariants or ()))
+    own = invariants.contents(state.layout.mean(state.coefficients), state.model.keywords)
+    return invariants.weights.T @ (own - state.contents) / state.equation.linear_invariants.units
 
 
 class Residual:

@@ -35,6 +35,7 @@ class State:
     neutral: tuple[Layout, tuple[np.ndarray, ...]] | None = (
         None  # the series of each `KernelCoordinate`, and their grid
     )
+    contents: np.ndarray | None = None  # (d,): M x at a point whose linear invariants it must share; None for its own
 
     @property
     def model(self) -> Model:

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from newtori.arrays import wrap
-from newtori.equations import scales
+from newtori.equations import conservation, integrals, scales
 from newtori.equations.linearization import STORED_UP_TO
 from newtori.equations.symmetry import require_symmetries
 from newtori.errors import InputError
 from newtori.log import log
-from newtori.models import Arguments, Function, noise
+from newtori.models import Arguments, Differentiable, Function, noise
 from newtori.models.derivatives import scattered
 
 if TYPE_CHECKING:
@@ -69,6 +69,7 @@ def checked(equation: E, x: np.ndarray, theta: np.ndarray) -> E:
     equation = equation.recalibrated(
         function=equation.function.checked(arguments, model.keywords, old.scale),
         energy=old.energy and old.energy.checked({"x": x}, model.keywords, old.scale),
+        invariants=tuple(each.checked({"x": x}, model.keywords, old.scale) for each in old.invariants),
     )
     with np.errstate(all="ignore"):
         trial = _Trial(equation, scattered(equation.function.function, arguments, model.keywords, old.scale))
@@ -85,13 +86,18 @@ def checked(equation: E, x: np.ndarray, theta: np.ndarray) -> E:
         # Under symmetries a Hamiltonian system is closed like any other conservative one.
         may_be_symplectic = model.symplectic is not False and not model.symmetries
         found |= {"symplectic": False} if model.symmetries else {}
-        if explicit := equation.explicit(
-            "system.energy" if old.energy else "system.symplectic" if model.symplectic and may_be_symplectic else None
-        ):
+        needs = {"energy": old.energy, "invariants": old.invariants, "symplectic": model.symplectic and may_be_symplectic}
+        if explicit := equation.explicit(next((f"system.{key}" for key, given in needs.items() if given), None)):
             trial = trial if explicit is equation else _Trial(explicit, trial.arguments)
             found |= trial.symplectic() if may_be_symplectic else {}
             found |= trial.energy() if old.energy else {}
-    return equation.recalibrated(**found)
+            found |= trial.invariants()
+    equation = equation.recalibrated(**found)
+    linear = conservation.found(equation, x, theta)
+    if linear is old.linear_invariants:
+        return equation
+    linear = integrals.beside_energy(equation.recalibrated(linear_invariants=linear), trial.arguments["x"])
+    return equation.recalibrated(linear_invariants=linear)
 
 
 def moves(equation: Equation, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -178,19 +184,38 @@ class _Trial:
 
     def energy(self) -> dict:
         """The calibration's `energy_scale`; or no `energy`, if that is not conserved."""
-        equation, x = self.equation, self.arguments["x"]
-        gradient = equation.energy_gradient(x) * self.scale
+        assert self.equation.calibration.energy
+        defect, scale = self._integral(self.equation.calibration.energy)
+        if defect > CONSERVED:
+            log.warning("%s is not conserved, so it is ignored", self.equation.calibration.energy.function.name)
+            return {"energy": None}
+        return {"energy_scale": scale}
+
+    def invariants(self) -> dict:
+        """The calibration's `invariant_scales`. Refuses one that is not conserved."""
+        found = [(each.function.name, *self._integral(each)) for each in self.equation.calibration.invariants]
+        for name, defect, _ in found:
+            if defect > CONSERVED:
+                frame = " in the frame that drifts along system.symmetries" if any(self.model.drifts) else ""
+                raise InputError(
+                    f"{name} (system.invariants) is not conserved by {self.model.label}{frame}: it misses that by "
+                    f"{defect:.0e}. Correct it, or leave it out"
+                )
+        return {"invariant_scales": tuple(scale for *_, scale in found)}
+
+    def _integral(self, integral: Differentiable) -> tuple[float, float]:
+        """By what share a function of x misses being conserved, and its scale."""
+        x, keywords = self.arguments["x"], self.model.keywords
+        gradient = integral.matrices({"x": x}, keywords, self.equation.scale) * self.scale
         slope = np.linalg.norm(gradient, axis=0)
         if self.model.is_field:
             velocity = self.values / self.scale
             defects = (gradient * velocity).sum(axis=0) / slope / np.linalg.norm(velocity, axis=0)
         else:
-            defects = (equation.energy(self.values) - (level := equation.energy(x))) / (abs(level) + slope)
-        if (abs(defects) > CONSERVED).any():
-            assert self.model.energy
-            log.warning("%s is not conserved, so it is ignored", self.model.energy.function.name)
-            return {"energy": None}
-        return {"energy_scale": float(scales.grouped(np.nan_to_num(abs(gradient)).max(keepdims=True)[0])[0])}
+            before, after = (integral.function({"x": each}, keywords) for each in (x, self.values))
+            defects = (after - before) / (abs(before) + slope)
+        steepest = np.nan_to_num(abs(gradient)).max(keepdims=True)[0]
+        return float(np.nan_to_num(abs(defects)).max()), float(scales.grouped(steepest)[0])
 
     def _at(self, **changes: np.ndarray) -> np.ndarray:
         return _values(self.equation, self.arguments | changes)

@@ -4,6 +4,7 @@ import numpy as np
 
 from newtori.descent import neutral
 from newtori.equations import Closure, Residual, State
+from newtori.equations.damping import damped
 from newtori.equations.neutral import holding, room
 from newtori.equations.quantities import KernelCoordinate, Quantity, Shift
 from newtori.errors import NoTorus, Undefined
@@ -48,7 +49,7 @@ def is_worth_a_survey(state: State) -> bool:
     """Whether to survey before any try. That costs a large system a solve, so the mean of its J must give a hint."""
     if not state.equation.is_large:
         return True
-    mean, left_side = mean_jacobian(coarsened(state, 1e-2)), state.left_side
+    mean, left_side = mean_jacobian(coarsened(damped(state), 1e-2)), state.left_side
 
     def is_hinted() -> bool:
         values = directions.slowest(mean, left_side, 8).values

@@ -90,7 +90,8 @@ class Start:
         found = origin.calibration
         # Without its energy, the return map of a Hamiltonian flow is a conservative map like any other.
         is_symplectic = bool(found.symplectic and (found.energy or not origin.equation.section))
-        return Target(*close(origin, problem, self.run.transform(origin), is_symplectic), grids, problem, guess)
+        point = guess.periodic if guess.start is None else guess.start
+        return Target(*close(origin, problem, self.run.transform(origin), is_symplectic, point), grids, problem, guess)
 
 
 def may_be_conservative(target: Target) -> bool:
