@@ -13,7 +13,7 @@ from newtori.grid import Team
 from newtori.guesses import chains
 from newtori.guesses.frequencies import Fit
 from newtori.guesses.orbit import SETTLED, analyse
-from newtori.guesses.samples import MOST_VALUES, lengthened
+from newtori.guesses.samples import MOST_VALUES, lengthened, stretches
 from newtori.log import log
 
 STARTS = 16  # random ones, for a system that needs no guess
@@ -38,7 +38,7 @@ def follow(
     if transient is None:
         transient = 0 if is_conservative else lengths[0]
     tried, schedule = {1}, [iterates] if iterates else lengths + for_splines
-    for points, first in lengthened(advance, start, schedule, transient, is_conservative):
+    for points, first in lengthened(advance, start, stretches(schedule, transient, is_conservative)):
         if (power := _chain_length(equation, points, axes)) not in tried:
             tried.add(power)
             with contextlib.suppress(NoTorus):  # the pieces may be chaotic bands

@@ -4,28 +4,28 @@ The sign of a shift is a matter of orientation. We take the first nonzero entry 
 positive, and if there is none, the shift between 0 and π.
 """
 
-import itertools
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from newtori.arrays import largest, wrap
-from newtori.equations import MapEquation, lattice, scales
+from newtori.equations import MapEquation, scales
 from newtori.equations.trials import USUAL_PERIODS
 from newtori.errors import InputError, NoTorus
-from newtori.guesses import frequencies, sharp, symptoms
+from newtori.guesses import fitting, frequencies, sharp, symptoms
 from newtori.guesses.frequencies import Fit
 from newtori.guesses.samples import Samples
 
 SHORTEST = 16  # iterates
 LONGEST = 16_000  # iterates that are used; more add nothing
-CONCLUSIVE = (200, 1000)  # iterates after which a bad fit means no torus, for m = 1 and 2
-HARMONICS = (128, 12, 4)  # the largest |k_i| fitted, for m = 1, 2 and more
+CONCLUSIVE = (200, 1000)  # iterates after which a bad fit means no torus, for m = 1 and more
+MOST_ANGLES = 3  # that are not forced
+ROUGH, TIGHT = 1e-6, 1e-9  # misfits that are aimed at: for a first guess, and for an orbit whose shift is kept
 ACCEPTED = 2e-2  # misfit, relative to the size of the orbit
 SETTLED = 1e-4  # misfit below which a transient does no harm
 SHARP = 3e-3  # misfit of a Fourier series, above which a spline through the iterates may do better
 LONGEST_PERIOD = 256
-_TOO_MANY = "an orbit can give 2 angles of a torus, or 1 beside forced ones; for more, give guess.mean"
 
 
 def analyse(
@@ -47,12 +47,12 @@ def analyse(
     if n < SHORTEST:
         raise NoTorus("too-short", f"an orbit of {n} iterates is too short to show a torus")
     lengths = [min(n, LONGEST)]
-    if not (equation.calibration.symplectic or is_conservative):
+    if not (is_conservative := bool(equation.calibration.symplectic or is_conservative)):
         lengths += [length for length in (lengths[0] // 2, lengths[0] // 4) if length >= 50]
     best, failures = None, []
     for length in lengths:
         try:
-            fit = _Orbit(equation, points[:, n - length :]).torus(axes, first + n - length)
+            fit = _Orbit(equation, points[:, n - length :]).torus(axes, first + n - length, is_conservative)
         except NoTorus as failure:
             if failure.status == "periodic":
                 raise
@@ -73,7 +73,7 @@ def analyse(
 
 
 class _Orbit(Samples):
-    """Iterates of a map. Its spectral `lines`, strongest first, and the `rotations` of its angles may be the shifts."""
+    """Iterates of a map. The `rotations` of its angles, or else the strongest of its `lines`, may be a shift."""
 
     def __init__(self, equation: MapEquation, points: np.ndarray) -> None:
         reached = scales.grouped(largest(points)) if equation.calibration.has_scale else 0.0
@@ -81,22 +81,29 @@ class _Orbit(Samples):
         self.equation, self.rotations = equation, [rate for rate in self.rates[self.rows].tolist() if rate]
         self.dimension = equation.dimension - bool(equation.section)  # of the space that the map acts on
 
-    def torus(self, axes: int | None, first: int) -> Fit:
+    @cached_property
+    def lines(self) -> list[float]:
+        return frequencies.peaks(self.window, self.signals, 1)[0].tolist()
+
+    @property
+    def room(self) -> int:
+        """How many internal angles a torus can have in this space, with a direction normal to it or in angles alone."""
+        calibration = self.equation.calibration
+        most = self.dimension // 2 if calibration.symplectic else self.dimension - 1 - bool(calibration.energy)
+        return max(most, len(self.rotations), 1)
+
+    def torus(self, axes: int | None, first: int, is_conservative: bool) -> Fit:
         """As `analyse`, for all these iterates."""
-        forced = len(self.equation.forcing)
-        if (axes or 0) > (1 if forced else 2):
-            raise InputError(_TOO_MANY)
+        forcing, forced = self.equation.forcing, len(self.equation.forcing)
+        most = max(min(MOST_ANGLES, fitting.MOST_ANGLES - forced), 1)
+        if (axes or 0) > most:
+            raise InputError(f"an orbit gives at most {most} angle(s) of this torus; for more, give guess.points")
         self._reject_drift()
         if not forced:
             self._reject_periodic(settling=False)
-        has_room = self.dimension > 2 + bool(self.equation.calibration.energy) or len(self.angles) > 1
-        allowed = [axes] if axes else [0, 1] if forced else [1, 2] if has_room else [1]
-        self.lines = self._lines()
-        best = None
-        for internal in allowed:
-            found = self._best(internal) if best is None or best.misfit > 1e-6 else None
-            if found and (best is None or found.misfit < best.misfit / 10 or best.misfit > ACCEPTED):
-                best = found
+        most, aim = min(most, self.room), TIGHT if is_conservative else ROUGH
+        allowed = [axes] if axes else list(range(not forced, most + 1))
+        best = fitting.torus(self, forcing, allowed, aim)
         if not forced and axes in (None, 1) and (best is None or best.misfit > SHARP):
             best = min(filter(None, (best, self._spline(best))), key=lambda fit: fit.misfit, default=None)
         if best and best.misfit <= ACCEPTED:
@@ -107,9 +114,11 @@ class _Orbit(Samples):
             raise NoTorus("no-fit", "the orbit fits no torus over the forced angles")
         self._reject_periodic(settling=not self.equation.calibration.symplectic)
         self._reject_islands()
-        if axes == 1 and has_room and (wider := self._best(2)) and wider.misfit < SETTLED:
-            raise NoTorus("degenerate", "the orbit fills a torus with 2 angles, not a circle")
-        if self.n < CONCLUSIVE[allowed[-1] - 1]:
+        wider = fitting.torus(self, forcing, range(axes + 1, most + 1), ROUGH) if axes else None
+        if wider and wider.misfit < SETTLED:
+            asked = "a circle" if axes == 1 else axes
+            raise NoTorus("degenerate", f"the orbit fills a torus with {len(wider.shift)} angles, not {asked}")
+        if self.n < CONCLUSIVE[allowed[-1] > 1]:
             raise NoTorus("too-short", f"an orbit of {self.n} iterates is too short to show a torus, if it has one")
         miss = f"the best torus misses it by {best.misfit:.0%} of its size" if best else "no frequency dominates it"
         raise NoTorus("no-fit", f"the orbit fits no torus: {miss}{self._hint()}")
@@ -120,64 +129,6 @@ class _Orbit(Samples):
         if not len(shift) or len(self.rows) < len(self.points) or (winding := self.winding(shift)) is None:
             return None
         return sharp.spline_fit(self.lifted(self.rows, winding @ shift), shift[0], winding[:, 0], self.size)
-
-    def _lines(self) -> list[float]:
-        """The strongest frequencies, less those of the forcing."""
-        forcing = self.equation.forcing
-        if not len(forcing):
-            return frequencies.peaks(self.signals, 6)
-        spreads = self.signals.std(axis=1, keepdims=True)
-        lines = frequencies.peaks(self.signals / np.maximum(spreads, 1e-4 * spreads.max() + 1e-300), 24)
-        harmonics = abs(wrap(lattice(len(forcing), HARMONICS[min(len(forcing), 3) - 1]) @ forcing))
-        return [line for line in lines if abs(harmonics - line).min() * self.n > 0.02][:6]
-
-    def _best(self, internal: int) -> Fit | None:
-        """The fit with so many internal angles. Their shifts are rotations if those do, and else strong lines."""
-        forcing, rates = self.equation.forcing.tolist(), self.rotations
-        index = min(internal + len(forcing), 3) - 1
-        if not internal:
-            return self._fit(np.array(forcing), HARMONICS[index], 0)
-
-        def choices(pool: list[float]) -> list[np.ndarray]:
-            shifts = ((*chosen, *forcing) for chosen in itertools.combinations(pool, internal))
-            return [np.array(shift) for shift in shifts if self._are_independent(shift)]
-
-        natural = choices(rates)
-        found = self._fit(natural[0], HARMONICS[index], 2) if natural else None
-        if found and found.misfit <= ACCEPTED:
-            return found
-        options = choices([*rates, *self.lines, *(rate / 2 + half for rate in rates[:1] for half in (0, np.pi))])
-        rough = [fit for option in options if (fit := self._fit(option, (6, 3, 2)[index], 0))]
-        if not rough:
-            return found
-        least = min(fit.misfit for fit in rough)
-        first = next(fit for fit in rough if fit.misfit <= 2 * least + 1e-6)
-        found = self._fit(first.shift, HARMONICS[index], 3)
-        # Other generators of the same torus may fit with fewer modes, but a user expects the angle's own rate.
-        turning = [fit for fit in rough if internal == 2 and rates and abs(wrap(fit.shift[0] - rates[0])) < 1e-12]
-        if found and turning and not any(fit is first for fit in turning):
-            plain = self._fit(min(turning, key=lambda fit: fit.misfit).shift, HARMONICS[index], 3)
-            found = plain if plain and plain.misfit < max(10 * found.misfit, 1e-5) else found
-        return found
-
-    def _are_independent(self, shift: tuple[float, ...]) -> bool:
-        """Whether the orbit is long enough to tell k·shift from 0 modulo 2π, for |k_i| ≤ 2."""
-        return bool(abs(wrap(lattice(len(shift), 2) @ shift)).min() * self.n > 4)
-
-    def _fit(self, shift: np.ndarray, limit: int, steps: int) -> Fit | None:
-        """None if the orbit covers too little of the torus for |k_i| ≤ 2, or its angles do not turn with this shift."""
-        m = len(shift)
-        limit = min(limit, int(((self.n / (2 if m == 1 else 4)) ** (1 / m) - 1) / 2))
-        if m == 1:
-            phases = np.sort(np.arange(self.n) * shift[0] % (2 * np.pi))
-            limit = min(limit, int(0.8 * np.pi / np.diff(phases, append=2 * np.pi).max()))
-        if limit < 2:
-            return None
-        k, internal = lattice(m, limit), m - len(self.equation.forcing)
-        if steps and m == 2 and internal == 1:  # a sharp forcing gives many harmonics of the forced angle alone
-            further = np.arange(limit + 1, min(HARMONICS[0], self.n // 16))
-            k = np.vstack([k, np.column_stack([0 * further, further])])
-        return self.fit(shift, k, steps, internal)
 
     def _reject_drift(self) -> None:
         """A coordinate that runs away at a steady rate, which a long enough Fourier series could mimic."""
@@ -193,8 +144,7 @@ class _Orbit(Samples):
                 if 0.97 < np.ptp(row) * self.scale[i] / period <= 1:
                     more = f", with {period:g} in system.angle_periods" if period != 2 * np.pi else ""
                     return f", unless x[{i}] is a wrapped angle, which belongs in system.angles{more}"
-        least = 6 if self.equation.calibration.symplectic else 3
-        return ", unless its torus has over 2 angles" if self.dimension >= least else ""
+        return f", unless its torus has over {MOST_ANGLES} angles" if self.room > MOST_ANGLES else ""
 
     def _reject_periodic(self, settling: bool) -> None:
         """An orbit that repeats, or if `settling`, one that comes steadily nearer to doing so."""
@@ -230,5 +180,5 @@ def _oriented(fit: Fit, internal: int) -> Fit:
     """With the signs of the internal shifts as the module's docstring says."""
     signs = np.ones(len(fit.shift), int)
     for axis in range(internal):
-        signs[axis] = -1 if next((w for w in fit.winding[:, axis] if w), np.pi - fit.shift[axis]) < 0 else 1
+        signs[axis] = -1 if next((w for w in fit.winding[:, axis] if w), wrap(fit.shift[axis])) < 0 else 1
     return replace(fit, shift=signs * fit.shift % (2 * np.pi), winding=fit.winding * signs, k=fit.k * signs)

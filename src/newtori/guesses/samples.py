@@ -1,4 +1,4 @@
-"""An evenly sampled orbit, of a map or of a flow, and the Fourier series that fit it. This runs on one rank.
+"""An evenly sampled orbit, of a map or of a flow. This runs on one rank.
 
 Frequencies here are in radians a sample.
 """
@@ -14,6 +14,7 @@ from newtori.equations import lattice
 from newtori.errors import Undefined
 from newtori.guesses import frequencies
 from newtori.guesses.frequencies import Fit
+from newtori.guesses.window import Window
 from newtori.models import Model
 
 MOST_VALUES = 2**26  # numbers in an orbit
@@ -21,28 +22,28 @@ SELECTED = 16  # coordinates of a large system in which the frequencies are soug
 
 
 def lengthened(
-    advance: Callable[[np.ndarray, int, int, int], np.ndarray],
-    start: np.ndarray,
-    lengths: Sequence[int],
-    transient: int,
-    is_conservative: bool,
+    advance: Callable[[np.ndarray, int, int, int], np.ndarray], start: np.ndarray, wanted: Sequence[tuple[int, int]]
 ) -> Iterator[tuple[np.ndarray, int]]:
-    """Yields an orbit (d, n) for each length n, with the number of its first sample. `start` (d,) is sample 0.
+    """For each stretch (i, n), yields the n samples (d, n) that follow sample i, and i + 1. `start` (d,) is sample 0.
 
-    `advance(x, i, j, n)` gives the n samples that follow sample j, from x, which is sample i ≤ j. A conservative
-    orbit is extended. Any other may still be settling, so each starts where the last has ended.
+    `advance(x, i, j, n)` gives the n samples that follow sample j, from x, which is sample i ≤ j. No sample is
+    computed twice.
     """
     points, count = np.empty((len(start), 0)), 0
-    for length in lengths:
-        points = points if is_conservative else points[:, :0]
-        after, wanted = count or transient, length - points.shape[1]
+    for skipped, length in wanted:
+        points = points[:, points.shape[1] - max(count - skipped, 0) :]
         try:
             with profiling.phase("map"):
-                points = np.hstack([points, advance(start, count, after, wanted)])
+                points = np.hstack([points, advance(start, count, max(count, skipped), length - points.shape[1])])
         except Undefined as reason:
             raise Undefined(f"from guess.start, {reason}") from None
-        start, count = points[:, -1], after + wanted
-        yield points, count + 1 - length
+        start, count = points[:, -1], skipped + length
+        yield points, skipped + 1
+
+
+def stretches(lengths: Sequence[int], transient: int, is_conservative: bool) -> list[tuple[int, int]]:
+    """A conservative orbit is extended. Any other may still be settling, so each stretch starts where the last ends."""
+    return [(transient + (0 if is_conservative else sum(lengths[:i])), length) for i, length in enumerate(lengths)]
 
 
 class Samples:
@@ -63,14 +64,15 @@ class Samples:
         signals = self.points - np.outer(self.rates, np.arange(self.n))
         self.rows = _selected_rows(signals, np.flatnonzero(self.rates))
         self.signals = signals[self.rows]
+        self.window = Window(self.n)
         self.size = float(np.linalg.norm(self.signals.std(axis=1))) + bool(self.rates.any())
 
     def winding(self, shift: np.ndarray) -> np.ndarray | None:
         """Integers W (d, m) with W · shift = rates modulo 2π. None if there are no small ones."""
         winding, turning = np.zeros((len(self.rates), len(shift)), int), np.flatnonzero(self.rates)
-        k = np.vstack([half := lattice(len(shift), 4), -half])
+        k = np.vstack([half := lattice(len(shift), 4 if len(shift) < 5 else 1), -half])
         misses = abs(wrap(k @ shift - self.rates[turning, None]))
-        winding[turning] = k[misses.argmin(axis=1)]
+        winding[turning] = k[(misses * self.n + 0.05 * abs(k).sum(axis=1)).argmin(axis=1)]
         return None if (misses.min(axis=1) * self.n > 2).any() else winding
 
     def lifted(self, rows: np.ndarray | slice, advance: np.ndarray) -> np.ndarray:
@@ -78,21 +80,14 @@ class Samples:
         turns = np.rint((advance - self.rates)[rows] / (2 * np.pi))
         return self.points[rows] + np.outer(2 * np.pi * turns, np.arange(self.n))
 
-    def fit(self, shift: np.ndarray, k: np.ndarray, steps: int, internal: int) -> Fit | None:
-        """As `frequencies.fit`, for the selected rows. None if the angles do not turn with this shift."""
-        if (winding := self.winding(shift)) is None:
-            return None
-        points = self.lifted(self.rows, winding @ shift)
-        fit = frequencies.fit(points, shift, winding[self.rows], k, steps, internal)
-        return replace(fit, winding=winding, misfit=fit.misfit / self.size)
-
     def completed(self, fit: Fit, phases: np.ndarray) -> Fit:
         """The fit for all rows, in the user's units, where the forced angles have these phases at the first sample."""
         if len(self.rows) < len(self.points):
-            power = (abs(fit.terms[:, 1:]) ** 2).sum(axis=0)
-            k = fit.k[1:][power > min(1e-12, fit.misfit**2 / 100) * power.max()]
-            points = self.lifted(slice(None), fit.winding @ fit.shift)
-            fit = replace(frequencies.fit(points, fit.shift, fit.winding, k, 0, 0), misfit=fit.misfit)
+            periodic = self.lifted(slice(None), advance := fit.winding @ fit.shift)
+            periodic -= np.outer(advance, np.arange(self.n))
+            rates = fit.k @ fit.shift
+            terms = self.window.solver(rates)(self.window.analysis(periodic * self.window.weights, rates))
+            fit = replace(fit, terms=terms * np.exp(1j * rates * self.window.times[0]))
         lag = np.pad(phases % (2 * np.pi), (len(fit.shift) - len(phases), 0))
         terms = fit.terms * np.exp(-1j * fit.k @ lag)
         terms[:, 0] -= fit.winding @ lag

@@ -1,29 +1,30 @@
 """Following an orbit of a flow until it shows a whole torus. These functions run on one rank."""
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
 
 from newtori import profiling
-from newtori.arrays import birkhoff_weights, wrap
-from newtori.equations import FlowEquation, lattice
-from newtori.errors import NoTorus, Undefined
-from newtori.guesses import frequencies
+from newtori.equations import FlowEquation
+from newtori.errors import InputError, NoTorus, Undefined
+from newtori.guesses import fitting
 from newtori.guesses.frequencies import Fit
-from newtori.guesses.samples import MOST_VALUES, Samples, lengthened
+from newtori.guesses.samples import MOST_VALUES, Samples, lengthened, stretches
+from newtori.integrators.trajectory import Trajectory
 
 PERIODS = (64, 128, 256, 512)  # of the dominant motion, in each stretch that is tried
-SAMPLES = 24  # in each of them
+SAMPLES = 24  # in each of them, unless there is a faster motion
+MOST_SAMPLES = 2**17  # in a stretch, unless the user asks for its length
 SETTLED, KEPT = 2e-3, 1e-6  # misfits at which to stop: for a first guess, and for an orbit whose frequencies are kept
 ACCEPTED = 5e-2  # at the end
 ROUGH, TIGHT = 1e-4, 1e-11  # the accuracy of the integration in those two cases
+FAINT = (1e-3, 1e-5)  # share of the orbit's size below which a fast motion is not sampled, in those two cases
+AIMS = (1e-5, 1e-7)  # misfit below which no more modes are fitted, in those two cases
 ORBIT_SAMPLES = 64  # in one period of a periodic orbit
 CLOSES = 1e-3  # share of its size by which such an orbit may miss its start, and need no other try
-HARMONICS = (11, 9, 4, 2)  # the largest |k_i| fitted, for 1 to 4 angles
-LINES, CANDIDATES = 20, 8  # spectral lines that are looked at, and that may be basic frequencies
 _STILL = 1e-7  # spread, in the coordinates' scales, of an orbit that is at rest
-_UNEXPLAINED = 30  # the order |k| that a line counts as, if it is no k·ω
+_PROBED = 2  # periods in which the fastest motion is looked for
+_BETWEEN = (3 - 5**0.5) / 2  # share of a step at which no aliased wave is in phase with its alias
 
 
 def follow(
@@ -38,32 +39,89 @@ def follow(
 
     The frequencies of a conservative orbit are kept by the solver, so they are measured with care.
     """
-    accuracy = TIGHT if is_conservative else ROUGH
-    with profiling.phase("map"):
-        period, now, start = time_scale(equation, start, accuracy)
-        path, step = equation.trajectory(start, period, accuracy), period / SAMPLES
+    accuracy, brief = TIGHT if is_conservative else ROUGH, PERIODS[0] // 2
+    is_brief = not (is_conservative or iterates or transient)  # many orbits settle in half the usual time
+    if transient is None:
+        transient = 0 if is_conservative else brief // 2 if is_brief else brief
+    try:
+        with profiling.phase("map"):
+            period, now, start = time_scale(equation, start, accuracy)
+            path = equation.trajectory(start, period, accuracy)
+            if transient:
+                start, now = path.sampled(start, now, now + period * np.arange(1, transient + 1))[:, -1], now + period * transient
+            samples = _samples_a_period(equation, path, start, now, period, FAINT[is_conservative])
+    except Undefined as reason:
+        raise Undefined(f"from guess.start, {reason}") from None
+    step = period / samples
 
     def advance(x: np.ndarray, at: int, after: int, count: int) -> np.ndarray:
         return path.sampled(x, now + step * at, now + step * (after + np.arange(1, count + 1)))
 
-    if transient is None:
-        transient = 0 if is_conservative else PERIODS[0] // 2
-    usual = [n for n in PERIODS if n == PERIODS[0] or n * SAMPLES * len(start) <= MOST_VALUES]
-    lengths = [SAMPLES * n for n in ([iterates] if iterates else usual)]
-    for points, first in lengthened(advance, start, lengths, SAMPLES * transient, is_conservative):
-        fit = _torus(equation, points, step, now + step * first, axes)
-        if fit and fit.misfit < (KEPT if is_conservative else SETTLED):
+    usual = [n for n in PERIODS if n == PERIODS[0] or n * samples <= min(MOST_VALUES / len(start), MOST_SAMPLES)]
+    wanted = stretches([iterates] if iterates else usual, brief // 2 if is_brief else 0, is_conservative)
+    wanted = [(0, brief), *wanted] if is_brief else wanted
+    best = None
+    for points, first in lengthened(advance, start, [(samples * i, samples * n) for i, n in wanted]):
+        before, fit = best, fitted(equation, points, step, now + step * first, axes, is_conservative)
+        best = fit if before is None or not is_conservative or (fit and fit.misfit < before.misfit) else before
+        if fit is None or (points.shape[1] < samples * PERIODS[0] and is_brief and _is_periodic(fit, axes)):
+            continue
+        gains_nothing = before and before.misfit / 2 < fit.misfit < SETTLED / 10
+        if fit.misfit < (KEPT if is_conservative else SETTLED) or gains_nothing:
             break
+    return accepted(best, axes, "the orbit")
+
+
+def fitted(
+    equation: FlowEquation, points: np.ndarray, step: float, since: float, axes: int | None, is_conservative: bool
+) -> Fit | None:
+    """The fit of samples (d, n) that are `step` apart from the time `since`, with `axes` internal angles if known."""
+    orbit, forcing, d = Samples(equation.model, points, equation.scale), equation.forcing, equation.dimension
+    most = max(fitting.MOST_ANGLES - len(forcing), 0)
+    if (axes or 0) > most:
+        raise InputError(f"an orbit gives at most {most} angle(s) of this torus; for more, give guess.points")
+    most = min(most, d // 2 if equation.calibration.symplectic else max(d - 1, len(equation.model.angles)))
+    counts = [axes] if axes is not None else range(not len(forcing), most + 1)
+    if not (fit := fitting.torus(orbit, forcing * step, counts, AIMS[is_conservative], is_flow=True)):
+        return None
+    internal = fit.shift[: len(fit.shift) - len(forcing)] / step
+    return replace(orbit.completed(fit, forcing * since), shift=np.concatenate([internal, forcing]))
+
+
+def accepted(fit: Fit | None, axes: int | None, what: str) -> Fit:
+    """The fit of `what`, if that is a torus. Raises NoTorus otherwise."""
     if fit is None or fit.misfit > ACCEPTED:
         miss = f"the best misses it by {fit.misfit:.0%} of its size" if fit else "no frequency dominates it"
-        raise NoTorus("no-fit", f"the orbit fits no torus: {miss}")
-    if len(fit.shift) < 2 and axes is None:
+        raise NoTorus("no-fit", f"{what} fits no torus: {miss}")
+    if _is_periodic(fit, axes):
         if fit.misfit > SETTLED:
-            raise NoTorus("no-fit", "the orbit shows only one frequency")
+            raise NoTorus("no-fit", f"{what} shows only one frequency")
         raise NoTorus(
-            "periodic", f"the orbit settles on a periodic orbit of period {2 * np.pi / fit.shift[0]:.6g}, not a torus"
+            "periodic", f"{what} settles on a periodic orbit of period {2 * np.pi / fit.shift[0]:.6g}, not a torus"
         )
     return fit
+
+
+def _is_periodic(fit: Fit, axes: int | None) -> bool:
+    """Whether it is a periodic orbit that was not asked for."""
+    return len(fit.shift) < 2 and axes is None
+
+
+def _samples_a_period(
+    equation: FlowEquation, path: Trajectory, start: np.ndarray, now: float, period: float, faint: float
+) -> int:
+    """How many resolve the fastest motion: the orbit between them is within `faint` of their interpolant."""
+    count, nodes = SAMPLES, np.arange(-5, 7)
+    lagrange = [np.prod((_BETWEEN - nodes[nodes != i]) / (i - nodes[nodes != i])) for i in nodes]
+    while 2 * count * PERIODS[0] <= min(MOST_VALUES / len(start), MOST_SAMPLES):
+        times = np.add.outer(np.arange(1, _PROBED * count + 1), [0, _BETWEEN]).ravel()
+        points = path.sampled(start, now, now + period / count * times) / equation.scale[:, None]
+        between = np.lib.stride_tricks.sliding_window_view(points[:, ::2], len(nodes), axis=1) @ lagrange
+        miss = np.linalg.norm(between - points[:, 1::2][:, -nodes[0] : -nodes[-1]]) / np.sqrt(between.shape[1])
+        if miss <= faint * np.linalg.norm(np.minimum(points.std(axis=1), 1)) + path.accuracy:
+            break
+        count *= 2
+    return count
 
 
 def time_scale(equation: FlowEquation, start: np.ndarray, accuracy: float = ROUGH) -> tuple[float, float, np.ndarray]:
@@ -115,63 +173,3 @@ def rough_orbit(equation: FlowEquation, point: np.ndarray, period: float) -> np.
     if not tries:
         raise Undefined(f"from guess.periodic, an orbit of {equation.model.label} blows up within a period")
     return min(tries, key=lambda each: each[0])[1]
-
-
-def _torus(equation: FlowEquation, points: np.ndarray, step: float, since: float, axes: int | None) -> Fit | None:
-    """The fit of samples (d, n) that are `step` apart from the time `since`, with `axes` internal angles if known."""
-    orbit, forced = Samples(equation.model, points, equation.scale), equation.forcing * step
-    lines, resolution = np.array(frequencies.peaks(orbit.signals, LINES)), 2 * np.pi / orbit.n
-    weights = birkhoff_weights(orbit.n) * np.exp(-1j * np.outer(lines, np.arange(orbit.n)))
-    sizes = np.linalg.norm((orbit.signals - orbit.signals.mean(axis=1, keepdims=True)) @ weights.T, axis=0)
-    rates = np.sort(orbit.rates[orbit.rates != 0])  # locked angles have one rate, as far as the window can tell
-    rates = rates[np.diff(rates, prepend=-np.inf) * orbit.n > 2][:CANDIDATES]
-    lines, sizes = np.append(rates, lines), np.append(np.ones(len(rates)), sizes)
-    best = None
-    for internal in [axes] if axes is not None else range(not len(forced), len(HARMONICS) - len(forced) + 1):
-        k = lattice(internal + len(forced), HARMONICS[min(internal + len(forced), len(HARMONICS)) - 1])
-        shift = _basic_frequencies(lines, sizes, forced, k, 0.3 * resolution)
-        if best and shift is not None and _are_harmonics(shift[:internal], best.shift, 0.02 * resolution):
-            break
-        fit = None
-        if shift is not None and len(k := _resolved(k, shift, orbit.n)):
-            fit = orbit.fit(shift, k, 2 if internal else 0, internal)
-        is_better = fit and (best is None or fit.misfit < best.misfit / 10)
-        best = fit if is_better else best
-        if best and best.misfit < (1e-5 if is_better else 0.02):
-            break
-    if best is None:
-        return None
-    shift = np.concatenate([wrap(best.shift[: len(best.shift) - len(forced)]) / step, equation.forcing])
-    return replace(orbit.completed(best, equation.forcing * since), shift=shift)
-
-
-def _basic_frequencies(
-    lines: np.ndarray, sizes: np.ndarray, forced: np.ndarray, k: np.ndarray, slack: float
-) -> np.ndarray | None:
-    """The ω, of some lines and then the forced frequencies, that gives the lines as k·ω at the least Σ size · |k|."""
-    orders, internal = abs(k).sum(axis=1), k.shape[1] - len(forced)
-
-    def cost(shift: np.ndarray) -> float:
-        if abs(k[orders <= 3] @ shift).min() < 3 * slack:
-            return np.inf
-        is_given = abs(abs(k @ shift)[:, None] - abs(lines)) < slack
-        return float(sizes @ np.where(is_given, orders[:, None], _UNEXPLAINED).min(axis=0))
-
-    options = [np.array([*sorted(chosen), *forced]) for chosen in itertools.combinations(lines[:CANDIDATES], internal)]
-    best = min(options, key=cost, default=None)
-    return None if best is None or (internal and cost(best) == np.inf) else best
-
-
-def _are_harmonics(lines: np.ndarray, shift: np.ndarray, slack: float) -> bool:
-    """Whether each line is some k·shift, if only at an order that was too high to fit."""
-    harmonics = abs(wrap(lattice(len(shift), 2 * HARMONICS[len(shift) - 1]) @ shift))
-    return bool((abs(harmonics[:, None] - lines).min(axis=0) < slack).all())
-
-
-def _resolved(k: np.ndarray, shift: np.ndarray, n: int) -> np.ndarray:
-    """The modes whose k·shift n samples can tell from zero, and from that of each earlier mode."""
-    k_shift, kept = abs(k @ shift), list[int]()
-    for i in np.flatnonzero((3 * np.pi / n < k_shift) & (k_shift < np.pi)).tolist():
-        if (abs(k_shift[kept] - k_shift[i]) * n > 3 * np.pi).all():
-            kept.append(i)
-    return k[kept[: n // 6]]

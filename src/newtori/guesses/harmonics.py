@@ -1,0 +1,134 @@
+"""The Fourier series that fits an orbit best, given roughly its basic frequencies. This runs on one rank.
+
+The series starts with the lowest modes, and takes in those at whose frequencies the residual has power. Least squares
+gives the terms, and Gauss–Newton steps correct the frequencies.
+"""
+
+import numpy as np
+
+from newtori.arrays import wrap
+from newtori.equations import lattice
+from newtori.guesses.frequencies import Fit
+from newtori.guesses.samples import Samples
+from newtori.guesses.window import Window
+
+LIMITS = (128, 64, 16, 6, 3, 2)  # the largest |k_i|, for 1, 2, … angles
+DECAY = (0.97, 0.75, 0.5, 0.4, 0.3, 0.3)  # the slowest that is expected from one mode to its neighbour
+SURPRISE = 30.0  # times the expected amplitude, beyond which a line is not put down to a mode
+MOST_MODES = 700
+PROGRESS = 0.85  # share of the misfit that more modes must get below, or else they fit noise or a transient
+_ROUNDS = 12
+_DEPTH = 3e-3  # share of the residual's strongest mode down to which others are taken in with it
+
+
+def fit(orbit: Samples, shift: np.ndarray, internal: int, aim: float) -> tuple[Fit, np.ndarray] | None:
+    """The fit of the selected rows and its residual, with the first `internal` shifts corrected.
+
+    It ends at a misfit of `aim`, or when more modes no longer help. The misfit counts the samples that the window
+    holds out, so a series with modes enough to fit anything does not pass for a torus. None if the angles do not turn
+    with this shift.
+    """
+    if (winding := orbit.winding(shift)) is None:
+        return None
+    window, m = orbit.window, len(shift)
+    series = _Series(window, orbit.lifted(orbit.rows, winding @ shift), winding[orbit.rows], shift)
+    lowest = lattice(m, 8 if m == 1 else 2)
+    most = min(MOST_MODES, orbit.n // (4 if m == 1 else 6))
+    series.extend(lowest[abs(lowest).sum(axis=1) <= (8 if m == 1 else 2)], most)
+    series.correct(0)
+    best, stalls = None, 0
+    for _ in range(_ROUNDS):
+        for _ in range(3):
+            if series.correct(internal) < 0.1 * series.miss / orbit.size:
+                break
+        misfit = series.miss / orbit.size
+        stalls += best is not None and misfit > PROGRESS * best[0].misfit
+        if best is None or misfit < best[0].misfit:
+            best = series.as_fit(winding, misfit), series.residual
+        if misfit <= aim or stalls > (misfit > 0.1) or not series.extend(series.wanted(aim * orbit.size / 30), most):
+            break
+    return best
+
+
+class _Series:
+    """points ≈ winding · shift · t + Re Σ terms exp(i k·shift t), at the times t of the window."""
+
+    def __init__(self, window: Window, points: np.ndarray, winding: np.ndarray, shift: np.ndarray) -> None:
+        self.window, self.points, self.winding, self.shift = window, points, winding, shift
+        self.k, self.terms = np.zeros((1, len(shift)), int), (points @ window.weights)[:, None] + 0j
+        self._update()
+
+    def correct(self, internal: int) -> float:
+        """One Gauss–Newton step for the terms and so many shifts. Returns the change of phase over the orbit."""
+        window, rates, rows = self.window, self.k @ self.shift, len(self.points)
+        parts = [self.residual]
+        if internal:
+            slopes = window.synthesis(np.vstack([1j * k * self.terms for k in self.k.T[:internal]]), rates)
+            parts.append((slopes + self.winding.T[:internal].reshape(-1, 1)) * window.times)
+        values = np.vstack(parts)
+        weighted = values * window.weights
+        sums = window.analysis(weighted, rates)
+        terms = window.solver(rates)(sums).reshape(1 + internal, -1)
+        normal = weighted.reshape(1 + internal, -1) @ values.reshape(1 + internal, -1).T
+        normal -= (sums.reshape(1 + internal, -1).conj() @ terms.T).real
+        change = np.linalg.lstsq(normal[1:, 1:], normal[1:, 0], rcond=None)[0] if internal else np.empty(0)
+        change = np.clip(change, -1 / window.n, 1 / window.n)
+        self.terms = self.terms + (terms[0] - change @ terms[1:]).reshape(rows, -1)
+        self.shift = self.shift + np.pad(change, (0, len(self.shift) - internal))
+        self._update()
+        return float((abs(change).max(initial=0) * window.n) ** 2)
+
+    def wanted(self, faintest: float) -> np.ndarray:
+        """The modes at whose frequencies the residual has power, the likeliest first."""
+        m = len(self.shift)
+        k, spectrum = lattice(m, LIMITS[m - 1]), self.window.spectrum(self.residual)
+        seen = spectrum[np.rint(abs(wrap(k @ self.shift)) / np.pi * (len(spectrum) - 1)).astype(int)]
+        expected = self._expected(k)
+        seen = np.where(seen < SURPRISE * expected, seen, 0.0)
+        floor = max(_DEPTH * seen.max(), 2 * np.median(spectrum), faintest)
+        is_wanted = (seen > floor) & (expected > floor)
+        return k[is_wanted][np.argsort(-expected[is_wanted], kind="stable")]
+
+    def extend(self, modes: np.ndarray, most: int) -> bool:
+        """Takes in those modes, in order, that the window tells from all before them. False if there are none."""
+        cells = 8  # in one resolution
+
+        def cell(k: np.ndarray) -> list[int]:
+            return np.rint(abs(wrap(k @ self.shift)) / self.window.resolution * cells).astype(int).tolist()
+
+        top = round(np.pi / self.window.resolution * cells)
+        is_taken, new = np.zeros(top + 1, bool), []
+        is_taken[top - cells // 2 :] = True  # a wave there cannot be told from its own alias
+        room = min(most - len(self.k), 2 * len(self.k) + 30)
+        for index, at in enumerate(cell(self.k) + cell(modes), -len(self.k)):
+            if index < 0 or (len(new) < room and not is_taken[at]):
+                is_taken[max(at - cells + 1, 0) : at + cells] = True
+                new += [index] if index >= 0 else []
+        self.k, self.terms = np.vstack([self.k, modes[new]]), np.pad(self.terms, ((0, 0), (0, len(new))))
+        return bool(new)
+
+    def as_fit(self, winding: np.ndarray, misfit: float) -> Fit:
+        """With the origin of time at the first sample."""
+        start = self.window.times[0]
+        terms = self.terms * np.exp(1j * (self.k @ self.shift) * start)
+        terms[:, 0] = terms[:, 0].real + self.winding @ self.shift * start
+        return Fit(self.shift, winding, self.k, terms, misfit)
+
+    def _update(self) -> None:
+        trend = np.outer(self.winding @ self.shift, self.window.times)
+        self.residual = self.points - trend - self.window.synthesis(self.terms, self.k @ self.shift)
+        self.miss = float(np.linalg.norm(self.residual) / np.sqrt(self.window.n))
+
+    def _expected(self, k: np.ndarray) -> np.ndarray:
+        """How large these modes may be, if amplitudes fall slowly away from those of the series."""
+        m = len(self.shift)
+        limit, sizes = LIMITS[m - 1], np.linalg.norm(self.terms, axis=0)
+        sizes[0] = max(sizes[1:].max(initial=0), self.miss)
+        logs = np.full((2 * limit + 1,) * m, -np.inf)
+        logs[tuple(limit + self.k.T)] = logs[tuple(limit - self.k.T)] = np.log(sizes + 1e-300)
+        ramp = -np.log(DECAY[m - 1]) * np.arange(2 * limit + 1)
+        for _ in range(m):
+            for _ in range(2):
+                logs = (np.maximum.accumulate(logs + ramp, axis=-1) - ramp)[..., ::-1]
+            logs = np.moveaxis(logs, -1, 0)
+        return np.exp(logs[tuple(limit + k.T)])
