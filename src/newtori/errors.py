@@ -9,14 +9,14 @@ ADVICE = {
     "resonant": "Choose a rotation far from rationals, such as (sqrt(5)-1)/2, or other parameters.",
     "under-resolved": "Allow a finer grid (torus.grid, solver.max_points), or loosen solver.tolerance.",
     "diverged": "Start from a closer guess, or follow the torus from easier parameters with `continue`.",
-    "stalled": "Loosen solver.tolerance, try another solver.preconditioner, or start from a closer guess.",
-    "unfolding": "No torus has this shift here. Check system.symplectic and system.energy, or set torus.free.",
+    "stalled": "Loosen solver.tolerance, leave solver.preconditioner to `auto`, or start from a closer guess.",
+    "unfolding": "No torus has this shift here. Check system.symplectic and system.energy, or leave the shift out and give guess.start.",
     "degenerate": "Start from a guess closer to the torus, with the shift and winding of that torus.",
     "unverified": "A torus may not exist here. Tighten solver.tolerance, or follow one from easier parameters.",
-    "no-fit": "Give more iterates, discard more with guess.transient, or start from guess.mean or guess.periodic.",
+    "no-fit": "Give a longer orbit (guess.iterates), discard more of it with guess.transient, or start nearer the torus.",
     "chaotic": "Start from a point in a regular region, or discard more iterates with guess.transient.",
     "periodic": "Start from another point, or move the parameters out of the phase-locked range.",
-    "too-short": "Give more iterates.",
+    "too-short": "Give a longer orbit.",
     "undefined": "Check that the guess lies where the model is defined, and that its orbits cross the section.",
     "interrupted": "Run the command again with --resume to go on from what was saved.",
     "breakup": "The family ends here. Raise solver.max_points to get closer to the critical value.",
@@ -27,6 +27,9 @@ ADVICE = {
     "no-connection": "Allow a longer --time or more --orbits, or give a --section that both cross.",
     "budget": "Raise the limit (max_seconds, solver.max_points or continuation.max_tori), and use --resume.",
 }
+
+NOT_SMOOTH = "is not smooth"  # in the detail of a failure that no grid or tolerance will mend
+SMOOTH_IT = "Replace its tables, kinks or switches by smooth functions, such as a Chebyshev fit or a tanh."
 
 
 class InputError(ValueError):
@@ -52,7 +55,7 @@ class NoTorus(RuntimeError):
         super().__init__(status, detail)
         self.status = status
         self.detail = detail
-        self.advice = ADVICE[status]
+        self.advice = SMOOTH_IT if NOT_SMOOTH in detail else ADVICE[status]
         self.torus = torus
         self.breakup = breakup
 

@@ -48,6 +48,7 @@ def solve(
     start: Any = None,
     periodic: Any = None,
     orbit: Any = None,
+    series: Any = None,
     torus: Torus | PathLike | None = None,
     transfer: Callable[[np.ndarray], np.ndarray] | None = None,
     points: Any = None,
@@ -70,7 +71,8 @@ def solve(
     """Finds an invariant torus, or raises NoTorus with the cause, advice and the best iterate.
 
     The keywords are the keys of a case file's [torus], [guess] and [solver]; `guess_frequencies` is
-    guess.frequencies. `orbit` and `points` may also be arrays, and `torus` a Torus. `transfer` takes
+    guess.frequencies. `orbit`, `series` and `points` may also be arrays, `series` the pair (t, x) of `solve_ivp`,
+    and `torus` a Torus. `transfer` takes
     states (d, n) of that torus to those of this system, as from a coarser mesh in space. `max_seconds` limits all
     the tries together, and ends them with the status "budget". `comm` is an mpi4py communicator, by default the
     world's. The leading rank calls `progress` with each row of the history.
@@ -107,6 +109,8 @@ def solve(
         given = {key: arrays.point(key, system.model.as_real(value), d) for key, value in given.items()}
         given["points"] = None if points is None else arrays.grid(system.model.as_real(points), d)
     given["orbit"] = None if orbit is None else team.lead(lambda: arrays.table("orbit", system.model.as_real(orbit), d))
+    given["series"] = None if series is None else team.lead(lambda: _series(series, system))
+    given["picks_torus"] = start is not None and all(key is None for key in (problem.shift, frequencies, energy, free))
     counts = {"transient": transient, "iterates": iterates, "amplitude": amplitude, "period": period, "drifts": drifts}
     guess = Guess(**given, **counts, torus=earlier, frequencies=guess_frequencies).checked(system.model)  # type: ignore[arg-type]
     listener = Listener(team, progress)
@@ -132,6 +136,14 @@ def solve(
         with suppress(NoTorus):  # the section may not cut it
             iterate = best and result_of(best)
         raise NoTorus(status, detail, iterate)
+
+
+def _series(value: Any, system: System) -> tuple[np.ndarray, np.ndarray]:
+    from newtori.files.series import series  # here, since most solves read no table
+
+    if not system.model.is_field:
+        raise InputError("guess.series is the orbit of a field; give the iterates of a map as guess.orbit")
+    return series(value, system.model)
 
 
 def _seconds(value: Any) -> float:

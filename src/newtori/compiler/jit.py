@@ -117,6 +117,9 @@ class Function:
         values, builder = [self.lanes(each).value for each in operands], self.builder
         if name in ("add", "sub", "mul", "div"):
             return Lanes(self, getattr(builder, f"f{name}")(*values, flags=["contract"]))
+        if name == "chain":
+            product = builder.fmul(*values)
+            return self.where(builder.fcmp_ordered("==", product, product), Lanes(self, product), 0.0)
         if name in ("sin", "cos"):
             return self._sine_and_cosine(self.lanes(operands[0]))[name == "cos"]
         if name in ("sqrt", "fabs", "copysign"):

@@ -40,6 +40,9 @@ _PARTIALS: dict[str, tuple[Callable[[Any, Any, Any], Any], ...]] = {
     "arctan2": (lambda a, b, y: b / (a * a + b * b), lambda a, b, y: -a / (a * a + b * b)),
 }
 
+# Operations whose values or slopes can be infinite where the field itself is smooth, as in a sigmoid or in |v| v.
+_UNBOUNDED = frozenset({"sqrt", "cbrt", "pow", "exp", "expm1", "sinh", "cosh", "arcsin", "arccos", "arctan2", "log"})
+
 
 class Tape:
     """Each operation is its name and the places of its operands. The `constants` are kept apart, so that one program
@@ -66,15 +69,23 @@ class Tape:
         return self._symbol((name, *(sorted(places) if name in ("add", "mul") else places)))
 
     def gradients(self, outputs: Sequence[Symbol], inputs: Sequence[Symbol]) -> list[dict[int, Any]]:
-        """For each output, its nonzero derivatives, keyed by the index of the input. Forward mode, on the same tape."""
+        """For each output, its nonzero derivatives, keyed by the index of the input. Forward mode, on the same tape.
+
+        Where a factor of the chain rule may be infinite, the product is a "chain", for which 0 × ∞ is 0.
+        """
         slopes: dict[int, dict[int, Any]] = {each.place: {index: 1} for index, each in enumerate(inputs)}
+        unbounded = set()
         for place, (name, *places) in enumerate(self.operations[:]):
             rules: tuple[Callable[..., Any], ...] = (_SLOPES[name],) if name in _SLOPES else _PARTIALS.get(name, ())
+            if rules and (name in _UNBOUNDED or unbounded.intersection(places)):
+                unbounded.add(place)
             for rule, source in zip(rules, places, strict=False):
                 if source in slopes:
                     factor, total = rule(*(Symbol(self, i) for i in (*places, place))), slopes.setdefault(place, {})
                     for index, slope in slopes[source].items():
-                        total[index] = total.get(index, 0) + factor * slope
+                        is_plain = place not in unbounded or not (isinstance(factor, Symbol) and isinstance(slope, Symbol))
+                        term = factor * slope if is_plain else self.record("chain", factor, slope)
+                        total[index] = total.get(index, 0) + term
         return [slopes.get(each.place, {}) for each in outputs]
 
     def _symbol(self, operation: tuple[Any, ...]) -> Symbol:

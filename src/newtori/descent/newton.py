@@ -16,6 +16,8 @@ from newtori.errors import Undefined
 
 LAGS = 0.02  # after a step that leaves less of the residual, an expensive Jacobian is lagged: the next reuses it
 WATCHDOG = 3  # steps in which a residual that was let rise must fall again
+AT_REST = 1e-6  # share of the largest residual, below which a row has none
+SOLVED = 0.03  # share of it that a whole step may leave in the others, if those are as good as linear
 
 ONLY_ROUNDING = 1e-12  # below this residual, a failure to descend is no divergence
 NO_PROGRESS = 0.5  # relative residual of GMRES from which it, and not the step, is to blame
@@ -41,14 +43,17 @@ def descend(state: State, closure: Closure, run: Run, control: StepControl) -> I
     fixed = run.settings.step
     residual, step, accuracy = Residual(state, run.transform(state)), fixed or 1.0, 1e-3
     run.record(0.0, residual.norm, 0, state.layout.size)
-    lagged = None
+    lagged, at_rest = None, np.ones(state.model.dimension, bool)
     for _ in range(run.settings.max_steps):
         yield residual
         interruption.check_together(run.team)
         direction = _Direction(residual, closure, run, accuracy, control, lagged)
+        at_rest &= residual.largest <= AT_REST * residual.largest.max()
         while True:
             trial = direction.attempt(step)
             if trial and trial.norm <= (1 - step / 4) * residual.norm:
+                break
+            if trial and step == 1 and _passes_on(residual, trial, at_rest):
                 break
             if lagged:
                 direction = _Direction(residual, closure, run, accuracy, control, lagged := None)
@@ -67,6 +72,14 @@ def descend(state: State, closure: Closure, run: Run, control: StepControl) -> I
         del direction
     yield residual
     raise Stuck("stalled", f"the residual is still {residual.norm:.1e} after solver.max_steps steps")
+
+
+def _passes_on(before: Residual, after: Residual, at_rest: np.ndarray) -> bool:
+    """Whether a step has solved the rows that had a residual, and set others going that have so far been at rest.
+
+    Their scales were not measured on any motion, so they cannot weigh the step. Down a cascade, each row does that once.
+    """
+    return bool(after.largest[~at_rest].max(initial=0) < SOLVED * before.largest.max() < after.norm < np.inf)
 
 
 class _Direction:

@@ -12,7 +12,7 @@ from newtori.equations import Closure, Decay, State, Tolerance, sampling
 from newtori.equations.residual import Residual, units
 from newtori.grid import Layout
 from newtori.linear.solver import STALL
-from newtori.verdict import accuracy, shape
+from newtori.verdict import accuracy, audit, shape
 from newtori.verdict.accuracy import Accuracy
 
 NOT_THE_GRID = 1000  # an error this many times the tail of the modes comes from noise, and no grid will lower it
@@ -60,7 +60,11 @@ class Refinement:
                 self._decay.tail < error / NOT_THE_GRID / self._stiffness()
                 or self.accuracy.typical < 2 * self._rounding()
             ):
-                raise Stuck("stalled", f"{short}, from noise in the map rather than from the grid")
+                if not (feature := audit.hidden_feature(self.state, self._bounds)):
+                    raise Stuck("stalled", f"{short}, from noise in the map rather than from the grid")
+                self._refine(self.grids.holding(self.state.layout, feature.modes or ()), f"{short}: {feature.detail}")
+                errors.clear()
+                continue
             is_fruitless = len(errors) > 1 and error > max(errors[-2] / FRUITLESS, NEAR_ROUNDING)
             if self.has_other_way and is_fruitless and self._first_relative_residual > STALL:
                 raise Stuck("stalled", f"{short}, where GMRES makes no progress")
@@ -71,11 +75,15 @@ class Refinement:
                 raise Stuck("under-resolved", f"{short}, and finer grids do not lower it")
             # The tail sums over all coordinates, of which the error takes the largest.
             finer = self.grids.finer(self._decay, self._goal / 5 * max(1, self.accuracy.typical / error))
-            if isinstance(finer, str):
-                raise Stuck("under-resolved", f"{short}, and {finer}")
-            if finer.size > self.most_points:
-                raise Stuck("diverged", f"{short}, far more than the last torus needed")
-            self.state = self.state.on(finer)
+            self._refine(finer, short)
+
+    def _refine(self, finer: Layout | str, short: str) -> None:
+        """Goes on to a finer grid, or else says why there is none, after what falls `short` on this one."""
+        if isinstance(finer, str):
+            raise Stuck("under-resolved", f"{short}, and {finer}")
+        if finer.size > self.most_points:
+            raise Stuck("diverged", f"{short}, far more than the last torus needed")
+        self.state = self.state.on(finer)
 
     def _descend(self) -> bool:
         """True once within the aim, and False once this grid can give no more."""

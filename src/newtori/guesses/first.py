@@ -27,6 +27,7 @@ from newtori.errors import InputError, NoTorus
 from newtori.grid import Team, series
 from newtori.grid.layout import Layout, ladder
 from newtori.guesses import bases, curve, following, tracing
+from newtori.guesses import series as time_series
 from newtori.guesses.frequencies import Fit
 from newtori.guesses.guess import Guess
 from newtori.guesses.orbit import analyse
@@ -81,12 +82,29 @@ def of_flow(run: Run, equation: FlowEquation, problem: Problem, guess: Guess) ->
         fit = run.team.lead(follow)
         log.info("the orbit has the frequencies %s, and fits a torus to %.0e", fit.shift.round(12).tolist(), fit.misfit)
         return from_fit(run, tried, bases.nearest_frequencies(fit, problem.frequencies))
+    if guess.series is not None:
+        tried, fit = of_series(run.team, equation, *guess.series, problem.axes)
+        return from_fit(run, tried, bases.nearest_frequencies(fit, problem.frequencies))
     problem = problem.for_whole()
     if guess.points is None:
         state, grids = _given(run, equation, problem, guess)
     else:
         state, grids = _on_fitting_grid(run, _from_points(run.team, equation, problem, guess), 1e-7)
     return fitted_to(state, problem, Tolerance(run.settings.tolerance)), grids
+
+
+def of_series(
+    team: Team, equation: FlowEquation, t: np.ndarray, x: np.ndarray, axes: int | None = None
+) -> tuple[FlowEquation, Fit]:
+    """The equation calibrated near the states x (d, n) at the times t (n,), and the torus that they lie on."""
+    time_series.require_rows(t)
+    x, rows = equation.model.adopted(x, "guess.series"), np.linspace(len(t) // 2, len(t) - 1, SAMPLE).astype(int)
+    with team.agreement():
+        timed = forms.with_time_scale(equation, equation.forcing)
+        tried = timed.calibrated(x[:, rows], np.outer(equation.forcing, t[rows]) % (2 * np.pi), DEFAULT)
+    fit = team.lead(lambda: time_series.fit(tried, t, x, axes))
+    log.info("the series has the frequencies %s, and fits a torus to %.0e", fit.shift.round(12).tolist(), fit.misfit)
+    return tried, fit
 
 
 def at_point(run: Run, equation: Equation, point: np.ndarray) -> tuple[State, Grids]:

@@ -13,6 +13,7 @@ from newtori.errors import InputError
 from newtori.models import Model
 
 MAX_ITERATES = 10**7
+KINDS = ("mean", "start", "periodic", "orbit", "series", "torus", "points")
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Guess:
     start: np.ndarray | None = None
     periodic: np.ndarray | None = None
     orbit: np.ndarray | None = None  # (d, n)
+    series: tuple[np.ndarray, np.ndarray] | None = None  # times (n,) and states (d, n)
     torus: State | None = None
     points: np.ndarray | None = None  # (d, *grid), perhaps mapped from a file
     frequencies: np.ndarray | None = None  # of those points
@@ -30,11 +32,10 @@ class Guess:
     iterates: int | None = None
     amplitude: float | None = None
     is_conservative: bool = False  # whether the system has turned out so, though it is not symplectic
+    picks_torus: bool = False  # whether nothing but the start says which torus of a continuum is wanted
 
     def checked(self, model: Model) -> Guess:
-        given = [
-            key for key in ("mean", "start", "periodic", "orbit", "torus", "points") if getattr(self, key) is not None
-        ]
+        given = [key for key in KINDS if getattr(self, key) is not None]
         if len(given) > 1:
             raise InputError(f"give guess.{given[0]} or guess.{given[1]}, not both")
         changes: dict = {}
@@ -64,6 +65,9 @@ class Guess:
                 raise InputError(
                     f"guess.drifts needs one number for each of the {len(model.symmetries)} system.symmetries"
                 )
+        if self.series is not None:
+            rows = slice(first := changes.get("transient", 0), self.iterates and first + changes["iterates"])
+            changes |= {"series": tuple(part[..., rows] for part in self.series), "transient": None, "iterates": None}
         return replace(self, **changes)
 
     @property
@@ -78,4 +82,4 @@ class Guess:
 
     @property
     def is_flat(self) -> bool:
-        return all(part is None for part in (self.start, self.periodic, self.orbit, self.torus, self.points))
+        return all(getattr(self, key) is None for key in KINDS if key != "mean")

@@ -172,7 +172,8 @@ def _start_up(steps: np.ndarray) -> int:
 
 def _last_crossing(stepper: Any, rows: slice, crossing: Any) -> tuple[np.ndarray, float]:
     path, before, after = stepper.dense_output(), stepper.t_old, stepper.t
+    start = path(before)[rows]
     for _ in range(8 if stepper.n > rows.stop - rows.start else 40):
         middle = (before + after) / 2
-        before, after = (middle, after) if crossing.height(path(middle)[rows]) < 0 else (before, middle)
+        before, after = (before, middle) if crossing.crossed(start, path(middle)[rows]) else (middle, after)
     return path(after)[rows], after

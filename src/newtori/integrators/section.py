@@ -52,8 +52,7 @@ class Crossing:
 
     def height(self, x: np.ndarray) -> np.ndarray:
         """The distance past the section: negative before a crossing."""
-        height = self.section.sign * (x[self.section.coordinate] - self.section.value)
-        return wrap(height, self.turn) if self.turn else height
+        return wrap(self._rise(x), self.turn) if self.turn else self._rise(x)
 
     def holds(self, x: np.ndarray, within: float = ON_SECTION) -> bool:
         """Whether all the points lie on the section."""
@@ -64,8 +63,16 @@ class Crossing:
         return self.holds(x) and bool((self.steepness(self.field(x)) > 0).any())
 
     def crossed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        low, high = self.height(x), self.height(y)
-        return (low < 0) & (high >= 0) & (high - low < (self.turn or np.inf) / 2)
+        """Whether the step from x to y passes the section. Angles must not have been reduced on the way."""
+        return self._side(y) > self._side(x)
+
+    def _side(self, x: np.ndarray) -> np.ndarray:
+        """A count that rises by one at each crossing, however long a step is."""
+        whole = np.rint(self._rise(x) / self.turn) if self.turn else 0.0
+        return whole - (self.height(x) < 0)
+
+    def _rise(self, x: np.ndarray) -> np.ndarray:
+        return self.section.sign * (x[self.section.coordinate] - self.section.value)
 
     def steepness(self, velocity: np.ndarray) -> np.ndarray:
         """The sine of the angle at which the field meets the section; negative in the wrong direction."""
@@ -95,17 +102,20 @@ class Crossing:
         while found < count:
             span = min(typical * (count - found + 0.2), max(_HELD_AT_ONCE / len(start) * spacing, typical))
             times, points = path.visited(start, span, spacing)
-            at = np.flatnonzero(self.crossed(points[:, :-1], points[:, 1:]))[: count - found]
+            passed = np.maximum(np.diff(self._side(points)), 0).astype(int)
+            at = np.repeat(np.arange(len(passed)), passed)[: count - found]
+            earlier = np.arange(len(at)) - np.searchsorted(at, at)
             before.append(points[:, at])
-            rests.append(np.diff(times)[at] * self.fraction(points[:, at], points[:, at + 1]))
+            rests.append(np.diff(times)[at] * self.fraction(points[:, at], points[:, at + 1], earlier))
             start, found, waited = points[:, -1], found + len(at), 0.0 if len(at) else waited + span
             if waited > LONGEST_WAIT * typical:
                 raise self.no_return()
         return self.land(np.hstack(before), np.concatenate(rests), 2, typical)[0]
 
-    def fraction(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The fraction (n,) of the step from x to y at which the section is crossed, by linear interpolation."""
-        return self.height(x) / (self.height(x) - self.height(y))
+    def fraction(self, x: np.ndarray, y: np.ndarray, earlier: np.ndarray | int = 0) -> np.ndarray:
+        """The fraction (n,) of the step from x to y at which it crosses after so many `earlier` crossings, roughly."""
+        level = (self._side(x) + 1 + earlier) * (self.turn or 0.0)
+        return (level - self._rise(x)) / (self._rise(y) - self._rise(x))
 
     def land(self, x: np.ndarray, time: np.ndarray, steps: int, typical: float) -> tuple[np.ndarray, np.ndarray]:
         """The crossings (d, n) about `time` after x, and the times (n,) to them, by Newton's method on the time."""

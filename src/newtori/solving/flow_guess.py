@@ -64,7 +64,7 @@ def _goes_by_map(equation: FlowEquation, problem: Problem, guess: Guess) -> bool
     model, speaks_of_map = equation.model, problem.shift is not None or guess.orbit is not None
     if speaks_of_map and not model.has_map:
         raise InputError("a field with no period or section has no iterates: give torus.frequencies, or another guess")
-    if guess.torus or guess.points is not None or problem.avoids_map:
+    if guess.torus or guess.points is not None or problem.avoids_map or (guess.series and not speaks_of_map):
         return False
     by_section = (
         bool(model.section) and not model.mass and guess.period is None and (model.name or model.dimension <= 16)

@@ -62,6 +62,8 @@ def _whole_instead(run: Run, equation: Equation, problem: Problem, guess: Guess)
 def _reason(run: Run, flow: FlowEquation, guess: Guess) -> tuple[str, float | None]:
     """Why the whole torus is better, or nothing; and the period of the guess's orbit, if that is found on the way."""
     model, team, point = flow.model, run.team, guess.point
+    if guess.series:
+        return "guess.series is an orbit of the flow", None
     if model.mass and not guess.torus:
         return "the field has a mass matrix", None
     if point is None or (guess.start is not None and model.dimension <= STORED_UP_TO):

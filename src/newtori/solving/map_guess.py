@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from newtori.descent import Attempt, Grids, Run
-from newtori.equations import Closure, MapEquation, Problem, State, Tolerance
+from newtori.equations import Closure, MapEquation, Problem, State, Tolerance, forms
 from newtori.equations.closing import close, require_enough
 from newtori.equations.quantities import ENERGY, Constraint
 from newtori.errors import InputError, NoTorus, Undefined
@@ -19,6 +19,8 @@ from newtori.log import log
 
 
 def first(run: Run, equation: MapEquation, problem: Problem, guess: Guess) -> tuple[State, Grids, Problem]:
+    if guess.series:
+        guess = replace(guess, series=None, start=_point_of_series(run, equation, *guess.series))
     if problem.seeks_point(equation) and not guess.torus:
         state, grids = _near_fixed_point(run, equation, guess)
     elif guess.periodic is not None:
@@ -30,6 +32,13 @@ def first(run: Run, equation: MapEquation, problem: Problem, guess: Guess) -> tu
     if is_on_level and state.calibration.symplectic and state.equation.has_frame(1):
         return _onto_level(run, grids, state, problem), grids, replace(problem, energy=None, free=(), shift=None)
     return state, grids, problem
+
+
+def _point_of_series(run: Run, equation: MapEquation, t: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A state (d,) of the series from which the map can be iterated. Under forcing, one at which that has no phase."""
+    if not equation.model.period and len(t):
+        return equation.model.adopted(x[:, -1], "guess.series")
+    return guessed.of_series(run.team, forms.flow_equation(equation.model), t, x)[1].terms.real.sum(axis=1)
 
 
 def _near_fixed_point(run: Run, equation: MapEquation, guess: Guess) -> tuple[State, Grids]:

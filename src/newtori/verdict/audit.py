@@ -48,13 +48,13 @@ def hidden_feature(state: State, bounds: np.ndarray) -> Doubt | None:
     return Doubt("under-resolved", detail, tuple(needed))
 
 
-def _harmonics(state: State, axis: int, bounds: np.ndarray) -> int:
-    """Of the function along this angle, as far as the rest adds up to more than the bounds."""
+def scanned(state: State, axis: int) -> np.ndarray | None:
+    """The scaled amplitudes (d, harmonics) of the function along this angle, far beyond the grid. None if it has none."""
     layout, equation = state.layout, state.equation
     count = INTERNAL_SCAN if axis < state.internal_angles else FORCED_SCAN
     count = min(count, 2 ** int(np.log2(_SCAN_VALUES / equation.dimension)))
     if count <= 2 * HARMONICS_A_MODE * layout.modes[axis]:
-        return 0
+        return None
     through = 0.7 * np.sqrt(np.arange(2, layout.axes + 2))
     through[axis] = 0
     s = through[:, None] + np.outer(np.arange(layout.axes) == axis, 2 * np.pi * np.arange(count) / count)
@@ -63,12 +63,19 @@ def _harmonics(state: State, axis: int, bounds: np.ndarray) -> int:
     with profiling.phase("map"), layout.team.agreement(), contextlib.suppress(Undefined):
         values = equation.increment(x, s[state.internal_angles :])
     if values is None:
-        return 0
+        return None
     for row, (period,) in zip(equation.model.angles, equation.model.turns, strict=True):
         values[row] = np.unwrap(values[row], period=period)
-    amplitudes = abs(np.fft.rfft(state.scaled(values), norm="forward"))
+    return abs(np.fft.rfft(state.scaled(values), norm="forward"))
+
+
+def _harmonics(state: State, axis: int, bounds: np.ndarray) -> int:
+    """Of the function along this angle, as far as the rest adds up to more than the bounds."""
+    if (amplitudes := scanned(state, axis)) is None:
+        return 0
+    layout, equation = state.layout, state.equation
     noise = np.minimum(
-        _ABOVE_NOISE * np.median(amplitudes[:, count // 4 :], axis=1),
+        _ABOVE_NOISE * np.median(amplitudes[:, amplitudes.shape[1] // 2 :], axis=1),
         max(equation.noise, equation.calibration.floor, 1e-15),
     )
     rest = np.cumsum((amplitudes * (amplitudes > noise[:, None]))[:, ::-1], axis=1)

@@ -1,4 +1,4 @@
-"""The evidence for blaming a failure on a resonance. Collective."""
+"""The evidence for blaming a failure on a resonance, or on a model that is not smooth. Collective."""
 
 from dataclasses import replace
 
@@ -6,11 +6,13 @@ import numpy as np
 
 from newtori.equations import Residual, State, footprint
 from newtori.equations.resonance import Resonance, k_dot
-from newtori.errors import NoTorus, Undefined
+from newtori.errors import NOT_SMOOTH, NoTorus, Undefined
 from newtori.grid import Layout, series
-from newtori.verdict import divisors
+from newtori.verdict import audit, divisors
 
 AMONG_STRONGEST = 0.1  # share of the strongest mode's distortion that the resonance must have
+POWERS = 0.7, 7.0  # of the harmonic's number, as which amplitudes fall past a kink. Those of noise do not fall at all
+STEADY = 0.7  # by which that power may change from one octave to the next. For a smooth function it doubles
 _MOST_MODES = 2**16
 
 
@@ -52,3 +54,21 @@ def with_resonance(failure: NoTorus) -> NoTorus:
         return failure
     detail = f"the rotation is within {nearest.miss:.1e} of the resonance {nearest}, and {failure.detail}"
     return NoTorus("resonant", detail, replace(failure.torus, status="resonant"))
+
+
+def with_roughness(failure: NoTorus) -> NoTorus:
+    """The failure, blamed on the model if its harmonics along the iterate fall only as a power, as a table's do."""
+    if failure.status not in ("stalled", "under-resolved", "unverified"):
+        return failure
+    state = failure.torus.state
+    smooth = state.on(Layout(state.layout.team, np.minimum(state.layout.shape, 16).tolist()))
+    for axis in range(state.layout.axes):
+        if (amplitudes := audit.scanned(smooth, axis)) is None or (top := amplitudes.shape[1] // 2) < 512:
+            continue
+        octaves = np.array([np.sqrt((amplitudes[:, top >> i + 1 : top >> i] ** 2).mean()) for i in range(3)])
+        powers = np.diff(np.log2(octaves + 1e-300))
+        is_power = POWERS[0] < powers.min() and powers.max() < POWERS[1] and np.ptp(powers) < STEADY
+        if state.layout.team.broadcast(bool(is_power and octaves[0] > max(state.equation.noise, 1e-16))):
+            cause = f"{state.model.label} {NOT_SMOOTH}: its harmonics fall only as k^-{powers.mean():.0f}"
+            return NoTorus(failure.status, f"{failure.detail}; {cause}", failure.torus)
+    return failure
