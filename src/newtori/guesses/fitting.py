@@ -6,6 +6,7 @@ explains what fewer angles leave over. Frequencies are in radians a sample.
 
 import itertools
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,6 +26,8 @@ EXACT = 1e-6  # misfit that leaves nothing for another angle
 LOCKED = 1e-2  # radians by which k·ω must turn along the orbit, or else the frequencies are rationally related
 _LONGEST_CHAIN = 64
 _UNEXPLAINED = 30  # the order |k| that a line counts as, if it is no k·ω
+_ODDS = 0.4  # that a term belongs to a mode of one order more, rather than to its own
+_MOST_RELATIONS = 32
 _NEWS = 3  # lines of a residual that may be the next basic frequency
 
 
@@ -49,9 +52,20 @@ def torus(orbit: Samples, forced: np.ndarray, counts: Iterable[int], aim: float,
             best = fit
         elif best.misfit <= POOR / GAIN:
             break
-        if best.misfit <= max(aim, EXACT) or not (lines.learn(fit, residual) or best.misfit > POOR):
+        is_cut_short = len(fit.k) > 0.8 * harmonics.MOST_MODES and fit.misfit <= POOR / GAIN
+        if best.misfit <= max(aim, EXACT) or is_cut_short or not (lines.learn(fit, residual) or best.misfit > POOR):
             break
-    return best
+    return best and replace(best, ambiguity=_ambiguity(best, orbit))
+
+
+def _ambiguity(fit: Fit, orbit: Samples) -> float:
+    """If q·ω hardly turns along the orbit, the modes k and k ± q fit it alike, and yet give different tori."""
+    m = len(fit.shift)
+    q = lattice(m, 2 * ORDERS[m - 1])
+    q = q[abs(wrap(q @ fit.shift)) < orbit.window.resolution][:_MOST_RELATIONS]
+    orders = abs(fit.k[1:, None] + np.vstack([q, -q])).sum(axis=2).min(axis=1, initial=1000)
+    odds = _ODDS ** np.maximum(orders - abs(fit.k[1:]).sum(axis=1), 0)
+    return float(np.linalg.norm(fit.terms[:, 1:] * odds) / orbit.size)
 
 
 def _is_locked(shift: np.ndarray, internal: int, n: int) -> bool:
@@ -104,7 +118,7 @@ class _Lines:
         if not len(options):
             return []
         costs, missed = np.where(orders < np.inf, orders, _UNEXPLAINED) @ sizes, (orders == np.inf) @ sizes
-        plainest, fullest = costs.argmin(), np.where(missed <= 3 * missed.min(), costs, np.inf).argmin()
+        plainest, fullest = costs.argmin(), np.where(missed <= GAIN * missed.min(), costs, np.inf).argmin()
         return list(options[list(dict.fromkeys([plainest, fullest]))])
 
     def _candidates(self, internal: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from newtori.equations.semilinear import SemilinearMap
 from newtori.errors import NoTorus
 from newtori.grid import Team
 from newtori.guesses import chains
-from newtori.guesses.frequencies import Fit
+from newtori.guesses.frequencies import AMBIGUOUS, Fit
 from newtori.guesses.orbit import SETTLED, analyse
 from newtori.guesses.samples import MOST_VALUES, lengthened, stretches
 from newtori.log import log
@@ -53,7 +53,8 @@ def follow(
             if is_last or (failure.status == "periodic" and points.shape[1] > lengths[0]):
                 raise
             continue
-        if fit.misfit < (1e-7 if is_conservative else 1e-6 if fit.is_sharp else 1e-3) or (is_last and not fit.is_sharp):
+        is_close = fit.misfit < (1e-7 if is_conservative else 1e-6 if fit.is_sharp else 1e-3)
+        if (is_close and fit.ambiguity < AMBIGUOUS) or (is_last and not fit.is_sharp):
             break
     return fit
 

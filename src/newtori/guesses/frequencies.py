@@ -10,6 +10,7 @@ import numpy as np
 from newtori.equations.covering import ONCE, Covering
 from newtori.guesses.window import Window
 
+AMBIGUOUS = 3e-3  # `Fit.ambiguity` from which a longer orbit is worth its cost
 _CLEAR = 0.03  # share of the highest peak above which another is none of its side lobes
 _PASSES = 6  # over the spectrum, each of which takes out the peaks that stand clear
 
@@ -63,3 +64,4 @@ class Fit:
     is_sharp: bool = False  # whether the terms are those of a spline through the iterates
     power: int = 1  # if the torus is one of a chain, and j counts those iterates
     covering: Covering = ONCE
+    ambiguity: float = 0.0  # share of the torus in terms that may belong to other modes, for all that the orbit shows

@@ -17,8 +17,11 @@ DECAY = (0.97, 0.75, 0.5, 0.4, 0.3, 0.3)  # the slowest that is expected from on
 SURPRISE = 30.0  # times the expected amplitude, beyond which a line is not put down to a mode
 MOST_MODES = 700
 PROGRESS = 0.85  # share of the misfit that more modes must get below, or else they fit noise or a transient
-_ROUNDS = 12
-_DEPTH = 3e-3  # share of the residual's strongest mode down to which others are taken in with it
+SIGNIFICANT = 0.1  # share of the residual's power that a change of the frequencies must remove
+_ROUNDS = 16
+_NEGLIGIBLE = 1e-3  # share of the misfit below which a mode is dropped
+_SHARP = 0.03  # share of the resolution by which a peak may miss the frequency of its mode, at no cost
+_DEPTH = 1e-2  # share of the residual's strongest mode down to which others are taken in with it
 
 
 def fit(orbit: Samples, shift: np.ndarray, internal: int, aim: float) -> tuple[Fit, np.ndarray] | None:
@@ -32,9 +35,9 @@ def fit(orbit: Samples, shift: np.ndarray, internal: int, aim: float) -> tuple[F
         return None
     window, m = orbit.window, len(shift)
     series = _Series(window, orbit.lifted(orbit.rows, winding @ shift), winding[orbit.rows], shift)
-    lowest = lattice(m, 8 if m == 1 else 2)
-    most = min(MOST_MODES, orbit.n // (4 if m == 1 else 6))
-    series.extend(lowest[abs(lowest).sum(axis=1) <= (8 if m == 1 else 2)], most)
+    most, faintest = min(MOST_MODES, orbit.n // (4 if m == 1 else 5)), aim * orbit.size / 30
+    # An angle that winds need not show in any coordinate, so its mode is taken only on evidence.
+    series.extend(lattice(1, 8) if m == 1 else np.eye(m, dtype=int)[~winding.any(axis=0)], most)
     series.correct(0)
     best, stalls = None, 0
     for _ in range(_ROUNDS):
@@ -45,7 +48,8 @@ def fit(orbit: Samples, shift: np.ndarray, internal: int, aim: float) -> tuple[F
         stalls += best is not None and misfit > PROGRESS * best[0].misfit
         if best is None or misfit < best[0].misfit:
             best = series.as_fit(winding, misfit), series.residual
-        if misfit <= aim or stalls > (misfit > 0.1) or not series.extend(series.wanted(aim * orbit.size / 30), most):
+        series.prune(max(faintest, _NEGLIGIBLE * series.miss))
+        if misfit <= aim or stalls > 1 or not series.extend(series.wanted(faintest), most):
             break
     return best
 
@@ -72,6 +76,8 @@ class _Series:
         normal = weighted.reshape(1 + internal, -1) @ values.reshape(1 + internal, -1).T
         normal -= (sums.reshape(1 + internal, -1).conj() @ terms.T).real
         change = np.linalg.lstsq(normal[1:, 1:], normal[1:, 0], rcond=None)[0] if internal else np.empty(0)
+        # The peaks and the Birkhoff averages are less troubled than this step by the modes that are still missing.
+        change *= change @ normal[1:, 0] > SIGNIFICANT * normal[0, 0]
         change = np.clip(change, -1 / window.n, 1 / window.n)
         self.terms = self.terms + (terms[0] - change @ terms[1:]).reshape(rows, -1)
         self.shift = self.shift + np.pad(change, (0, len(self.shift) - internal))
@@ -79,15 +85,33 @@ class _Series:
         return float((abs(change).max(initial=0) * window.n) ** 2)
 
     def wanted(self, faintest: float) -> np.ndarray:
-        """The modes at whose frequencies the residual has power, the likeliest first."""
-        m = len(self.shift)
-        k, spectrum = lattice(m, LIMITS[m - 1]), self.window.spectrum(self.residual)
-        seen = spectrum[np.rint(abs(wrap(k @ self.shift)) / np.pi * (len(spectrum) - 1)).astype(int)]
-        expected = self._expected(k)
-        seen = np.where(seen < SURPRISE * expected, seen, 0.0)
-        floor = max(_DEPTH * seen.max(), 2 * np.median(spectrum), faintest)
-        is_wanted = (seen > floor) & (expected > floor)
-        return k[is_wanted][np.argsort(-expected[is_wanted], kind="stable")]
+        """The modes at whose frequencies the residual has power, the likeliest first.
+
+        With several angles many modes lie near each peak, which goes to the one that is near and expected to be large.
+        """
+        m, spectrum = len(self.shift), self.window.spectrum(self.residual)
+        k, spacing = lattice(m, LIMITS[m - 1]), np.pi / (len(spectrum) - 1)
+        places, expected = abs(wrap(k @ self.shift)) / spacing, self._expected(k)
+        floor = max(_DEPTH * spectrum.max(), 2 * np.median(spectrum), faintest)
+        if m == 1:
+            return k[spectrum[np.rint(places).astype(int)] > max(floor / 10, faintest)]
+        below, middle, above = (np.log(spectrum + 1e-300)[i : len(spectrum) - 2 + i] for i in range(3))
+        tops = np.flatnonzero((middle > below) & (middle >= above) & (spectrum[1:-1] > floor))
+        if not len(tops):
+            return k[:0]
+        centres = tops + 1 + (below - above)[tops] / (below - 2 * middle + above)[tops] / 2
+        peak = np.searchsorted((centres[1:] + centres[:-1]) / 2, places)
+        offsets, heights = abs(places - centres[peak]) * spacing / self.window.resolution, spectrum[tops + 1][peak]
+        near = np.flatnonzero((offsets < 1) & (heights < SURPRISE * expected))
+        near = near[np.argsort(-expected[near] / (1 + (offsets[near] / _SHARP) ** 2), kind="stable")]
+        return k[near[np.sort(np.unique(peak[near], return_index=True)[1])]]
+
+    def prune(self, faintest: float) -> None:
+        """Drops the modes that have turned out to hold nothing, which frees their places."""
+        is_kept = (np.linalg.norm(self.terms, axis=0) > faintest) | (abs(self.k).sum(axis=1) <= 1)
+        if not is_kept.all():
+            self.k, self.terms = self.k[is_kept], self.terms[:, is_kept]
+            self._update()
 
     def extend(self, modes: np.ndarray, most: int) -> bool:
         """Takes in those modes, in order, that the window tells from all before them. False if there are none."""

@@ -16,6 +16,7 @@ from newtori.errors import InputError, NoTorus
 from newtori.guesses import fitting, frequencies, sharp, symptoms
 from newtori.guesses.frequencies import Fit
 from newtori.guesses.samples import Samples
+from newtori.guesses.window import Window
 
 SHORTEST = 16  # iterates
 LONGEST = 16_000  # iterates that are used; more add nothing
@@ -172,6 +173,9 @@ class _Orbit(Samples):
         leading = [*self.rotations, *self.lines, 1.0][0]
         periods = np.arange(1, min(self.n // 16, 64) + 1)
         locked = abs(wrap(periods * leading)) < 1e-7 * periods
+        if locked.any() and not self.rotations:  # a chaotic orbit may stick to islands for a while
+            early = frequencies.peaks(Window(self.n // 2), self.signals[:, : self.n // 2], 1)[0]
+            locked &= abs(early - leading).min(initial=np.inf) < 1e-6
         if locked.any():
             raise NoTorus("periodic", f"the orbit circles a periodic orbit of period {periods[locked][0]}, in islands")
 

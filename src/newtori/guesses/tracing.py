@@ -8,7 +8,7 @@ from newtori import profiling
 from newtori.equations import FlowEquation
 from newtori.errors import InputError, NoTorus, Undefined
 from newtori.guesses import fitting
-from newtori.guesses.frequencies import Fit
+from newtori.guesses.frequencies import AMBIGUOUS, Fit
 from newtori.guesses.samples import MOST_VALUES, Samples, lengthened, stretches
 from newtori.integrators.trajectory import Trajectory
 
@@ -63,11 +63,11 @@ def follow(
     best = None
     for points, first in lengthened(advance, start, [(samples * i, samples * n) for i, n in wanted]):
         before, fit = best, fitted(equation, points, step, now + step * first, axes, is_conservative)
-        best = fit if before is None or not is_conservative or (fit and fit.misfit < before.misfit) else before
+        best = fit if before is None or not is_conservative or (fit and fit.misfit < 3 * before.misfit) else before
         if fit is None or (points.shape[1] < samples * PERIODS[0] and is_brief and _is_periodic(fit, axes)):
             continue
         gains_nothing = before and before.misfit / 2 < fit.misfit < SETTLED / 10
-        if fit.misfit < (KEPT if is_conservative else SETTLED) or gains_nothing:
+        if (fit.misfit < (KEPT if is_conservative else SETTLED) or gains_nothing) and fit.ambiguity < AMBIGUOUS:
             break
     return accepted(best, axes, "the orbit")
 

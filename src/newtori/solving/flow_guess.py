@@ -10,7 +10,7 @@ from newtori.equations.quantities import energy_of
 from newtori.errors import InputError, NoTorus
 from newtori.families import growth
 from newtori.guesses import first as guessed
-from newtori.guesses import lifting, tracing
+from newtori.guesses import drifts, lifting, tracing
 from newtori.guesses.first import at_point, fitted_to, from_fit, near
 from newtori.guesses.guess import Guess
 from newtori.linear.preconditioners import directions
@@ -24,6 +24,7 @@ ROUGH = 1e-6  # the tolerance of a map's torus that is only lifted
 
 def first(run: Run, equation: FlowEquation, problem: Problem, guess: Guess) -> tuple[State, Grids, Problem]:
     """The problem that comes back has the frequencies for its shift."""
+    equation, guess = drifts.comoving(run, equation, problem, guess)
     state, grids = _state(run, equation, problem, guess)
     found, problem = state.shift[: state.internal_angles], problem.near(state.shift)
     is_fixed = problem.fixes_shift and not state.calibration.symplectic  # so the map's torus had a free parameter
