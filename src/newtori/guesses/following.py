@@ -11,9 +11,9 @@ from newtori.equations.semilinear import SemilinearMap
 from newtori.errors import NoTorus
 from newtori.grid import Team
 from newtori.guesses import chains
-from newtori.guesses.frequencies import Fit
+from newtori.guesses.frequencies import AMBIGUOUS, Fit
 from newtori.guesses.orbit import SETTLED, analyse
-from newtori.guesses.samples import MOST_VALUES, lengthened
+from newtori.guesses.samples import MOST_VALUES, lengthened, stretches
 from newtori.log import log
 
 STARTS = 16  # random ones, for a system that needs no guess
@@ -38,7 +38,7 @@ def follow(
     if transient is None:
         transient = 0 if is_conservative else lengths[0]
     tried, schedule = {1}, [iterates] if iterates else lengths + for_splines
-    for points, first in lengthened(advance, start, schedule, transient, is_conservative):
+    for points, first in lengthened(advance, start, stretches(schedule, transient, is_conservative)):
         if (power := _chain_length(equation, points, axes)) not in tried:
             tried.add(power)
             with contextlib.suppress(NoTorus):  # the pieces may be chaotic bands
@@ -53,7 +53,8 @@ def follow(
             if is_last or (failure.status == "periodic" and points.shape[1] > lengths[0]):
                 raise
             continue
-        if fit.misfit < (1e-7 if is_conservative else 1e-6 if fit.is_sharp else 1e-3) or (is_last and not fit.is_sharp):
+        is_close = fit.misfit < (1e-7 if is_conservative else 1e-6 if fit.is_sharp else 1e-3)
+        if (is_close and fit.ambiguity < AMBIGUOUS) or (is_last and not fit.is_sharp):
             break
     return fit
 
