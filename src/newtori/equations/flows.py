@@ -15,7 +15,8 @@ from newtori.equations import sparsity, trials
 from newtori.equations.equation import Equation
 from newtori.equations.field import Field, divided_by_mass
 from newtori.equations.left_side import Derivative, LeftSide
-from newtori.integrators.trajectory import STIFF, Trajectory
+from newtori.integrators.implicit import ImplicitField
+from newtori.integrators.trajectory import LSODA_UP_TO, STIFF, Trajectory
 from newtori.models import Arguments
 
 
@@ -83,25 +84,41 @@ class FlowEquation(Equation):
         """An integrator of one orbit from near `start` (d,), with a method that suits a motion of about this period."""
         from scipy import sparse
 
-        if self.model.mass and (explicit := self.explicit("following an orbit")):
-            pattern = sparsity.pattern_near(explicit, start[:, None], 0 * self.forcing[:, None])
-            return explicit.recalibrated(pattern=pattern).trajectory(start, period, accuracy)
         model, rate, scale = self.model, self.calibration.frequency_scale, self.scale
 
         def jacobian(t: float, y: np.ndarray) -> Any:
             scaled = sparsity.mean(self, y[:, None], self.forcing[:, None] * t)
             return sparse.csc_matrix(sparse.diags(scale * rate) @ scaled @ sparse.diags(1 / scale))
 
+        explicit = self.explicit()
+        is_stiff = not explicit or explicit._is_stiff(start, period)
+        if explicit and model.mass and (not is_stiff or len(start) <= LSODA_UP_TO):  # then J is not needed
+            return explicit.trajectory(start, period, accuracy)
+        field, theta = Field(model, self.function, self.calibration), np.zeros((len(model.forcing), 1))
+        code = None if is_stiff else field.verified(0.0, start[:, None], theta, self.duration).compiled
+        velocity = field.at_one_point(start, theta)[0]
+        path = Trajectory(velocity, jacobian, scale, is_stiff, accuracy, model.label, code, theta, bool(model.angles))
+        return replace(path, implicit=self._implicit_field(period)) if model.mass else path
+
+    def _is_stiff(self, start: np.ndarray, period: float) -> bool:
         product = sparsity.mean_product(self, start[:, None], 0 * self.forcing[:, None])
         vector, growth = np.random.default_rng(0).random((len(start), 1)), []
         for _ in range(12):  # the power iteration, for the fastest rate
             vector = product(vector / (np.linalg.norm(vector) + 1e-300))
             growth.append(np.linalg.norm(vector))
-        is_stiff = bool(np.sqrt(growth[-1] * growth[-2]) * rate * period / (2 * np.pi) > STIFF)
-        field, theta = Field(model, self.function, self.calibration), np.zeros((len(model.forcing), 1))
-        code = None if is_stiff else field.verified(0.0, start[:, None], theta, self.duration).compiled
-        velocity = field.at_one_point(start, theta)[0]
-        return Trajectory(velocity, jacobian, scale, is_stiff, accuracy, model.label, code, theta, bool(model.angles))
+        return bool(np.sqrt(growth[-1] * growth[-2]) * self.calibration.frequency_scale * period / (2 * np.pi) > STIFF)
+
+    def _implicit_field(self, period: float) -> ImplicitField:
+        scale, forcing = self.scale[:, None], self.forcing[:, None]
+
+        def rates(t: np.ndarray, y: np.ndarray) -> np.ndarray:
+            return self.image(y * scale, forcing * t)[0] / scale
+
+        def jacobian(t: float, y: np.ndarray) -> Any:
+            return self.calibration.frequency_scale * sparsity.mean(self, y[:, None] * scale, forcing * t)
+
+        assert self.left_side.mass is not None
+        return ImplicitField(self.left_side.mass, rates, jacobian, period, self.model.label)
 
 
 def _weighted(weights: np.ndarray, values: np.ndarray, parameters: Any) -> np.ndarray:

@@ -6,8 +6,8 @@ for each unit of a flow's time.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -46,6 +46,14 @@ class LeftSide:
         return (
             array if self.mass is None else (self.mass @ array.reshape(len(array), array[0].size)).reshape(array.shape)
         )
+
+    def for_pairs(self) -> Self:
+        """For vectors that hold each coordinate's real part, and then its imaginary part."""
+        if self.mass is None:
+            return self
+        from scipy import sparse
+
+        return replace(self, mass=sparse.kron(self.mass, sparse.identity(2), "csr"))
 
     def symbol(self, transform: Transform, shift: np.ndarray) -> np.ndarray:
         """For each of this rank's modes, without units."""
@@ -189,7 +197,7 @@ class Derivative(LeftSide):
         return np.subtract(state.scaled(self.times_mass(state.scaled(velocity)), 1), image, out=image)
 
     def shifted_jacobian(self, jacobian: Linearization, exponent: complex, is_complex: bool) -> Shifted:
-        return Shifted(jacobian, 1.0, -exponent / self.frequency_scale, is_complex)
+        return Shifted(jacobian, 1.0, -exponent / self.frequency_scale, is_complex, self.mass)
 
     def gain(self, exponent: complex) -> complex:
         return 1.0

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -106,12 +107,13 @@ class _Composed(Linearization):
 
 
 class Shifted(Linearization):
-    """factor · J + offset, for complex numbers `factor` and `offset`.
+    """factor · J + offset · M, for complex numbers `factor` and `offset`, and a sparse `mass` M or the identity.
 
     If it `is_complex`, it acts on 2d real rows: each coordinate's real part, and then its imaginary part.
     """
 
-    def __init__(self, inner: Linearization, factor: complex, offset: complex, is_complex: bool) -> None:
+    def __init__(self, inner: Linearization, factor: complex, offset: complex, is_complex: bool, mass: Any = None) -> None:
+        self.mass = mass
         self.inner, self.parts, self.is_matrix_free = inner, 1 + is_complex, inner.is_matrix_free
         self.dimension, self.count = inner.dimension * self.parts, inner.count
         self.factor, self.offset = (
@@ -123,19 +125,21 @@ class Shifted(Linearization):
         images = np.empty((self.parts, len(parts), vectors.shape[1]))
         for index, image in enumerate(images):
             self.inner.apply(parts[:, index], image, at)
+        if self.mass is not None:
+            parts = (self.mass @ parts.reshape(len(parts), parts[0].size)).reshape(parts.shape)
         results[...] = (self.factor @ images.swapaxes(0, 1) + self.offset @ parts).reshape(results.shape)
 
     def raise_failure(self) -> None:
         self.inner.raise_failure()
 
     def assembled(self) -> np.ndarray:
-        return self.of(self.inner.assembled())
+        return self.of(self.inner.assembled(), None if self.mass is None else self.mass.toarray())
 
-    def of(self, matrices: np.ndarray) -> np.ndarray:
-        """factor · A + offset in the same real form, for other matrices A (r, r, n)."""
+    def of(self, matrices: np.ndarray, mass: np.ndarray | None = None) -> np.ndarray:
+        """factor · A + offset · mass in the same real form, for other matrices A (r, r, n). The mass defaults to I."""
         size = self.parts * len(matrices)
         scaled = np.einsum("ijn,ab->iajbn", matrices, self.factor).reshape(size, size, matrices.shape[-1])
-        return scaled + np.kron(np.eye(len(matrices)), self.offset)[..., None]
+        return scaled + np.kron(np.eye(len(matrices)) if mass is None else mass, self.offset)[..., None]
 
 
 class Applied(Linearization):

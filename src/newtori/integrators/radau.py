@@ -31,7 +31,7 @@ class _Tableau(NamedTuple):
 
 
 @cache
-def _tableau() -> _Tableau:
+def tableau() -> _Tableau:
     nodes = (np.sort(legendre.legroots([*[0] * (STAGES - 1), -1, 1]).real) + 1) / 2
     nodes[-1] = 1
     series = np.linalg.inv(legendre.legvander(2 * np.append(0, nodes) - 1, STAGES))
@@ -70,7 +70,7 @@ class Radau:
 
     def _stages(self, y: np.ndarray, t: np.ndarray, h: np.ndarray) -> np.ndarray | None:
         """The change over one step, if Newton's method converges."""
-        (d, k, n), rule = y.shape, _tableau()
+        (d, k, n), rule = y.shape, tableau()
         times = (t + rule.nodes[:, None] * h).ravel()
         unit = self.scale[:, None, None] * np.maximum(abs(y / self.scale[:, None, None]).max(axis=0), 1)
         if k > 1:
@@ -96,6 +96,6 @@ class Radau:
     def _inverses(self, x: np.ndarray, t: np.ndarray, h: np.ndarray) -> np.ndarray | None:
         matrices = np.moveaxis(self.jacobian(t, x) * h, -1, 0)
         try:
-            return np.linalg.inv(_tableau().values[:, None, None, None] * np.eye(len(x)) - matrices)
+            return np.linalg.inv(tableau().values[:, None, None, None] * np.eye(len(x)) - matrices)
         except np.linalg.LinAlgError:
             return None

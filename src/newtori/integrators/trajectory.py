@@ -1,4 +1,4 @@
-"""One long orbit, by adaptive steps: compiled ones if it can, else LSODA, or SciPy's steppers for many states."""
+"""One long orbit, by adaptive steps: compiled ones, LSODA, SciPy's for many states, or Radau's for a mass."""
 
 import contextlib
 import math
@@ -13,10 +13,11 @@ import numpy as np
 
 from newtori import interruption
 from newtori.errors import Undefined
+from newtori.integrators.implicit import ImplicitField
 from newtori.integrators.section import blow_up, finite
 
 STIFF = 30.0  # the fastest rate of the field over that of the motion, beyond which explicit steps waste their time
-_LSODA_UP_TO = 40  # dimension up to which LSODA's dense differences are cheaper than a sparse Jacobian
+LSODA_UP_TO = 40  # dimension up to which LSODA's dense differences are cheaper than a sparse Jacobian
 TIGHT = 1e-9  # the accuracy below which the drift of an orbit matters
 _MOST_STEPS = 10**6  # between two samples
 _RESTART = 1000  # steps after which a stepper starts anew. On a slow manifold LSODA may never notice the stiffness
@@ -69,13 +70,16 @@ class Trajectory:
     compiled: CompiledField | None = None  # the same field, with these forced angles at t = 0
     theta: Any = None
     has_angles: bool = False  # which grow without end, so that a relative error means little
+    implicit: ImplicitField | None = None  # the scaled equations, if they keep their mass. `velocity` is then M x'
 
     def sampled(self, start: np.ndarray, since: float, times: np.ndarray) -> np.ndarray:
         """The points (d, n) at `times`, which run from `since`, forward or backward."""
+        if self.implicit:
+            return self.implicit.sampled(start / self.scale, since, times, self.accuracy) * self.scale[:, None]
         if self.compiled and not self.is_stiff:
             points = self.compiled.sampled(start[:, None], self.theta, since, times, self._bounds, _MOST_STEPS)
             return finite(points[..., 0].T, self.label)
-        return (self._by_lsoda if len(start) <= _LSODA_UP_TO else self._by_stepper)(start, since, times)
+        return (self._by_lsoda if len(start) <= LSODA_UP_TO else self._by_stepper)(start, since, times)
 
     def visited(self, start: np.ndarray, span: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
         """Times (n,) from 0 to `span` and the points (d, n) there: at each compiled step, or else `spacing` apart."""
@@ -142,7 +146,7 @@ class Trajectory:
 
         failures: list[BaseException] = []
         finite(np.asarray(self.velocity(since, start)), self.label)
-        if len(start) <= _LSODA_UP_TO:
+        if len(start) <= LSODA_UP_TO:
             method = partial(integrate.LSODA, self._guarded(failures), **self._lsoda_bounds)
         else:
             explicit = integrate.DOP853 if self.accuracy < 1e-6 else integrate.RK45

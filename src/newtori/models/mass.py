@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from newtori.errors import InputError
+from newtori.models.descriptor import is_regular
 from newtori.models.function import Function
 
 _REMEMBERED = 4  # sets of parameters: a central difference in one of them needs three
-_SINGULAR = 1e-13  # ratio of the least pivot to the largest, once the rows and columns are equilibrated
 
 
 class Mass:
@@ -60,13 +60,6 @@ class _Matrix:
     @cached_property
     def factors(self) -> Any:
         """Its sparse LU, or None if it is singular."""
-        from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        even = sparse.diags(1 / np.maximum(abs(self.matrix).max(axis=1).toarray()[:, 0], 1e-300)) @ self.matrix
-        even = even @ sparse.diags(1 / np.maximum(abs(even).max(axis=0).toarray()[0], 1e-300))
-        try:
-            pivots = abs(splu(even.tocsc()).U.diagonal())
-            return splu(self.matrix.tocsc()) if pivots.min() > _SINGULAR * pivots.max() else None
-        except RuntimeError:
-            return None
+        return splu(self.matrix.tocsc()) if is_regular(self.matrix) else None

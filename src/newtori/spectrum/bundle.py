@@ -1,6 +1,6 @@
 """Newton's method for one Floquet exponent σ and its bundle ψ, by applying J alone. Everything here is collective.
 
-For a map, J(s) ψ(s) = exp(σ) ψ(s + ω). For a whole torus, J ψ − ν·∂ψ = σ ψ.
+For a map, J(s) ψ(s) = exp(σ) ψ(s + ω). For a whole torus, J ψ − M ν·∂ψ = σ M ψ.
 """
 
 from __future__ import annotations
@@ -66,9 +66,10 @@ def floquet_operator(
     """
     is_complex = any(len(each) > jacobian.dimension for each in border)
     shifted = state.left_side.shifted_jacobian(jacobian, exponent, is_complex)
-    columns = [each * state.left_side.transport(transform, state.shift) for each in border]
+    left_side = state.left_side.for_pairs() if is_complex else state.left_side
+    columns = [left_side.times_mass(each) * left_side.transport(transform, state.shift) for each in border]
     borders = Border(state.layout, shifted.dimension, columns, border, np.zeros((len(border), len(border))))
-    return Operator(transform, shifted, state.left_side, state.shift, borders, state)
+    return Operator(transform, shifted, left_side, state.shift, borders, state)
 
 
 def solved(

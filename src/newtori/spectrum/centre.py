@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from newtori.equations import State, sampling, sparsity
+from newtori.equations.underlying import reduction_of, underlying
 from newtori.errors import NoTorus
 from newtori.grid import gather
 from newtori.guesses.frequencies import Fit
@@ -28,8 +29,9 @@ def centre(orbit: State, wanted: float | None = None) -> Centre:
 
     They come from Hill's matrix: the operator in the orbit's lowest Fourier modes, which at a fixed point is J itself.
     """
-    orbit = orbit.explicit("guess.periodic for a torus")
-    team, basis = orbit.layout.team, _basis(orbit)
+    team, basis, orbit = orbit.layout.team, _basis(orbit), underlying(orbit)
+    if (reduction := reduction_of(orbit)) and basis.shape[1] < len(basis):
+        basis = team.lead(lambda: directions.joined(reduction.descriptor.differential(basis)))
     jacobian = gather(team, projected_jacobian(orbit, basis))[:, :, 0] * orbit.calibration.frequency_scale
     exponent, k, bundle = team.lead(lambda: _centre_pair(orbit, jacobian, wanted))
     value = orbit.left_side.eigenvalue(exponent)

@@ -44,7 +44,7 @@ class Found(NamedTuple):
 
 def leading(jacobian: Jacobian, count: int, precision: Precision) -> Found:
     """The first `count` exponents, and more until one is negative or the sum of all tells the signs of the rest."""
-    normal, volume = jacobian.table.rank - len(jacobian.trivial), volume_growth(jacobian)
+    normal, volume = jacobian.normal, volume_growth(jacobian)
     is_constant = jacobian.table.is_constant and all(_is_constant(jacobian, each) for each in jacobian.trivial_series)
     count = min(count, normal)
     carried = normal if normal <= _ALL_UP_TO else min(count + 1, normal)
@@ -52,7 +52,7 @@ def leading(jacobian: Jacobian, count: int, precision: Precision) -> Found:
         found = (
             _eigenvalues(jacobian, count, precision) if is_constant else _orbits(jacobian, carried, precision, count)
         )
-        values, uncertainties = found.estimate
+        values, uncertainties = found.estimate.leading(normal)
         estimate = Estimate(values, uncertainties + floor(jacobian, values))
         is_negative = estimate.signs < 0
         is_told = is_negative.any() or ((volume is not None or not jacobian.is_map) and estimate.signs[-1] == 0)

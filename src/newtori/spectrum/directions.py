@@ -14,6 +14,7 @@ import numpy as np
 from newtori.arrays import birkhoff_weights, compressed
 from newtori.equations import State, footprint, lattice, sampling, sparsity
 from newtori.equations.neutral import sliding
+from newtori.equations.underlying import underlying
 from newtori.grid import Layout, modulated, series
 from newtori.linear.factory import Solvers
 from newtori.spectrum import bundle
@@ -78,7 +79,7 @@ def tracked(guess: Bundle, state: State, solvers: Solvers, is_deflated: bool = F
 
     If it `is_deflated`, one whose exponent may meet the tangents' leaves those directions out.
     """
-    state = replace(state, equation=state.equation.tightened()).explicit("stability")
+    state = replace(state, equation=state.equation.tightened())
     shape = np.maximum(state.layout.shape, guess.state.layout.shape).tolist()
     may_meet = is_deflated and not guess.is_complex and not guess.exponent.imag
     for _ in range(_GRIDS):
@@ -110,7 +111,7 @@ def _cluster(spectrum: Spectrum, index: int) -> tuple[float, float, np.ndarray]:
 
 def _guesses(state: State, spectrum: Spectrum, index: int) -> Iterator[Bundle]:
     """For the bundle of this exponent: that of a multiplier if there is one, then the lines of its covariant vector."""
-    state, (value, margin, equal) = state.explicit("stability"), _cluster(spectrum, index)
+    value, margin, equal = _cluster(spectrum, index)
     layout, misses = state.layout, abs(np.log(abs(spectrum.multipliers)) - value)
     if spectrum.bundles is not None and misses.min(initial=np.inf) <= margin:
         multiplier, psi = complex(spectrum.multipliers[misses.argmin()]), spectrum.bundles[misses.argmin()]
@@ -195,9 +196,9 @@ def _lines(vectors: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
 
 def _unaliased(state: State, angle: float, time: float, amplitude: np.ndarray) -> float:
     """Of the frequencies (angle + 2πk) / time, that nearest the amplitude's Rayleigh quotient for the mean of J."""
-    x, theta = sampling.sample(state)
+    (x, theta), equation = sampling.sample(state), underlying(state).equation
     with state.layout.team.agreement():
-        parts = sparsity.mean_product(state.equation, x, theta)(np.column_stack([amplitude.real, amplitude.imag]))
+        parts = sparsity.mean_product(equation, x, theta)(np.column_stack([amplitude.real, amplitude.imag]))
     quotient = np.vdot(amplitude, parts @ [1, 1j]).imag / np.vdot(amplitude, amplitude).real
     turns = round((quotient * state.calibration.frequency_scale * time - angle) / (2 * np.pi))
     return (angle + 2 * np.pi * turns) / time

@@ -17,7 +17,8 @@ import numpy as np
 from newtori import interruption
 from newtori.equations import Linearization, State, Stored, footprint
 from newtori.equations.neutral import conserved_gradients, neutral_vectors, sliding
-from newtori.errors import Undefined
+from newtori.equations.underlying import reduction_of
+from newtori.errors import InputError, Undefined
 from newtori.grid import Layout, Transform, series, share_out
 from newtori.grid.layout import ladder
 from newtori.spectrum.exponents import orthonormalized, outside
@@ -77,6 +78,12 @@ class Jacobian:
         pairs = [(self.dual, each) for each in vectors] + [(self.basis, each) for each in gradients]
         return [np.tensordot(matrix.T, each.view(float), 1).view(complex) for matrix, each in pairs]
 
+    @property
+    def normal(self) -> int:
+        """How many of its exponents are neither trivial nor stand in for infinite ones."""
+        finite = self.state.model.dimension - infinite(self.state)[0]
+        return min(self.table.rank, finite) - len(self.trivial)
+
     @cached_property
     def trivial(self) -> list[Interpolant]:
         return [Interpolant(self.state.layout, each) for each in self.trivial_series]
@@ -105,8 +112,26 @@ class Jacobian:
 def trivial_directions(state: State, grading: Grading | None) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """The neutral vectors and the conserved gradients, in the units of the grading."""
     logs = grading.logs[:, None, None] if grading else 0.0
-    vectors = [each * np.exp(-logs) for each in neutral_vectors(state)]
-    return vectors, [each * np.exp(logs) for each in conserved_gradients(state)]
+    vectors = [each * np.exp(-logs) for each in _differential(state, neutral_vectors(state))]
+    gradients = conserved_gradients(state)
+    for whole, part in zip(gradients, _differential(state, gradients), strict=True):
+        if part is not whole and state.layout.norm(whole - part) > _NOISE * state.layout.norm(whole):
+            raise InputError("for stability, write system.invariants without the algebraic unknowns of system.mass")
+    return vectors, [each * np.exp(logs) for each in gradients]
+
+
+def _differential(state: State, vectors: list[np.ndarray]) -> list[np.ndarray]:
+    """Series without their algebraic unknowns, which the underlying equation of a singular mass does not carry."""
+    reduction = reduction_of(state)
+    return [reduction.descriptor.differential(each) for each in vectors] if reduction else vectors
+
+
+def infinite(state: State) -> tuple[int, float]:
+    """How many infinite exponents a singular mass gives, and the finite one that stands in for each."""
+    reduction = reduction_of(state)
+    if not (reduction and reduction.descriptor.infinite):
+        return 0, -math.inf
+    return reduction.descriptor.infinite, -reduction.decay * state.calibration.frequency_scale
 
 
 class Sample(NamedTuple):
@@ -137,7 +162,7 @@ class Sample(NamedTuple):
 
     def defect(self) -> float:
         """How far J is from keeping the span of the neutral vectors: the root mean square, for vectors of unit size."""
-        state, vectors = self.state, neutral_vectors(self.state)
+        state, vectors = self.state, _differential(self.state, neutral_vectors(self.state))
         if not vectors:
             return 0.0
         transform, left_side = state.transform(), state.left_side

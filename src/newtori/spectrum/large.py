@@ -21,8 +21,6 @@ from newtori.equations.neutral import is_hamiltonian, trivial_series
 from newtori.grid import series
 from newtori.linear.preconditioners import directions
 from newtori.linear.preconditioners.base import Unsuitable
-from newtori.linear.preconditioners.two_level import coarsened, mean_jacobian
-from newtori.linear.resolvent import Resolvent
 from newtori.log import activity, log
 from newtori.spectrum import dense, exponents, matrix_free
 from newtori.spectrum.dense import Found
@@ -30,6 +28,7 @@ from newtori.spectrum.exponents import outside
 from newtori.spectrum.grading import Grading
 from newtori.spectrum.jacobian import Jacobian, trivial_directions
 from newtori.spectrum.matrix_free import Imex, MatrixFree, Search
+from newtori.spectrum.mean import Mean
 from newtori.spectrum.precision import COARSE, Precision
 from newtori.spectrum.rightmost import rightmost
 from newtori.spectrum.skeleton import Skeleton, times
@@ -126,9 +125,9 @@ class _System:
     def __init__(self, state: State, skeleton: Skeleton, count: int) -> None:
         self.state, self.team, self.skeleton, self.count = state, state.layout.team, skeleton, count
         self.rate, self.is_map = state.calibration.frequency_scale, state.left_side.has_multipliers
-        self.mean = mean_jacobian(coarsened(state, 1e-4))
+        self.mean = Mean.of(state)
         self.grading = self._grading()
-        self.mean = self.grading.matrix(self.mean) if self.grading else self.mean
+        self.mean = self.mean.graded(self.grading) if self.grading else self.mean
         s = sampling.scattered(state, 128 if state.layout.axes else 1)[1]
         vectors, gradients = trivial_directions(state, self.grading)
         parts = [series.evaluate(state.layout, each, s) for each in vectors + gradients]
@@ -136,7 +135,7 @@ class _System:
 
     def _grading(self) -> Grading | None:
         """That of the mean of J, unless J has couplings that the mean lacks, and which it would magnify."""
-        state, mean = self.state, self.mean
+        state, mean = self.state, self.mean.matrix
         is_free = not trivial_series(state)  # whose noise a steep grading would bring out
         grading = self.team.lead(
             lambda: (is_free and Grading.needed(mean, abs(mean), state.left_side)) or Grading.mild(mean)
@@ -147,16 +146,18 @@ class _System:
             plain, graded = (np.linalg.norm(times(state, x, theta, vectors, each)) for each in (None, grading))
         return None if self.team.any(not graded < 2 * plain) else grading
 
-    @property
+    @cached_property
     def total(self) -> tuple[float, float] | None:
-        """The sum of a flow's exponents, and a generous error, since the mean of J is from a coarse grid."""
-        diagonal = self.rate * self.mean.diagonal()
-        return None if self.is_map else (float(diagonal.sum()), 0.1 * float(abs(diagonal).sum()) + self.rate)
+        """The sum of a flow's exponents, and its error."""
+        if self.is_map:
+            return None
+        trace, error = self.team.lead(self.mean.trace)
+        return self.rate * trace, self.rate * error
 
     @cached_property
     def _fastest(self) -> float:
-        """A bound on the rates of the mean of J, from the norm of its square, which is sharp for waves too."""
-        return self.rate * math.sqrt((abs(self.mean) @ (abs(self.mean) @ np.ones(self.mean.shape[0]))).max())
+        """A bound on the rates of the mean of J."""
+        return self.rate * self.team.lead(lambda: self.mean.radius)
 
     @cached_property
     def _map(self) -> MatrixFree:
@@ -168,7 +169,7 @@ class _System:
         left = self._searched(np.empty((d, 0)), -np.inf, 0, 0.0).vectors if self.is_map else np.empty((d, 0))
 
         def basis() -> np.ndarray:
-            slow = directions.eigenpairs(self.mean, left_side, self.count + 6)[1]
+            slow = self.mean.slowest(left_side, self.count + 6)
             trivial = directions.leading_vectors(self.trivial, 1e-4, 48) if self.trivial.size else self.trivial
             others = np.random.default_rng(0).standard_normal((d, max(self.count + 3 - slow.shape[1], 0)))
             return directions.joined(trivial, slow.real, slow.imag, left / np.linalg.norm(left, axis=0), others)
@@ -189,7 +190,7 @@ class _System:
 
         def solved() -> _Corrections:
             parts, sizes, effects = [100 * outside(basis, self.trivial)], np.empty(count), np.empty(count)
-            factors = cache(lambda z: Resolvent(self.mean).at(z).solve)
+            factors = cache(self.mean.resolvent)
             for index, z in enumerate(shifts):
                 residual = residuals[:, index]
                 change = outside(basis, factors(z)(residual + 0j))

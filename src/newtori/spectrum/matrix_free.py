@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from newtori.equations import State
-from newtori.linear.resolvent import Resolvent
 from newtori.log import activity
 from newtori.spectrum.exponents import Action, Cocycle, outside
 from newtori.spectrum.grading import Grading
 from newtori.spectrum.jacobian import trivial_directions
 from newtori.spectrum.lattice import Interpolant, Lattice
+from newtori.spectrum.mean import Mean
 from newtori.spectrum.skeleton import times
 
 # The implicit-explicit rule (4, 4, 3) of Ascher, Ruuth and Spiteri, Appl. Numer. Math. 25 (1997). It is L-stable.
@@ -60,14 +60,14 @@ class MatrixFree(Cocycle):
 
 
 class Imex(MatrixFree):
-    """For a flow, by steps of this `time`. The sparse `mean` of J, without units, is implicit, and the rest explicit.
+    """For a flow, by steps of this `time`. The `mean` of J, without units, is implicit, and the rest explicit.
 
     Such a step damps whatever is too fast for it, even if that grows. So the mean must be searched on its own.
     """
 
     products = 10
 
-    def __init__(self, state: State, grading: Grading | None, mean: Any, time: float) -> None:
+    def __init__(self, state: State, grading: Grading | None, mean: Mean, time: float) -> None:
         super().__init__(state, grading)
         self._mean, self.time, self.shift = mean, time, time * state.shift
 
@@ -109,7 +109,7 @@ class Imex(MatrixFree):
 
     @cached_property
     def _solve(self) -> Any:
-        return Resolvent(self._mean).at(2 / (self.time * self.state.calibration.frequency_scale)).solve
+        return self._mean.resolvent(2 / (self.time * self.state.calibration.frequency_scale))
 
     def _advance(self, x: np.ndarray, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Over one step, given the torus at its nodes."""

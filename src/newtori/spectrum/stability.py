@@ -15,6 +15,7 @@ import numpy as np
 from newtori.equations import Closure, State, sampling
 from newtori.equations.neutral import is_hamiltonian, named, trivial_series
 from newtori.equations.quantities import Constraint
+from newtori.equations.underlying import underlying
 from newtori.linear.factory import Solvers
 from newtori.spectrum import dense, jacobian, large, multipliers
 from newtori.spectrum.dense import Found
@@ -27,6 +28,7 @@ from newtori.verdict import spectrum as verdict
 from newtori.verdict.spectrum import Estimate, Evidence
 
 WHOLE_UP_TO, _WHOLE_VALUES = 64, 2**22  # states, and numbers in a table of J, up to which no subspace is sought
+_FINITE = 0.75  # share of the stand-in for the infinite exponents, up to which an exponent is not taken for one
 _RESOLVED = 0.3  # error of a map's exponent beyond which its multiplier is lost in the errors of J
 
 
@@ -61,21 +63,23 @@ def _analysed(
 ) -> Spectrum:
     """Normal to the tangents, and to the directions in which these constraints hold the torus."""
     d, rate = state.model.dimension, state.calibration.frequency_scale
-    directions = d - len(trivial_series(replace(state, constraints=held).explicit("stability")))
-    if directions <= 0:
-        none = np.empty(0)
-        return Spectrum("neutral", none + 0j, none, _unit_bundles(state, []), none, "", none, Estimate(none, none))
+    none = np.empty(0)
+    neutral = Spectrum("neutral", none + 0j, none, _unit_bundles(state, []), none, "", none, Estimate(none, none))
+    if (directions := d - len(trivial_series(replace(state, constraints=held)))) <= 0:
+        return neutral
     x, theta = sampling.sample(state)
     with state.layout.team.agreement():
         checking, careful = state.equation.for_variations(x, theta, is_rough)
-    own = replace(state, equation=careful, constraints=held).explicit("stability")
+    own = underlying(replace(state, equation=careful, constraints=held))
+    if (directions := directions - jacobian.infinite(own)[0]) <= 0:
+        return neutral
     sample = Sample.of(own, np.zeros(state.layout.axes)) if has_multipliers(state) else None
 
     @cache
     def other() -> State:
         known = sample.jacobian if sample and careful.is_expensive else None
         moved = correction.corrected(state, closure, solvers, known) if closure else state
-        return replace(moved, equation=checking.with_model(moved.model), constraints=held).explicit("stability")
+        return underlying(replace(moved, equation=checking.with_model(moved.model), constraints=held), is_check=True)
 
     if careful.is_large and (d > WHOLE_UP_TO or d * d * state.layout.size > _WHOLE_VALUES):
         found = large.leading((other, lambda: own), count)
@@ -119,8 +123,11 @@ def _small(own: State, other: State, count: int, sample: Sample | None, is_rough
 
 def _evidence(state: State, estimate: Estimate, directions: int) -> Evidence:
     """A map's exponents count only as far as they are resolved. Where a multiplier is as small as the errors of J,
-    its exponent may be any lower one."""
+    its exponent may be any lower one. So may one that is not clear of the stand-in for the infinite exponents."""
     is_paired = is_hamiltonian(state) and directions % 2 == 0
+    if (is_infinite := estimate.values < _FINITE * jacobian.infinite(state)[1]).any():
+        first = int(is_infinite.argmax())
+        return Evidence(estimate.leading(first), directions, float(estimate.highs[first]))
     is_lost = (estimate.uncertainties > _RESOLVED) & (estimate.values < estimate.values[0] - 7)
     is_lost |= estimate.values < -600
     if not (state.left_side.has_multipliers and is_lost.any()):

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from newtori.spectrum.jacobian import ROUNDING, Jacobian
+from newtori.spectrum.jacobian import ROUNDING, Jacobian, infinite
 from newtori.spectrum.table import Pointwise, Table, tails
 
 _MOST_DEGREE = 200  # of a determinant whose roots are sought
@@ -20,7 +20,8 @@ def volume_growth(jacobian: Jacobian) -> tuple[float, float] | None:
     error = jacobian.error + ROUNDING * table.norm
     if not jacobian.is_map:
         error += ROUNDING * state.calibration.frequency_scale
-        return float(np.trace(table.mean)), error * math.sqrt(table.rank)
+        count, stand_in = infinite(state)
+        return float(np.trace(table.mean)) - (count * stand_in if count else 0), error * math.sqrt(table.rank)
     found = _on_grid(table, error)
     if table.layout.axes == 1 and not table.is_constant and not (found and found[1] < 1e-9):
         return _by_roots(table, error) or found
