@@ -63,7 +63,7 @@ class Cavity:
         angles = np.random.default_rng(0).uniform(0, 2 * np.pi, (2, 200))
         return abs(self.divergence @ torus(angles)[: self.velocities]).max()
 
-    def integrated(self, torus, span=48.0):
+    def integrated(self, torus, span=120.0):
         """By the projection method: how far an orbit ends from the torus, and the rate at which a neighbour nears it.
 
         The neighbour's offset is a tiny imaginary part, which obeys the linearized equations.
@@ -73,11 +73,11 @@ class Cavity:
         def projected(velocity):
             return velocity - self.gradient @ poisson(self.gradient.T @ velocity)
 
-        def rate(t, velocity):
-            return projected(self.momentum(velocity[:, None], FREQUENCIES[:, None] * t)[:, 0])
+        def rate(t, velocity):  # it damps the divergence that rounding leaves, which would outlast the offset
+            return projected(self.momentum(velocity[:, None], FREQUENCIES[:, None] * t)[:, 0] + velocity) - velocity
 
         offset = projected(1j * np.random.default_rng(0).standard_normal(self.velocities))
-        start, times = torus(np.zeros(2))[: self.velocities] + 1e-20 * offset, np.linspace(span / 4, span, 1001)
+        start, times = torus(np.zeros(2))[: self.velocities] + 1e-20 * offset, np.linspace(span / 5, span, 1001)
         orbit = solve_ivp(rate, (0, span), start, "DOP853", times, rtol=1e-9, atol=1e-10).y
         growth = np.diff(np.log(np.linalg.norm(orbit.imag, axis=0))) / np.diff(times)
         weights = np.hanning(len(growth)) ** 3

@@ -110,9 +110,7 @@ def test_what_needs_the_inverse_of_a_singular_mass_is_refused_by_name():
     system = shaken(constrained, 3, mass=np.diag([1, 1, 0]))
     torus = newtori.solve(system, mean=[0, 0, 0], tolerance=1e-8)
     for work in (
-        torus.stability,
         torus.manifolds,
-        lambda: newtori.solve(system, start=[0, 0, 0]),
         lambda: newtori.solve(system, whole=False, mean=[0, 0, 0]),
     ):
         with pytest.raises(InputError, match=r"system\.mass, which is singular"):

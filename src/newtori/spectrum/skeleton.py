@@ -25,6 +25,8 @@ from newtori.spectrum.table import Table, beyond, trimmed_shape
 _ROWS = 96  # random sums of a product's rows that are kept
 _MOST_PROBES = 24
 _BATCH = 2**20  # numbers in one application of J
+# A slight variation of J moves the exponents by its square, and a harmonic in resonance by its own size.
+_RESONANT = 0.01  # so this share of that square is the largest tail
 _PUMPS = 1e-4  # size of a harmonic of J, over the frequency scale, from which it may pump an oscillation
 
 
@@ -43,7 +45,9 @@ class Skeleton:
             modes = sample.coefficients(rows := sums @ _times_one(sample.jacobian, vector))
             misses = series.evaluate(layout, modes, angles) - sums @ _times_one(between, vector)
             miss = float(team.max(np.linalg.norm(misses))) / math.sqrt(angles.shape[1])
-            allowed = max(precision.jacobian_tail * min(layout.norm(modes), 1.0), 3 * noise)
+            variation = layout.norm(layout.add_constant(modes.copy(), -layout.mean(modes)))
+            tail = min(precision.jacobian_tail * min(layout.norm(modes), 1.0), _RESONANT * variation**2)
+            allowed = max(tail, 3 * noise)
             return Measured((sample, rows, modes), beyond(layout, modes), miss, allowed)
 
         ((sample, rows, modes), rests, _, allowed), least, aliased = jacobian.resolved(state, precision, measure, _ROWS)
