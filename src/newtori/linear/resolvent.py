@@ -39,8 +39,11 @@ class Resolvent:
         if matrix.nnz > d * d / 4:
             dense = linalg.lu_factor(matrix.toarray(), check_finite=False)
             return Factors(lambda right: linalg.lu_solve(dense, right, check_finite=False), 16 * d * d)
+        # An ordering for pivots on the diagonal fills in tenfold if they leave it, as they must at a saddle point.
+        is_saddle = self.mass is not None and (abs(matrix.diagonal()) < 0.01 * abs(matrix).max(axis=0).toarray()).any()
+        symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
         try:
-            lu = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+            lu = splu(matrix) if is_saddle else splu(matrix, **symmetric)
         except RuntimeError:
             raise Unsuitable("the mean of J is singular") from None
         return Factors(lu.solve, 24 * lu.nnz + 200 * d)

@@ -46,7 +46,8 @@ class TwoLevel(Preconditioner):
         if isinstance(shifted := operator.jacobian, Shifted):
             from scipy import sparse
 
-            mean = sparse.kron(mean, shifted.factor) + sparse.kron(sparse.identity(len(basis)), shifted.offset)
+            mass = sparse.identity(len(basis)) if shifted.mass is None else shifted.mass
+            mean = sparse.kron(mean, shifted.factor) + sparse.kron(mass, shifted.offset)
             self._basis = np.kron(basis, np.eye(shifted.parts))
         (d, r), resolvent = self._basis.shape, Resolvent(mean, operator.left_side.mass)
         self._dual = resolvent.dual(self._basis)
@@ -82,7 +83,8 @@ class TwoLevel(Preconditioner):
     def _projected(self, operator: Operator, rough: State, basis: np.ndarray) -> Operator:
         layout, border, r = operator.layout, operator.border, self._basis.shape[1]
         transform = Transform(layout, r)
-        modes = projected_jacobian(rough, basis, basis if operator.left_side.mass is None else self._dual)
+        parts = len(self._basis) // len(basis)  # two for a complex vector
+        modes = projected_jacobian(rough, basis, self._dual[::parts, ::parts])
         matrices = np.array([transform.to_points(resample(row, rough.layout, layout)) for row in modes])
         matrices = operator.jacobian.of(matrices) if isinstance(operator.jacobian, Shifted) else matrices
         if layout.team.any(not np.isfinite(matrices).all()):
