@@ -4,6 +4,7 @@ from newtori.models import Section
 from newtori.models.kuramoto import KuramotoSivashinsky
 from newtori.models.pendulum import ForcedPendulum
 from newtori.models.standard import CoupledStandardMaps, StandardMap
+from newtori.models.stepper import Stepper
 from newtori.models.system import Flow, ForcedFlow, ForcedMap, Map, System
 from newtori.models.three_body import RestrictedThreeBody
 
@@ -18,5 +19,6 @@ __all__ = [
     "RestrictedThreeBody",
     "Section",
     "StandardMap",
+    "Stepper",
     "System",
 ]

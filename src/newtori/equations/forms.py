@@ -15,14 +15,18 @@ from newtori.equations.flows import FlowEquation
 from newtori.equations.integrated import IntegratedMap
 from newtori.equations.maps import MapEquation
 from newtori.equations.semilinear import SemilinearMap
+from newtori.equations.stepped import SteppedMap
 from newtori.equations.steps import Steps
 from newtori.errors import InputError
 from newtori.models import Model
+from newtori.models.stepper import is_stepper
 
 E = TypeVar("E", bound=Equation)
 
 
 def map_equation(model: Model, covering: Covering = ONCE) -> MapEquation:
+    if is_stepper(model):
+        return SteppedMap(model, _untried(model), covering)
     kind = SemilinearMap if model.semilinear else FlowMap if model.is_field else MapEquation
     equation = kind(model, _untried(model), covering)
     if not (model.mass and model.function):
@@ -32,6 +36,8 @@ def map_equation(model: Model, covering: Covering = ONCE) -> MapEquation:
 
 
 def flow_equation(model: Model, covering: Covering = ONCE) -> FlowEquation:
+    if is_stepper(model):
+        raise InputError("the torus of a stepper is that of its time-T map, so leave out torus.whole")
     if not model.is_field:
         raise InputError("torus.whole needs a vector field; a map has nothing between its iterates")
     if not covering and model.power > 1 and model.period:  # its orbits repeat only after that many periods
@@ -56,7 +62,8 @@ def as_map(equation: Equation) -> MapEquation:
 
 def single_step(equation: Equation) -> MapEquation | None:
     """The same map with the power 1 and the model's own forced angles, if it is ready to be evaluated."""
-    if not isinstance(equation, MapEquation) or (equation.is_expensive and not equation.calibration.steps.count):
+    lacks_steps = equation.is_expensive and not (equation.calibration.steps.count or is_stepper(equation.model))
+    if not isinstance(equation, MapEquation) or lacks_steps:
         return None
     return replace(equation, model=replace(equation.model, power=1), covering=ONCE)
 

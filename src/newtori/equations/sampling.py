@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from newtori import profiling
 from newtori.equations.equation import Equation
 from newtori.equations.state import State
+from newtori.equations.stepped import SteppedMap
 from newtori.equations.tolerance import Tolerance
-from newtori.grid import Layout, resample, series
+from newtori.grid import Layout, Team, resample, series
 
 SAMPLE = 8  # points
 FLOW_SAMPLE = 48  # the same for a small flow, where they cost no more, and a fast passage may affect only some
@@ -52,10 +54,18 @@ def calibrated(state: State, tolerance: Tolerance) -> State:
     return _tried(state, lambda x, theta: state.equation.calibrated(x, theta, tolerance.strictest(state)))
 
 
+def on_leader(team: Team, stepper: SteppedMap, trial: Callable[[], Any]) -> SteppedMap:
+    """The stepper as one rank's trial leaves it. On all it would take more calls, and noise might divide the ranks."""
+    with profiling.phase("map"):
+        return stepper.with_measurements(team.lead(lambda: trial().measurements))
+
+
 def _tried(state: State, trial: Callable[[np.ndarray, np.ndarray], Equation]) -> State:
     if state.equation.is_trusted and not state.equation.is_expensive:
         return state
     x, theta = sample(state)
+    if isinstance(state.equation, SteppedMap):
+        return replace(state, equation=on_leader(state.layout.team, state.equation, lambda: trial(x, theta)))
     with profiling.phase("map"), state.layout.team.agreement():
         equation = trial(x, theta)
     return replace(state, equation=equation)

@@ -12,6 +12,7 @@ from newtori.errors import InputError, unknown_name
 from newtori.files.text import read_text
 from newtori.models import catalogue
 from newtori.models.function import model_error
+from newtori.models.stepper import Stepper
 from newtori.models.system import Flow, ForcedFlow, ForcedMap, Map, System
 
 
@@ -31,11 +32,13 @@ class Blueprint:
             return
         if "file" not in options:
             raise InputError(f"give system.file, or system.name: one of {', '.join(catalogue.BUILT_IN)}")
-        if ("map" in options) == ("field" in options):
-            raise InputError("system.file needs either system.map or system.field, the name of a function in it")
+        if len(roles := options.keys() & {"map", "field", "stepper"}) != 1:
+            raise InputError(
+                "system.file needs either system.map or system.field or system.stepper, the name of a function in it"
+            )
         if "dimension" not in options:
             raise InputError("system.file needs system.dimension")
-        self._role = role = "map" if "map" in options else "field"
+        self._role = role = roles.pop()
         for key in options.keys() & {"period", "section", "mass", "symmetries"} if role == "map" else ():
             raise InputError(f"system.{key} applies to a field, not to a map")
         module = _execute(Path(options.pop("file")))
@@ -49,7 +52,7 @@ class Blueprint:
     def _leading_arguments(self, key: str) -> int:
         """How many arguments of this function come before the parameters: of t, x, θ and a tangent vector."""
         usual = 1 + (self._role == "field") + ("frequencies" in self._options) + (key == "tangent")
-        return {"sparsity": 0, "mass": 0, "energy": 1}.get(key, usual)
+        return {"sparsity": 0, "mass": 0, "energy": 1, "stepper": 3}.get(key, usual)
 
     def build(self, parameters: Mapping[str, Any]) -> System:
         options = dict(self._options)
@@ -57,6 +60,7 @@ class Blueprint:
             return catalogue.built_in(options["name"], parameters, options.get("section"), options.get("power", 1))
         unforced, forced = (Map, ForcedMap) if self._role == "map" else (Flow, ForcedFlow)
         kind: Any = forced if "frequencies" in options else unforced
+        kind = Stepper if self._role == "stepper" else kind
         return kind(options.pop(self._role), parameters=respelt(parameters, self.names), **options)
 
 

@@ -11,12 +11,13 @@ from newtori.equations.covering import Covering
 from newtori.equations.forms import flow_equation, map_equation
 from newtori.models import Model, Section
 from newtori.models.catalogue import built_in
+from newtori.models.stepper import SteppedModel, is_stepper
 
 
 def outline(equation: Equation) -> dict[str, Any]:
     """In plain types."""
     model, calibration = equation.model, equation.calibration
-    return {
+    facts = {
         "name": model.name,
         "dimension": model.dimension,
         "angles": list(model.angles),
@@ -29,7 +30,8 @@ def outline(equation: Equation) -> dict[str, Any]:
         "forcing": equation.forcing.tolist(),
         "scale": calibration.scale.tolist() if calibration.has_scale else None,
         "rate": calibration.frequency_scale if equation.is_whole else None,
-    } | {key: value for key in ("drifts", "is_complex", "coordinates") if (value := getattr(model, key))}
+    } | ({"is_stepper": True} if is_stepper(model) else {})
+    return facts | {key: value for key in ("drifts", "is_complex", "coordinates") if (value := getattr(model, key))}
 
 
 def from_outline(stored: Mapping[str, Any], parameters: Mapping[str, Any], homotopy: float) -> Equation:
@@ -53,6 +55,7 @@ def from_outline(stored: Mapping[str, Any], parameters: Mapping[str, Any], homot
         )
         names = tuple(map(str, stored.get("coordinates", ())))
         model = replace(model, is_complex=bool(stored.get("is_complex")), coordinates=names)
+        model = SteppedModel.of(model) if stored.get("is_stepper") else model
     model = replace(model, drifts=tuple(map(float, stored.get("drifts", ()))))
     covering = Covering(**{name: tuple(map(int, counts)) for name, counts in stored.get("covering", {}).items()})
     equation = (flow_equation if rate else map_equation)(replace(model, homotopy=homotopy), covering)

@@ -11,6 +11,7 @@ import numpy as np
 from newtori.arrays import wrap
 from newtori.descent import Settings, Solution
 from newtori.equations import Tolerance, suspension
+from newtori.equations.stepped import Calls
 from newtori.families.events import Facts
 from newtori.grid import gather
 from newtori.manifolds.series import Series
@@ -50,6 +51,7 @@ class Record:
     events: tuple[Facts, ...] = ()  # that its family met on the way to it
     birth: Birth | None = None  # if it lies at one
     manifolds: Mapping[str, Series] = field(default_factory=dict)
+    calls: Calls | None = None  # of a stepper, since the torus before
 
     @property
     def holds_whole_torus(self) -> bool:

@@ -15,6 +15,7 @@ from newtori.descent.run import Effort, Solution, Step
 from newtori.equations import Closure, State
 from newtori.equations.linearization import STORED_UP_TO
 from newtori.equations.quantities import from_key
+from newtori.equations.stepped import Calls
 from newtori.errors import ADVICE, FOUND, InputError
 from newtori.families.events import Facts
 from newtori.files import hdf
@@ -23,6 +24,7 @@ from newtori.files.record import Birth, Record, Source
 from newtori.grid import Layout, Team
 from newtori.grid.memory import shortage
 from newtori.manifolds.series import Series
+from newtori.models.stepper import is_stepper
 from newtori.spectrum.found import Spectrum
 
 COUNTS = ("newton_steps", "gmres_iterations", "factorizations", "seconds", "ranks", "backend")
@@ -36,6 +38,8 @@ def attributes(record: Record) -> dict[str, Any]:
     head = {"format_version": version, "status": solution.status, "error": solution.error}
     head["tolerance"] = record.tolerance.in_use(solution.state)
     head |= {"complex": True} if model.is_complex else {}
+    head |= {"period": model.period} if is_stepper(model) else {}
+    head |= {"calls": record.calls.solver, "guess_calls": record.calls.guess} if record.calls else {}
     head |= {"power": power} if (power := solution.state.model.power) > 1 else {}
     head |= {"forced_turns": covering.turns} if (covering := solution.state.equation.covering) else {}
     return head | {"case": record.source.text} | {name: getattr(solution.effort, name) for name in COUNTS}
@@ -97,7 +101,7 @@ def _describe(file: Any, record: Record, path: Path) -> None:
     solution, state, source = record.solution, record.solution.state, record.source
     file.attrs.update(attributes(record))
     file[state.left_side.shift_name], file["winding"] = state.shift, state.winding
-    if state.model.drifts:
+    if state.model.drifts and not is_stepper(state.model):
         file["drifts"] = state.model.drifts
     file["history"] = np.array(list(solution.effort.history), _HISTORY)
     file.create_group("parameters", track_order=True).attrs.update(state.model.parameters)
@@ -189,9 +193,9 @@ def _parse(file: Any, path: Path, team: Team) -> Record:
     birth = birth and Birth(_facts(birth[0]), str(birth[1]), float(birth[2]), _parse(file["neighbour"], path, team))
     events = tuple(map(_facts, details.get("events", ())))
     manifolds = {name: _series(group, state) for name, group in file.get("manifolds", {}).items()}
-    return Record(
-        solution, Settings(**details["settings"]), source, _spectrum(file, state), whole, events, birth, manifolds
-    )
+    calls = Calls(int(file.attrs["calls"]), int(file.attrs["guess_calls"])) if "calls" in file.attrs else None
+    settings, spectrum = Settings(**details["settings"]), _spectrum(file, state)
+    return Record(solution, settings, source, spectrum, whole, events, birth, manifolds, calls)
 
 
 def _facts(stored: dict[str, Any]) -> Facts:

@@ -2,11 +2,13 @@
 
 from newtori.equations import Operator
 from newtori.linear.preconditioners import frame
+from newtori.linear.preconditioners.arnoldi import Arnoldi
 from newtori.linear.preconditioners.base import Preconditioner
 from newtori.linear.preconditioners.dense import Dense
 from newtori.linear.preconditioners.mean import Mean
 from newtori.linear.preconditioners.orbit import Orbit
 from newtori.linear.preconditioners.two_level import TwoLevel
+from newtori.models.stepper import is_stepper
 
 KINDS: dict[str, type[Preconditioner]] = {
     "frame": frame.Frame,
@@ -14,6 +16,7 @@ KINDS: dict[str, type[Preconditioner]] = {
     "mean": Mean,
     "dense": Dense,
     "two-level": TwoLevel,
+    "arnoldi": Arnoldi,
 }
 ORBIT_IS_AFFORDABLE = 2**23  # entries of J, up to which the orbit LU is a last resort for a large system
 SMALL = 1500  # unknowns for which dense LU is a last resort
@@ -22,6 +25,8 @@ SMALL = 1500  # unknowns for which dense LU is a last resort
 def automatic(operator: Operator, suggested: str | None) -> list[str]:
     """The kinds that may serve, the likeliest first. The caller's `suggested` one comes first if J is stored."""
     points, d = operator.layout.size, operator.dimension
+    if operator.jacobian.is_matrix_free and operator.state and is_stepper(operator.state.model):
+        return ["arnoldi"]  # the others take J column by column
     if operator.jacobian.is_matrix_free:  # the orbit LU is exact, and serves where a few directions do not
         return ["two-level", "orbit"] if d * d * points <= ORBIT_IS_AFFORDABLE else ["two-level"]
     kinds = {"frame": frame.applies(operator), "mean": operator.border.count == 0, "orbit": True}
