@@ -111,6 +111,9 @@ class Torus:
         )
         self.energy: float | None = state.constraints.get(ENERGY)
         self.drifts: np.ndarray = np.array(state.model.drifts if state.equation.is_whole else (), float)
+        self.period: float | None = state.model.period  # of the forcing, or the T that was found for a stepper
+        self.calls: int | None = record.calls.solver if record.calls else None  # of a stepper, the guess apart
+        self.guess_calls: int | None = record.calls.guess if record.calls else None
         self.status: str = solution.status
         self.error: float = solution.error
         self.tolerance: float = record.tolerance.in_use(state)

@@ -11,12 +11,14 @@ from newtori.descent import Run, Solution
 from newtori.equations.forms import with_functions
 from newtori.equations.quantities import Parameter, Shift
 from newtori.equations.slicing import sliced
+from newtori.equations.stepped import counted
 from newtori.errors import InputError
 from newtori.files import result
 from newtori.files.outline import outline
 from newtori.files.record import Record, Source
 from newtori.grid import Team
-from newtori.models import System
+from newtori.models import Model, System
+from newtori.models.stepper import is_stepper
 from newtori.torus import Torus
 
 PathLike = str | os.PathLike
@@ -38,7 +40,8 @@ def with_system(record: Record, system: System) -> Record:
     equation = with_functions(state.equation, system.model)
     old, new = outline(state.equation), outline(equation)
     for key, given, stored in (
-        ("symmetries", len(system.model.drifts), len(state.model.drifts)),
+        ("stepper", is_stepper(system.model), is_stepper(state.model)),
+        ("period" if is_stepper(system.model) else "symmetries", *(_drifting(each) for each in (system.model, state.model))),
         ("complex", system.complex, state.model.is_complex),
     ):
         if given != stored:
@@ -52,8 +55,13 @@ def with_system(record: Record, system: System) -> Record:
     return replace(record, solution=solution, whole=record.whole and with_system(record.whole, system), birth=birth)
 
 
+def _drifting(model: Model) -> int | str:
+    return ("free" if model.drifts else "given") if is_stepper(model) else len(model.drifts)
+
+
 def recorded(solution: Solution, run: Run, source: Source) -> Record:
-    return Record(replace(solution, effort=run.effort()), run.settings, source)
+    calls = counted(solution.state.equation, run.team)
+    return Record(replace(solution, effort=run.effort()), run.settings, source, calls=calls)
 
 
 def of_map(whole: Record, wanted: np.ndarray | None) -> Record:

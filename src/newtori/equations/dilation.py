@@ -9,6 +9,7 @@ from newtori.equations.linearization import Linearization, Spread, locally, prod
 from newtori.equations.maps import MapEquation
 from newtori.equations.quantities import Quantity
 from newtori.equations.state import State
+from newtori.models import Model
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,6 +46,12 @@ class Dilated(MapEquation):
 
     def image(self, x: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, None]:
         return self.centre + self.factor * self.model.difference(self.base.image(x, theta)[0], self.centre), None
+
+    def slides(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self.factor * self.base.slides(x, theta)
+
+    def with_model(self, model: Model) -> Self:
+        return replace(self, model=model, base=self.base.with_model(model))
 
     def linearize(self, x: np.ndarray, theta: np.ndarray, spread: Spread = locally) -> Linearization:
         return product([self.base.linearize(x, theta, spread)], self.is_large, self.factor)

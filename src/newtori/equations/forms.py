@@ -77,6 +77,8 @@ def with_functions(outline: Equation, model: Model) -> Equation:
         outline.calibration,
     )
     equation = (flow_equation if outline.is_whole else map_equation)(model, outline.covering)
+    if isinstance(equation, SteppedMap):  # the noise that set its tolerance may not show in every trial
+        equation = equation.with_measurements(equation.measurements._replace(jump=3 * old.floor))
     return (
         equation
         if equation.is_trusted

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from newtori import profiling
+from newtori.equations import jumps, stepper_trials
 from newtori.equations.equation import Equation
 from newtori.equations.state import State
 from newtori.equations.stepped import SteppedMap
-from newtori.equations.tolerance import Tolerance
+from newtori.equations.tolerance import ABOVE_FLOOR, DEFAULT, Tolerance
 from newtori.grid import Layout, Team, resample, series
+from newtori.log import log
 
 SAMPLE = 8  # points
 FLOW_SAMPLE = 48  # the same for a small flow, where they cost no more, and a fast passage may affect only some
@@ -60,12 +62,25 @@ def on_leader(team: Team, stepper: SteppedMap, trial: Callable[[], Any]) -> Step
         return stepper.with_measurements(team.lead(lambda: trial().measurements))
 
 
+def _with_jumps(state: State, stepper: SteppedMap) -> State:
+    """With this stepper, scanned along the torus. That is done once, as it takes a few calls for each point."""
+    with profiling.phase("map"):
+        size = jumps.largest(replace(state, equation=stepper))
+    stepper_trials.require_quiet(stepper, size / 3)
+    stepper = stepper.with_measurements(stepper.measurements._replace(jump=max(size, stepper.jump)))
+    if (floor := stepper.calibration.floor) > DEFAULT / ABOVE_FLOOR:
+        log.warning("%s has noise of %.0e of the state's size, which limits the tolerance", state.model.label, floor)
+    return replace(state, equation=stepper)
+
+
 def _tried(state: State, trial: Callable[[np.ndarray, np.ndarray], Equation]) -> State:
     if state.equation.is_trusted and not state.equation.is_expensive:
         return state
     x, theta = sample(state)
     if isinstance(state.equation, SteppedMap):
-        return replace(state, equation=on_leader(state.layout.team, state.equation, lambda: trial(x, theta)))
+        tried = on_leader(state.layout.team, state.equation, lambda: trial(x, theta))
+        is_new = tried.local_noise and not state.equation.local_noise
+        return _with_jumps(state, tried) if is_new else replace(state, equation=tried)
     with profiling.phase("map"), state.layout.team.agreement():
         equation = trial(x, theta)
     return replace(state, equation=equation)

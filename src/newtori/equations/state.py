@@ -107,7 +107,8 @@ class State:
         values = share_out(
             self.layout, lambda *at: (self.equation.slides(*at),), self.points(transform), self.forced_angles()
         )[0]
-        found = [transform.to_modes(self.scaled(each)) for each in values]
+        back = np.conj(self.left_side.transport(transform, self.shift))  # a map gives them at its images
+        found = [transform.to_modes(self.scaled(each)) * back for each in values]
         return [each * (self.layout.norm(each) > _AT_REST) for each in found]
 
     def times_omega(self, array: np.ndarray) -> np.ndarray:

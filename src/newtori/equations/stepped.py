@@ -16,6 +16,7 @@ import numpy as np
 from newtori import interruption
 from newtori.arrays import largest
 from newtori.equations import scales, stepper_trials
+from newtori.equations.dilation import Dilated
 from newtori.equations.equation import Equation
 from newtori.equations.linearization import Applied, Linearization, Spread, locally
 from newtori.equations.maps import MapEquation
@@ -55,8 +56,8 @@ class Measurements(NamedTuple):
 
     scale: np.ndarray
     has_scale: bool
-    noise: float
-    floor: float
+    noise: float  # near one point, in the scales: the root mean square in all coordinates together. 0 until checked
+    jump: float  # the largest in any coordinate, along the torus
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,8 @@ class SteppedMap(MapEquation):
     """f is `model.power` calls, each from t = 0 to T. J is only ever applied, by one difference."""
 
     ledger: Ledger = field(default_factory=Ledger)
+    local_noise: float = 0.0
+    jump: float = 0.0  # as in `Measurements`. The calibration's noise and floor allow for both
     is_central: bool = False  # whether differences take two calls, for half as many digits again
 
     is_expensive = True
@@ -81,7 +84,7 @@ class SteppedMap(MapEquation):
     @property
     def step(self) -> float:
         """Of a difference, in the scales. It balances the stepper's noise against the curvature of f."""
-        noise = max(self.calibration.floor, 1e-15) / _CURVATURE
+        noise = max(self.local_noise, 1e-15) / _CURVATURE
         return _CURVATURE * noise ** (1 / 3 if self.is_central else 1 / 2)
 
     def arguments(self, x: np.ndarray, theta: np.ndarray) -> Arguments:
@@ -177,28 +180,39 @@ class SteppedMap(MapEquation):
 
     def checked(self, x: np.ndarray, theta: np.ndarray) -> Self:
         equation = self if self.calibration.has_scale else self.rescaled(x, theta)
-        errors = stepper_trials.checked(equation, x[:, :1])
-        return equation.with_measurements(
-            Measurements(equation.scale, True, float(np.linalg.norm(errors)), float(errors.max()))
-        )
+        noise = float(np.linalg.norm(stepper_trials.checked(equation, x[:, :1])))
+        return equation.with_measurements(equation.measurements._replace(noise=max(noise, equation.local_noise)))
 
     def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
         """No tolerance changes a stepper, so it is checked only once in these scales, and again by the verdict."""
-        return self if self.calibration.noise else self.checked(x, theta)
+        return self if self.local_noise else self.checked(x, theta)
 
     def for_variations(self, x: np.ndarray, theta: np.ndarray, is_rough: bool = False) -> tuple[Self, Self]:
         found = self.measurements
-        longer = self.with_measurements(found._replace(floor=4 * max(found.floor, 1e-15)))
+        longer = self.with_measurements(found._replace(noise=4 * max(found.noise, 1e-15)))
         return longer, replace(self, is_central=not is_rough).with_measurements(found)
 
     @property
     def measurements(self) -> Measurements:
-        return Measurements(*(getattr(self.calibration, name) for name in Measurements._fields))
+        return Measurements(self.scale, self.calibration.has_scale, self.local_noise, self.jump)
 
     def with_measurements(self, found: Measurements) -> Self:
-        equation = self.recalibrated(**found._asdict())
-        steps = replace(self.calibration.steps, accuracy=found.floor)
-        return equation.recalibrated(steps=steps, function=replace(self.function, step=equation.step))
+        equation = replace(self, local_noise=found.noise, jump=found.jump)
+        floor = max(found.noise / self.dimension**0.25, found.jump / 3)  # between one noisy coordinate and all alike
+        return equation.recalibrated(
+            scale=found.scale,
+            has_scale=found.has_scale,
+            noise=max(found.noise, found.jump / 3),
+            floor=floor,
+            steps=replace(self.calibration.steps, accuracy=floor),
+            function=replace(self.function, step=equation.step),
+        )
+
+
+def product_error(equation: Equation) -> float:
+    """About the norm of the error in J times a vector with entries of size 1, if a stepper's differences give that."""
+    stepper = equation.base if isinstance(equation, Dilated) else equation
+    return max(stepper.local_noise, 1e-15) / stepper.step if isinstance(stepper, SteppedMap) else 1e-13
 
 
 def counted(equation: Equation, team: Team) -> Calls | None:

@@ -12,14 +12,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from newtori.errors import InputError, Undefined
-from newtori.log import log
 from newtori.models.function import NotFinite
 
 if TYPE_CHECKING:
     from newtori.equations.stepped import SteppedMap
 
 NOISIEST = 1e-5  # in the scales. A difference then has two digits, with which Newton's method barely converges
-NOISY = 1e-11  # from which the default tolerance is looser than usual
 REPEATS = 1e-10  # change, in the scales, that rounding may bring about at another t or after a turn of an angle
 ABOVE_NOISE = 30.0  # times the noise, up to which a change may be noise too
 _SPACINGS = 1e-3, 3e-5, 1e-6  # of the line, in the scales. The first is long, to meet the jumps of adaptive steps
@@ -54,15 +52,9 @@ def checked(equation: SteppedMap, x: np.ndarray) -> np.ndarray:
             f"{name} gives two results for one state, which differ by {memory.max():.0e} of its size. It keeps "
             "something from one call to the next, or is random: reset its clock, its history and its seed in each call"
         )
-    if errors.max() > NOISIEST:
-        raise InputError(
-            f"{name} is too noisy to be differentiated: it jumps by {errors.max():.0e} of the state's size. "
-            "Tighten the tolerance of its steps, or give them a fixed length"
-        )
     errors = np.maximum(np.maximum(errors, memory / 2), 1e-16)
-    if errors.max() > NOISY >= equation.calibration.floor:
-        log.warning("%s has noise of %.0e of the state's size, which limits the tolerance", name, errors.max())
-    allowed = max(REPEATS, ABOVE_NOISE * errors.max())
+    require_quiet(equation, float(errors.max()))
+    allowed = max(REPEATS, ABOVE_NOISE * max(errors.max(), equation.calibration.floor))
     if not equation.model.drifts:
         if change(equation.advanced(x, period, period)).max() > allowed:
             raise InputError(
@@ -71,7 +63,7 @@ def checked(equation: SteppedMap, x: np.ndarray) -> np.ndarray:
             )
     elif change(equation.advanced(x, period, _ODD_SHARE * period)).max() > allowed:
         raise InputError(f"{name} depends on t, so give the period of its forcing as system.period, not guess.period")
-    elif change(x).max() > allowed or not equation.calibration.noise:
+    elif change(x).max() > allowed or not equation.local_noise:
         require_any_duration(equation, x, "the search for T")
     if angles := list(equation.model.angles):
         turned = x.copy()
@@ -79,6 +71,15 @@ def checked(equation: SteppedMap, x: np.ndarray) -> np.ndarray:
         if change(equation.advanced(turned, period)).max() > max(allowed, 1e-6):
             raise InputError(f"{name} is not periodic in system.angles: check them, and system.angle_periods")
     return errors
+
+
+def require_quiet(equation: SteppedMap, size: float) -> None:
+    """Refuses noise or jumps of this size, in the scales, if they leave too few digits."""
+    if size > NOISIEST:
+        raise InputError(
+            f"{equation.model.label} (system.stepper) is too noisy: its result jumps by {size:.0e} of the state's "
+            "size. Tighten the tolerance of its steps, or give them a fixed length"
+        )
 
 
 def require_any_duration(equation: SteppedMap, x: np.ndarray, purpose: str) -> None:

@@ -143,7 +143,8 @@ def _override(tables: dict[str, dict[str, Any]], text: str, folders: list[Path],
         for rival in _EXCLUSIVE[section] | {
             other for other, owner in _DEPENDS_ON.get(section, {}).items() if owner != key
         }:
-            table.pop(rival, None)
+            if not (rival == "period" and "stepper" in tables["system"]):  # whose T goes with any guess
+                table.pop(rival, None)
     table[key] = _converted(section, key, value, folders)
 
 

@@ -30,7 +30,7 @@ def outline(equation: Equation) -> dict[str, Any]:
         "forcing": equation.forcing.tolist(),
         "scale": calibration.scale.tolist() if calibration.has_scale else None,
         "rate": calibration.frequency_scale if equation.is_whole else None,
-    } | ({"is_stepper": True} if is_stepper(model) else {})
+    } | ({"is_stepper": True, "floor": calibration.floor} if is_stepper(model) else {})
     return facts | {key: value for key in ("drifts", "is_complex", "coordinates") if (value := getattr(model, key))}
 
 
@@ -59,7 +59,7 @@ def from_outline(stored: Mapping[str, Any], parameters: Mapping[str, Any], homot
     model = replace(model, drifts=tuple(map(float, stored.get("drifts", ()))))
     covering = Covering(**{name: tuple(map(int, counts)) for name, counts in stored.get("covering", {}).items()})
     equation = (flow_equation if rate else map_equation)(replace(model, homotopy=homotopy), covering)
-    equation = equation.recalibrated(frequency_scale=float(rate or 1))
+    equation = equation.recalibrated(frequency_scale=float(rate or 1), floor=float(stored.get("floor", 0)))
     if stored.get("scale"):
         return equation.recalibrated(scale=np.array(stored["scale"], float).reshape(model.dimension), has_scale=True)
     return equation

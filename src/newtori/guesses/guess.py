@@ -11,6 +11,7 @@ from newtori.checks import real, reals, whole
 from newtori.equations import State
 from newtori.errors import InputError
 from newtori.models import Model
+from newtori.models.stepper import is_stepper
 
 MAX_ITERATES = 10**7
 
@@ -25,7 +26,7 @@ class Guess:
     points: np.ndarray | None = None  # (d, *grid), perhaps mapped from a file
     frequencies: np.ndarray | None = None  # of those points
     drifts: Any = None  # roughly, one for each symmetry
-    period: float | None = None  # of the periodic orbit
+    period: float | None = None  # of the periodic orbit, or roughly the T of an unforced stepper
     transient: int | None = None
     iterates: int | None = None
     amplitude: float | None = None
@@ -52,7 +53,7 @@ class Guess:
                 raise InputError("guess.amplitude must be positive, and needs guess.periodic")
         if self.period is not None:
             changes["period"] = real("guess.period", self.period)
-            if changes["period"] <= 0 or self.periodic is None:
+            if changes["period"] <= 0 or (self.periodic is None and not is_stepper(model)):
                 raise InputError("guess.period must be positive, and needs guess.periodic")
         if self.frequencies is not None:
             changes["frequencies"] = reals("guess.frequencies", self.frequencies)

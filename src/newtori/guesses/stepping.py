@@ -1,5 +1,7 @@
 """The period T of an unforced stepper, and iterates of its time-T map, from one orbit. This runs on one rank."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from newtori import profiling
@@ -16,9 +18,14 @@ AT_REST = 1e-7  # spread of an orbit, in the scales
 _SIGNALS = 8  # combinations of the coordinates in which lines are sought
 
 
-def iterates(equation: SteppedMap, start: np.ndarray, transient: int | None, count: int) -> tuple[float, np.ndarray]:
-    """The period near the equation's with which the orbit of `start` (d,) turns, and about `count` points (d, n) of
-    the orbit that are one such period apart."""
+class Orbit(NamedTuple):
+    period: float  # near the equation's, with which it turns
+    points: np.ndarray  # (d, n), one such period apart
+    is_periodic: bool  # whether the later ones coincide, as far as their interpolation can tell
+
+
+def followed(equation: SteppedMap, start: np.ndarray, transient: int | None, count: int) -> Orbit:
+    """The orbit of `start` (d,), for about `count` periods after the transient."""
     try:
         with profiling.phase("map"):
             x = start[:, None]
@@ -30,7 +37,13 @@ def iterates(equation: SteppedMap, start: np.ndarray, transient: int | None, cou
         raise Undefined(f"from guess.start, {reason}") from None
     period = _period(equation, points, samples)
     times = np.arange(samples / 2, points.shape[1] - samples / 2, period * samples)
-    return period * equation.period, _interpolated(np.arange(points.shape[1]), points, times)
+    found, other = (_interpolated(np.arange(points.shape[1]), points, times, degree) for degree in (7, 5))
+    late = slice(len(times) // 2, None)
+    spread, error = (
+        np.linalg.norm(change / equation.scale[:, None])
+        for change in (equation.difference(found[:, late], found[:, -1:]), (found - other)[:, late])
+    )
+    return Orbit(period * equation.period, found, bool(spread <= 3 * error + AT_REST))
 
 
 def _sampled(equation: SteppedMap, x: np.ndarray, samples: int, periods: int) -> np.ndarray:
@@ -41,10 +54,10 @@ def _sampled(equation: SteppedMap, x: np.ndarray, samples: int, periods: int) ->
     return points
 
 
-def _interpolated(known: np.ndarray, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _interpolated(known: np.ndarray, points: np.ndarray, times: np.ndarray, degree: int = 5) -> np.ndarray:
     from scipy.interpolate import make_interp_spline
 
-    return make_interp_spline(known, points, 5, axis=1)(times)
+    return make_interp_spline(known, points, degree, axis=1)(times)
 
 
 def _is_resolved(equation: SteppedMap, x: np.ndarray, samples: int) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 
 from newtori import interruption
 from newtori.equations import Linearization, State
+from newtori.equations.stepped import product_error
 from newtori.errors import Undefined
 from newtori.grid import Layout, Transform, gather, resample
 
@@ -50,8 +51,7 @@ class Projection(NamedTuple):
 
 def noise(state: State) -> float:
     """The size below which what a basis lacks may be the error of the differences that give J."""
-    step = state.equation.function.step
-    return 3 * state.equation.noise / step if step else 1e-12
+    return 3 * product_error(state.equation)
 
 
 def dominant(state: State, accuracy: float, most: int, least: int = 1, seed: int = 0) -> Projection:

@@ -6,6 +6,7 @@ import numpy as np
 
 from newtori.arrays import wrap
 from newtori.equations.forms import as_map
+from newtori.equations.linearization import STORED_UP_TO
 from newtori.errors import InputError
 from newtori.plots.canvas import Canvas, Choices
 from newtori.plots.mesh import sketch
@@ -17,7 +18,7 @@ _ROWS = 2048  # coordinates that are drawn
 
 def is_extended(torus: Torus) -> bool:
     """Whether it is a PDE or a lattice whose orbits can be read off the torus."""
-    return torus._solved._state.equation.is_large and bool(torus._solved.grid)
+    return torus.system.model.dimension > STORED_UP_TO and bool(torus._solved.grid)
 
 
 def field(torus: Torus, canvas: Canvas, choices: Choices) -> None:

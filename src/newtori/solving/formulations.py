@@ -14,7 +14,8 @@ from newtori.guesses import tracing
 from newtori.guesses.first import near
 from newtori.guesses.guess import Guess
 from newtori.log import log
-from newtori.solving import flow_guess, map_guess
+from newtori.models.stepper import is_stepper
+from newtori.solving import flow_guess, map_guess, stepper_guess
 from newtori.solving.start import Formulation
 
 INTEGRATED_UP_TO = 64  # dimension, beyond which d tangent vectors at each point cost more than an angle
@@ -25,6 +26,9 @@ def formulations(
     run: Run, equation: Equation, problem: Problem, guess: Guess, whole: bool | None
 ) -> Iterator[Formulation]:
     """For the `equation` that `whole` asks for. If that is None, a map's torus may be cut from the whole one."""
+    if is_stepper(equation.model):
+        yield Formulation(equation, problem, guess, stepper_guess.first)
+        return
     if whole:
         yield Formulation(equation, problem, guess, flow_guess.first)
         return

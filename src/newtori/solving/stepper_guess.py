@@ -7,7 +7,7 @@ import numpy as np
 from newtori.descent import Grids, Run
 from newtori.equations import Problem, State, sampling
 from newtori.equations.stepped import SteppedMap
-from newtori.errors import InputError
+from newtori.errors import InputError, NoTorus
 from newtori.grid import gather
 from newtori.guesses import stepping
 from newtori.guesses.guess import Guess
@@ -32,7 +32,10 @@ def first(run: Run, equation: SteppedMap, problem: Problem, guess: Guess) -> tup
         state, grids, problem = map_guess.first(run, equation, problem, guess)
     finally:
         ledger.for_guess = for_guess + ledger.calls - calls
-    return sampling.checked(state), grids, problem  # its noise may be greater here than at a start
+    stepper = state.equation
+    assert isinstance(stepper, SteppedMap)
+    unchecked = stepper.with_measurements(stepper.measurements._replace(noise=0.0))  # that was the noise at a start
+    return sampling.checked(replace(state, equation=unchecked)), grids, problem
 
 
 def _with_period(equation: SteppedMap, guess: Guess) -> tuple[SteppedMap, Guess]:
@@ -66,7 +69,9 @@ def _followed(run: Run, equation: SteppedMap, problem: Problem, guess: Guess) ->
     """With the period that the orbit of guess.start shows, and with its iterates in place of that start."""
     start, is_point = guess.required_point, problem.seeks_point(equation)
     count = max(guess.iterates or PERIODS[0 if is_point else min(problem.axes or 1, 2)], PERIODS[0])
-    period, points = run.team.lead(lambda: stepping.iterates(equation, start, guess.transient, count))
+    period, points, is_periodic = run.team.lead(lambda: stepping.followed(equation, start, guess.transient, count))
+    if is_periodic and not is_point:
+        raise NoTorus("periodic", f"the orbit settles on a periodic orbit of period {period:.6g}, not a torus")
     log.info("the orbit turns with the period %.8g", period)
     guess = replace(guess, start=None, transient=None, iterates=None)
     guess = replace(guess, periodic=points[:, -1]) if is_point else replace(guess, orbit=points[:, :: equation.model.power])

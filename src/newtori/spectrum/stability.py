@@ -16,7 +16,8 @@ from newtori.equations import Closure, State, sampling
 from newtori.equations.neutral import is_hamiltonian, named, trivial_series
 from newtori.equations.quantities import Constraint
 from newtori.linear.factory import Solvers
-from newtori.spectrum import dense, jacobian, large, multipliers
+from newtori.models.stepper import is_stepper
+from newtori.spectrum import compact, dense, jacobian, large, multipliers
 from newtori.spectrum.dense import Found
 from newtori.spectrum.found import Spectrum
 from newtori.spectrum.jacobian import Sample
@@ -34,7 +35,7 @@ def has_multipliers(state: State) -> bool:
     """Whether Floquet multipliers are sought: for a map whose J can be stored at every point."""
     equation = state.equation
     is_too_large = equation.is_large and (equation.dimension > 128 or equation.dimension**2 * state.layout.size > 2**24)
-    return state.left_side.has_multipliers and not is_too_large
+    return state.left_side.has_multipliers and not is_too_large and not is_stepper(state.model)
 
 
 def analyse(state: State, count: int, solvers: Solvers, closure: Closure | None, is_rough: bool = False) -> Spectrum:
@@ -77,13 +78,16 @@ def _analysed(
         moved = correction.corrected(state, closure, solvers, known) if closure else state
         return replace(moved, equation=checking.with_model(moved.model), constraints=held).explicit("stability")
 
-    if careful.is_large and (d > WHOLE_UP_TO or d * d * state.layout.size > _WHOLE_VALUES):
+    if is_stepper(state.model):
+        found = compact.leading(other(), own, count, solvers, is_rough)
+    elif careful.is_large and (d > WHOLE_UP_TO or d * d * state.layout.size > _WHOLE_VALUES):
         found = large.leading((other, lambda: own), count)
     else:
         found = _small(own, other(), count, sample, is_rough)
     floquet = (
         multipliers.floquet(NormalDynamics(own, sample.jacobian), min(count, directions), solvers) if sample else []
     )
+    floquet = compact.floquet(own, found, count) if is_stepper(state.model) else floquet
     evidence = _evidence(own, found.estimate, directions)._replace(
         total=found.total, limit=found.limit or _limit(found)
     )

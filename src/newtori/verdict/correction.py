@@ -15,6 +15,7 @@ from newtori.errors import Undefined
 from newtori.grid import Layout, Transform, resample, series
 from newtori.grid.layout import ladder
 from newtori.linear.factory import Solvers
+from newtori.models.stepper import is_stepper
 from newtori.verdict import divisors
 from newtori.verdict.doubt import Doubt
 
@@ -47,7 +48,8 @@ def failing(
     residual, before = Residual(state, transform), None
     if residual.norm <= noise:
         return None
-    jacobian = _interpolated(iterate, transform) if state.equation.is_expensive else None
+    is_stored = state.equation.is_expensive and not is_stepper(state.model)
+    jacobian = _interpolated(iterate, transform) if is_stored else None
     operator, right = closure.linearize(residual, transform, jacobian)
     sizes, count = operator.border.sizes(), closure.unfoldings(state)
     # A parameter is measured against itself, or against the change of it that would move the residual by 1.

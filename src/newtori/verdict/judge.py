@@ -6,7 +6,7 @@ from newtori.equations import Closure, State, Tolerance
 from newtori.equations.quantities import ENERGY
 from newtori.grid import Transform
 from newtori.linear.factory import Solvers
-from newtori.verdict import accuracy, audit, existence, shape
+from newtori.verdict import accuracy, audit, existence, shape, sliding
 from newtori.verdict.accuracy import Accuracy
 from newtori.verdict.doubt import Doubt
 
@@ -48,6 +48,7 @@ def judge(
         found = replace(found, state=replace(state, constraints=state.constraints | {ENERGY: level}))
     doubt = (
         shape.flaw(state, float(found.largest.max()))
+        or sliding.flaw(state, transform, solvers)
         or audit.hidden_feature(state, bounds)
         or existence.doubt(found, closure, transform, solvers)
     )

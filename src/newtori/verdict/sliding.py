@@ -8,6 +8,7 @@ import numpy as np
 
 from newtori.equations import Closure, Residual, State
 from newtori.equations.quantities import Shift
+from newtori.equations.stepped import product_error
 from newtori.grid import Transform
 from newtori.linear.factory import Solvers
 from newtori.models.stepper import is_stepper
@@ -24,7 +25,7 @@ def flaw(state: State, transform: Transform, solvers: Solvers) -> Doubt | None:
     layout, n = state.layout, state.internal_angles
     (slide,) = state.slides(transform)
     normal = _normal_part(state, slide, transform)
-    least = max(LEAST_SPEED, ABOVE_ERROR * state.equation.noise / state.equation.function.step)
+    least = max(LEAST_SPEED, ABOVE_ERROR * max(product_error(state.equation), state.equation.noise))
     if layout.norm(slide) <= least:
         return _degenerate("the state does not move: it is an equilibrium, or T has fallen to zero")
     if normal <= least or (n and _rate(state, transform, solvers) > NEUTRAL * normal / layout.norm(slide)):
