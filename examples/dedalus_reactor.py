@@ -59,7 +59,9 @@ def simulator(n, forcing, steps):
 
 
 def start(n):
-    return np.repeat([A, B / A], n) + 0.5 * np.tile(np.sin(np.pi * (1 - np.cos(np.pi * (np.arange(n) + 0.5) / n)) / 2), 2)
+    return np.repeat([A, B / A], n) + 0.5 * np.tile(
+        np.sin(np.pi * (1 - np.cos(np.pi * (np.arange(n) + 0.5) / n)) / 2), 2
+    )
 
 
 def forced(n=16, steps=40, tolerance=None):

@@ -29,7 +29,9 @@ def bead(t, y):
 def test_a_start_is_moved_along_the_force_of_a_constraint_of_index_two(accuracy, sign):
     times = sign * TIMES
     angle = solve_ivp(lambda t, a: 1 + np.sin(a) / 2, (0, times[-1]), [0], "DOP853", times, rtol=1e-13, atol=1e-13).y[0]
-    misses = abs(orbit(bead, np.diag([1, 1, 0]), [1.3, 0, 7], accuracy, times) - np.cos([angle, angle - np.pi / 2, angle]))
+    misses = abs(
+        orbit(bead, np.diag([1, 1, 0]), [1.3, 0, 7], accuracy, times) - np.cos([angle, angle - np.pi / 2, angle])
+    )
     assert misses[:2].max() < max(accuracy, 1e-6) and misses[2].max() < 100 * max(accuracy, 1e-8)
 
 

@@ -41,7 +41,10 @@ def with_system(record: Record, system: System) -> Record:
     old, new = outline(state.equation), outline(equation)
     for key, given, stored in (
         ("stepper", is_stepper(system.model), is_stepper(state.model)),
-        ("period" if is_stepper(system.model) else "symmetries", *(_drifting(each) for each in (system.model, state.model))),
+        (
+            "period" if is_stepper(system.model) else "symmetries",
+            *(_drifting(each) for each in (system.model, state.model)),
+        ),
         ("complex", system.complex, state.model.is_complex),
     ):
         if given != stored:

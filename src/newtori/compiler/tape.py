@@ -83,7 +83,9 @@ class Tape:
                 if source in slopes:
                     factor, total = rule(*(Symbol(self, i) for i in (*places, place))), slopes.setdefault(place, {})
                     for index, slope in slopes[source].items():
-                        is_plain = place not in unbounded or not (isinstance(factor, Symbol) and isinstance(slope, Symbol))
+                        is_plain = place not in unbounded or not (
+                            isinstance(factor, Symbol) and isinstance(slope, Symbol)
+                        )
                         term = factor * slope if is_plain else self.record("chain", factor, slope)
                         total[index] = total.get(index, 0) + term
         return [slopes.get(each.place, {}) for each in outputs]

@@ -86,7 +86,10 @@ class Closure:
             corner[-len(slides) :, -len(slides) :] = np.diag([not state.layout.norm(slide) for slide in slides])
         jacobian = jacobian or state.linearize(x)
         if invariants := state.calibration.linear_invariants:
-            jacobian, rates = damping.Damped(jacobian, equation.linear_invariants), np.zeros((len(columns), len(invariants)))
+            jacobian, rates = (
+                damping.Damped(jacobian, equation.linear_invariants),
+                np.zeros((len(columns), len(invariants))),
+            )
             for index, quantity in enumerate(self.free, first):
                 rates[index] = quantity.linear_sensitivity(state) * (quantity.scale or 1.0)
             columns = [damping.completed(state, transform, *each) for each in zip(columns, rates, strict=True)]
@@ -111,7 +114,9 @@ class Closure:
         misses, linear = np.split(residual.violations, [len(state.constraints)])
         if linear.size:
             series = damping.completed(state, operator.transform, series, linear, state.scaled(state.coefficients))
-        right = operator.join(series, np.pad(misses, (state.internal_angles, bool(self.chord) + len(state.model.drifts))))
+        right = operator.join(
+            series, np.pad(misses, (state.internal_angles, bool(self.chord) + len(state.model.drifts)))
+        )
         return np.negative(right, out=right)
 
     def along_chord(self, state: State) -> tuple[np.ndarray, np.ndarray]:

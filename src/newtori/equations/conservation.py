@@ -181,7 +181,9 @@ class _Rates:
 
     def _at(self, model: Model, arguments: Arguments) -> np.ndarray:
         n, block = arguments["x"].shape[1], self.equation.block
-        parts = [self.function(some(arguments, slice(at, at + block)), model.keywords) for at in range(0, n or 1, block)]
+        parts = [
+            self.function(some(arguments, slice(at, at + block)), model.keywords) for at in range(0, n or 1, block)
+        ]
         return np.hstack(parts) - (0.0 if model.is_field else arguments["x"])
 
     def _errors(self, model: Model, arguments: Arguments, values: np.ndarray) -> np.ndarray:

@@ -112,7 +112,9 @@ class Shifted(Linearization):
     If it `is_complex`, it acts on 2d real rows: each coordinate's real part, and then its imaginary part.
     """
 
-    def __init__(self, inner: Linearization, factor: complex, offset: complex, is_complex: bool, mass: Any = None) -> None:
+    def __init__(
+        self, inner: Linearization, factor: complex, offset: complex, is_complex: bool, mass: Any = None
+    ) -> None:
         self.mass = mass
         self.inner, self.parts, self.is_matrix_free = inner, 1 + is_complex, inner.is_matrix_free
         self.dimension, self.count = inner.dimension * self.parts, inner.count

@@ -33,7 +33,9 @@ class Name:
         stem, index = spelt(found[1], model.parameters), found[2] or found[3]
         index = int(index) if index else None
         name = cls(stem if stem in model.parameters else stem.lower(), index, stem in model.parameters)
-        is_constraint = (name.stem in _CONSTRAINTS and index is None) or (name.stem == "invariants" and model.invariants)
+        is_constraint = (name.stem in _CONSTRAINTS and index is None) or (
+            name.stem == "invariants" and model.invariants
+        )
         if not (name.is_parameter or name.is_shift or is_constraint):
             raise unknown_name("parameter", stem, [*model.parameters, *_SHIFTS, *_CONSTRAINTS])
         if name.is_parameter:
@@ -64,7 +66,9 @@ class Name:
                 raise InputError(f"there is no {self}: the torus has {n} angle(s) that are not forced")
             return [Shift(axis) for axis in (range(n) if self.index is None else [self.index])]
         if self.stem == "invariants":
-            held = [each for each in state.constraints if isinstance(each, Invariant) and self.index in (None, each.index)]
+            held = [
+                each for each in state.constraints if isinstance(each, Invariant) and self.index in (None, each.index)
+            ]
             if not held:
                 raise InputError(f"{self} cannot vary here, where the shift or other conserved quantities fix it")
             return list(held)

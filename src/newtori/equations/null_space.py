@@ -107,7 +107,7 @@ def orthonormal(columns: Any) -> Any:
 
     rows, (d, r) = sparse.csr_matrix(columns.T), columns.shape
     blocks = (_occupied(rows, members) for members in connected(rows))
-    found = assembled([(at, np.linalg.qr((block.T / lengths(block.T)))[0]) for at, block in blocks], d)
+    found = assembled([(at, np.linalg.qr(block.T / lengths(block.T))[0]) for at, block in blocks], d)
     return found if 8 * found.nnz < d * r else dense(found)
 
 

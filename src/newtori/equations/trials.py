@@ -86,7 +86,11 @@ def checked(equation: E, x: np.ndarray, theta: np.ndarray) -> E:
         # Under symmetries a Hamiltonian system is closed like any other conservative one.
         may_be_symplectic = model.symplectic is not False and not model.symmetries
         found |= {"symplectic": False} if model.symmetries else {}
-        needs = {"energy": old.energy, "invariants": old.invariants, "symplectic": model.symplectic and may_be_symplectic}
+        needs = {
+            "energy": old.energy,
+            "invariants": old.invariants,
+            "symplectic": model.symplectic and may_be_symplectic,
+        }
         if explicit := equation.explicit(next((f"system.{key}" for key, given in needs.items() if given), None)):
             trial = trial if explicit is equation else _Trial(explicit, trial.arguments)
             found |= trial.symplectic() if may_be_symplectic else {}

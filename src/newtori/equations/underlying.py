@@ -110,7 +110,9 @@ def _reduction(equation: Equation, mass: Any, x: np.ndarray, theta: np.ndarray, 
         raise InputError("along the torus, the constraints of the singular system.mass do not keep their index")
     constraints_vary = (abs(constraints @ (images - mean @ vectors)) > _CONSTANT * (abs(constraints) @ sizes)).any()
     forces_vary = (abs(forces - mean @ (algebraic @ vectors)) > _CONSTANT * (abs(leading) @ vectors)).any()
-    return Reduction(descriptor, mean, _factored(leading), not (constraints_vary or forces_vary), constraints_vary, step)
+    return Reduction(
+        descriptor, mean, _factored(leading), not (constraints_vary or forces_vary), constraints_vary, step
+    )
 
 
 def _factored(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
@@ -206,7 +208,9 @@ class _Reduced(Linearization):
         right = product(x, theta)
         if not descriptor.infinite:
             return reduction.solve(right)
-        right -= descriptor.constraints @ ((1 + reduction.decay) * right + self._derivative(product, x, theta, np.s_[:]))
+        right -= descriptor.constraints @ (
+            (1 + reduction.decay) * right + self._derivative(product, x, theta, np.s_[:])
+        )
         rates = reduction.solve(right) if reduction.is_constant else _iterated(leading, reduction.solve, right)
         return descriptor.differential(rates) - reduction.decay * (vectors - own)
 
@@ -224,7 +228,9 @@ class _Reduced(Linearization):
         velocity = self._descriptor.differential(reduction.divided(equation.image(x, theta)[0] / scale / rate))
         h = reduction.step / np.maximum(abs(velocity).max(axis=0), abs(equation.forcing / rate).max(initial=1))
         dx, dtheta = h * velocity * scale, h * equation.forcing[:, None] / rate
-        near, far = (function(x + k * dx, theta + k * dtheta) - function(x - k * dx, theta - k * dtheta) for k in (1, 2))
+        near, far = (
+            function(x + k * dx, theta + k * dtheta) - function(x - k * dx, theta - k * dtheta) for k in (1, 2)
+        )
         return (8 * near - far) / (12 * h[by_point])
 
 

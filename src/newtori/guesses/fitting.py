@@ -31,7 +31,9 @@ _MOST_RELATIONS = 32
 _NEWS = 3  # lines of a residual that may be the next basic frequency
 
 
-def torus(orbit: Samples, forced: np.ndarray, counts: Iterable[int], aim: float, *, is_flow: bool = False) -> Fit | None:
+def torus(
+    orbit: Samples, forced: np.ndarray, counts: Iterable[int], aim: float, *, is_flow: bool = False
+) -> Fit | None:
     """The best fit of the selected rows, with one of these increasing `counts` of angles before the `forced` ones.
 
     No more modes are fitted below a misfit of `aim`. A flow's frequencies are positive and in increasing order.

@@ -48,7 +48,10 @@ def follow(
             period, now, start = time_scale(equation, start, accuracy)
             path = equation.trajectory(start, period, accuracy)
             if transient:
-                start, now = path.sampled(start, now, now + period * np.arange(1, transient + 1))[:, -1], now + period * transient
+                start, now = (
+                    path.sampled(start, now, now + period * np.arange(1, transient + 1))[:, -1],
+                    now + period * transient,
+                )
             samples = _samples_a_period(equation, path, start, now, period, FAINT[is_conservative])
     except Undefined as reason:
         raise Undefined(f"from guess.start, {reason}") from None

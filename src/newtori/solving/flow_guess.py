@@ -9,8 +9,8 @@ from newtori.equations import FlowEquation, Problem, State, Tolerance, forms, po
 from newtori.equations.quantities import energy_of
 from newtori.errors import InputError, NoTorus
 from newtori.families import growth
-from newtori.guesses import first as guessed
 from newtori.guesses import drifts, lifting, tracing
+from newtori.guesses import first as guessed
 from newtori.guesses.first import at_point, fitted_to, from_fit, near
 from newtori.guesses.guess import Guess
 from newtori.linear.preconditioners import directions

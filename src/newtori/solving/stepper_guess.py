@@ -26,7 +26,9 @@ def first(run: Run, equation: SteppedMap, problem: Problem, guess: Guess) -> tup
         if guess.torus and not guess.torus.equation.is_like(equation):
             guess = _cut(guess.torus, guess)
         if (point := guess.point if guess.orbit is None else guess.orbit[:, -1]) is not None:
-            equation = sampling.on_leader(run.team, equation, lambda: equation.checked(point[:, None], np.empty((0, 1))))
+            equation = sampling.on_leader(
+                run.team, equation, lambda: equation.checked(point[:, None], np.empty((0, 1)))
+            )
         if guess.start is not None and equation.model.drifts:
             equation, guess = _followed(run, equation, problem, guess)
         state, grids, problem = map_guess.first(run, equation, problem, guess)
@@ -74,5 +76,7 @@ def _followed(run: Run, equation: SteppedMap, problem: Problem, guess: Guess) ->
         raise NoTorus("periodic", f"the orbit settles on a periodic orbit of period {period:.6g}, not a torus")
     log.info("the orbit turns with the period %.8g", period)
     guess = replace(guess, start=None, transient=None, iterates=None)
-    guess = replace(guess, periodic=points[:, -1]) if is_point else replace(guess, orbit=points[:, :: equation.model.power])
+    guess = (
+        replace(guess, periodic=points[:, -1]) if is_point else replace(guess, orbit=points[:, :: equation.model.power])
+    )
     return equation.with_model(with_period(equation.model, period)), guess

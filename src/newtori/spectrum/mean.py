@@ -91,7 +91,9 @@ class PencilMean(Mean):
         weights, algebraic = descriptor.mass - self._constraints / (z + self._decay), descriptor.algebraic
         if not descriptor.infinite:
             return lambda columns: solve(descriptor.mass @ columns)
-        return lambda columns: descriptor.differential(solve(weights @ columns)) + algebraic @ columns / (z + self._decay)
+        return lambda columns: (
+            descriptor.differential(solve(weights @ columns)) + algebraic @ columns / (z + self._decay)
+        )
 
     def slowest(self, left_side: LeftSide, count: int) -> np.ndarray:
         from scipy import linalg
@@ -101,7 +103,10 @@ class PencilMean(Mean):
         if d <= 4 * count + 200:
             values, vectors = linalg.eig(self @ np.eye(d))
         else:  # those nearest 0
-            inverse, start = LinearOperator((d, d), self.resolvent(shift), dtype=float), np.random.default_rng(0).random(d)
+            inverse, start = (
+                LinearOperator((d, d), self.resolvent(shift), dtype=float),
+                np.random.default_rng(0).random(d),
+            )
             try:
                 values, vectors = eigs(inverse, count + 8, v0=start, tol=1e-10, maxiter=300)
             except ArpackNoConvergence as partly:
