@@ -21,6 +21,7 @@ from newtori.equations.forms import asked_for
 from newtori.equations.points import transferred
 from newtori.errors import InputError, NoTorus
 from newtori.files import arrays, result
+from newtori.files.complex_input import as_parts
 from newtori.files.record import Source
 from newtori.grid import Team
 from newtori.guesses.guess import Guess
@@ -72,10 +73,9 @@ def solve(
 
     The keywords are the keys of a case file's [torus], [guess] and [solver]; `guess_frequencies` is
     guess.frequencies. `orbit`, `series` and `points` may also be arrays, `series` the pair (t, x) of `solve_ivp`,
-    and `torus` a Torus. `transfer` takes
-    states (d, n) of that torus to those of this system, as from a coarser mesh in space. `max_seconds` limits all
-    the tries together, and ends them with the status "budget". `comm` is an mpi4py communicator, by default the
-    world's. The leading rank calls `progress` with each row of the history.
+    and `torus` a Torus. `transfer` takes states (d, n) of that torus to those of this system, as from a coarser mesh
+    in space. `max_seconds` limits all the tries together, and ends them with the status "budget". `comm` is an mpi4py
+    communicator, by default the world's. The leading rank calls `progress` with each row of the history.
     """
     deadline = math.inf if max_seconds is None else time.monotonic() + _seconds(max_seconds)
     if not isinstance(system, System):
@@ -106,9 +106,10 @@ def solve(
     problem = Problem.checked(equation, rotation, shift, free, energy, winding, frequencies, dimension)
     given = {"mean": mean, "start": start, "periodic": periodic}
     with team.agreement():
-        given = {key: arrays.point(key, system.model.as_real(value), d) for key, value in given.items()}
-        given["points"] = None if points is None else arrays.grid(system.model.as_real(points), d)
-    given["orbit"] = None if orbit is None else team.lead(lambda: arrays.table("orbit", system.model.as_real(orbit), d))
+        given = {key: arrays.point(key, as_parts(key, value, system.model), d) for key, value in given.items()}
+        given["points"] = None if points is None else arrays.grid(as_parts("points", points, system.model), d)
+    if orbit is not None:
+        given["orbit"] = team.lead(lambda: arrays.table("orbit", as_parts("orbit", orbit, system.model), d))
     given["series"] = None if series is None else team.lead(lambda: _series(series, system))
     given["picks_torus"] = start is not None and all(key is None for key in (problem.shift, frequencies, energy, free))
     counts = {"transient": transient, "iterates": iterates, "amplitude": amplitude, "period": period, "drifts": drifts}

@@ -13,6 +13,7 @@ from newtori.files.case import read_case
 from newtori.files.model import Blueprint, build_system
 from newtori.files.record import Source
 from newtori.grid import Team
+from newtori.guesses.guess import KINDS
 from newtori.log import log, muted
 from newtori.models import System
 from newtori.torus import Torus
@@ -74,9 +75,7 @@ def _essentials(source: Source, section: str) -> dict[str, Any]:
     """A table without its budgets, and with paths as bare names, since a folder may move."""
     budgets = _BUDGETS.get(section, ())
     table = {key: value for key, value in source.tables.get(section, {}).items() if key not in budgets}
-    paths = {"system": ("file",), "guess": ("orbit", "series", "torus", "points", "mean", "start", "periodic")}.get(
-        section, ()
-    )
+    paths = {"system": ("file",), "guess": KINDS}.get(section, ())
     return table | {key: Path(table[key]).name for key in paths if isinstance(table.get(key), str)}
 
 

@@ -74,7 +74,7 @@ class Tape:
         Where a factor of the chain rule may be infinite, the product is a "chain", for which 0 × ∞ is 0.
         """
         slopes: dict[int, dict[int, Any]] = {each.place: {index: 1} for index, each in enumerate(inputs)}
-        unbounded = set()
+        unbounded = set[int]()
         for place, (name, *places) in enumerate(self.operations[:]):
             rules: tuple[Callable[..., Any], ...] = (_SLOPES[name],) if name in _SLOPES else _PARTIALS.get(name, ())
             if rules and (name in _UNBOUNDED or unbounded.intersection(places)):

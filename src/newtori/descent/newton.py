@@ -77,7 +77,7 @@ def descend(state: State, closure: Closure, run: Run, control: StepControl) -> I
 def _passes_on(before: Residual, after: Residual, at_rest: np.ndarray) -> bool:
     """Whether a step has solved the rows that had a residual, and set others going that have so far been at rest.
 
-    Their scales were not measured on any motion, so they cannot weigh the step. Down a cascade, each row does that once.
+    Their scales were measured on no motion, so they cannot weigh the step. Down a cascade, each row does that once.
     """
     return bool(after.largest[~at_rest].max(initial=0) < SOLVED * before.largest.max() < after.norm < np.inf)
 

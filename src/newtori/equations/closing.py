@@ -222,9 +222,9 @@ def varying(state: State, closure: Closure, name: Name) -> tuple[State, Closure,
     if quantity in closure.free and closure.symplectic:
         return replace(state, constraints=energy), Closure((), True), quantity
     if closure.free == (quantity,):  # a conserved quantity can vary in its place
-        if linear := len(state.calibration.linear_invariants or ()):
-            if linear <= neutral.MOST and not any(each.unfolds and each != ENERGY for each in state.constraints):
-                state = neutral.holding(neutral.released(state), neutral.linear_gradients(state))
+        linear = len(state.calibration.linear_invariants or ())
+        if 0 < linear <= neutral.MOST and not any(each.unfolds and each != ENERGY for each in state.constraints):
+            state = neutral.holding(neutral.released(state), neutral.linear_gradients(state))
         for kind in (KernelCoordinate, Invariant):
             if other := next((each for each in state.constraints if isinstance(each, kind)), None):
                 return state, Closure((other,)), quantity

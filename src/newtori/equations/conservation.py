@@ -38,7 +38,7 @@ def found(equation: Equation, x: np.ndarray, theta: np.ndarray) -> LinearInvaria
     known, model = equation.calibration.linear_invariants, equation.model
     if known is not None and not known:
         return known
-    if not equation.may_be_probed or equation.calibration.symplectic or len(model.angles) == model.dimension:
+    if not model.may_be_probed or equation.calibration.symplectic or len(model.angles) == model.dimension:
         return NONE
     rates = _Rates(equation, x, theta)
     with np.errstate(all="ignore"):

@@ -78,7 +78,7 @@ def damped(state: State) -> State:
         term = sparse.csr_matrix(RATE * left @ gradients.T)
         parts = {each.name: getattr(pattern, each.name) for each in fields(pattern)}
         equation = equation.recalibrated(pattern=_DampedPattern(**parts, term=term))
-    return _DampedState(**{each.name: getattr(state, each.name) for each in fields(state)} | {"equation": equation})
+    return replace(_DampedState(**{each.name: getattr(state, each.name) for each in fields(state)}), equation=equation)
 
 
 def completed(

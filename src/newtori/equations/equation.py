@@ -96,11 +96,6 @@ class Equation:
         return False
 
     @property
-    def may_be_probed(self) -> bool:
-        """Whether a call of the model's function for each coordinate costs little beside a solve."""
-        return True
-
-    @property
     def is_large(self) -> bool:
         """Whether J is applied and never stored."""
         return self.dimension > STORED_UP_TO

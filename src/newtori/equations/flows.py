@@ -98,7 +98,8 @@ class FlowEquation(Equation):
         code = None if is_stiff else field.verified(0.0, start[:, None], theta, self.duration).compiled
         velocity = field.at_one_point(start, theta)[0]
         path = Trajectory(velocity, jacobian, scale, is_stiff, accuracy, model.label, code, theta, bool(model.angles))
-        return replace(path, implicit=self._implicit_field(period)) if model.mass else path
+        is_large_and_stiff = is_stiff and len(start) > LSODA_UP_TO
+        return replace(path, implicit=self._implicit_field(period)) if model.mass or is_large_and_stiff else path
 
     def _is_stiff(self, start: np.ndarray, period: float) -> bool:
         product = sparsity.mean_product(self, start[:, None], 0 * self.forcing[:, None])
@@ -109,6 +110,8 @@ class FlowEquation(Equation):
         return bool(np.sqrt(growth[-1] * growth[-2]) * self.calibration.frequency_scale * period / (2 * np.pi) > STIFF)
 
     def _implicit_field(self, period: float) -> ImplicitField:
+        from scipy import sparse
+
         scale, forcing = self.scale[:, None], self.forcing[:, None]
 
         def rates(t: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -117,8 +120,8 @@ class FlowEquation(Equation):
         def jacobian(t: float, y: np.ndarray) -> Any:
             return self.calibration.frequency_scale * sparsity.mean(self, y[:, None] * scale, forcing * t)
 
-        assert self.left_side.mass is not None
-        return ImplicitField(self.left_side.mass, rates, jacobian, period, self.model.label)
+        mass = sparse.identity(self.dimension, format="csr") if self.left_side.mass is None else self.left_side.mass
+        return ImplicitField(mass, rates, jacobian, period, self.model.label)
 
 
 def _weighted(weights: np.ndarray, values: np.ndarray, parameters: Any) -> np.ndarray:

@@ -38,7 +38,7 @@ def _least_singular_value(rows: np.ndarray) -> float:
         return float(np.linalg.svd(rows, compute_uv=False)[-1])
     from scipy import linalg
 
-    triangle, vector = np.linalg.qr(rows.T, "r"), np.random.default_rng(0).standard_normal(len(rows))
+    triangle, vector = np.asarray(np.linalg.qr(rows.T, "r")), np.random.default_rng(0).standard_normal(len(rows))
     if not triangle.diagonal().all():
         return 0.0
     for way in "TNTN":

@@ -11,9 +11,10 @@ from typing import Any
 from newtori.checks import spelt
 from newtori.errors import EXCERPT_LENGTH, InputError, excerpt, unknown_name
 from newtori.expression import evaluate, names_in
-from newtori.files import fingerprint, toml
+from newtori.files import complex_input, fingerprint, toml
 from newtori.files.record import Source
 from newtori.files.text import read_text
+from newtori.guesses.guess import KINDS
 
 # What each key holds. "numbers" is a flat list, and "array" a rectangular one of any depth.
 KEYS = {
@@ -60,10 +61,11 @@ _WANTED = {
     "path": "one path in quotes",
 }
 _MAY_NAME_PARAMETERS = ("system.period", "system.frequencies")
+_MAY_BE_COMPLEX = ("guess.mean", "guess.start", "guess.periodic")
 # An override of one of these displaces the others.
 _EXCLUSIVE = {
     "torus": {"rotation", "shift", "frequencies"},
-    "guess": {"mean", "start", "periodic", "orbit", "series", "torus", "points"},
+    "guess": set(KINDS),
 }
 _DEPENDS_ON = {"guess": {"amplitude": "periodic", "period": "periodic", "frequencies": "points"}}
 _OVERRIDE = re.compile(r"\s*(\w+)\.([^\s=.\[]+)(?:\[(\d{1,9})\]|\.(\w{1,20}))?\s*=(.*)", re.S | re.ASCII)
@@ -231,6 +233,8 @@ def _numbers(name: str, value: Any, depth: int) -> Any:
     if isinstance(value, list) and depth < toml.MAX_DEPTH:
         return [_numbers(name, entry, depth + 1) for entry in value]
     if isinstance(value, str):
+        if name in _MAY_BE_COMPLEX and (number := complex_input.number(value)) is not None:
+            return str(number)  # which JSON can hold
         if name in _MAY_NAME_PARAMETERS and names_in(value):
             return value  # the system evaluates it, anew whenever they change
         try:

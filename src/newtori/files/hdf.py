@@ -16,7 +16,7 @@ from newtori.files.atomic import replacing
 from newtori.grid import Team
 from newtori.grid.routing import in_slabs
 
-FORMAT_VERSION = 3  # the newest. Only a whole torus needs it
+FORMAT_VERSION = 3  # the newest. A file has the oldest that its torus allows
 _BATCH = 2**20  # numbers that a rank sends at once
 
 Arrays = dict[str, tuple[State, np.ndarray]]  # by their paths: values (..., points) on the grid of that state

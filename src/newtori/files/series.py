@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from newtori.errors import InputError, excerpt
+from newtori.files import complex_input
 from newtori.files.arrays import is_path
 from newtori.files.table import Table, is_npy, read_lines, read_npy
 from newtori.log import log
@@ -31,7 +32,7 @@ def series(value: Any, model: Model) -> tuple[np.ndarray, np.ndarray]:
 
 def _given(value: Any, model: Model) -> tuple[np.ndarray, np.ndarray]:
     d = model.dimension
-    value = (value.t, value.y) if isinstance(value, dict) and hasattr(value, "y") else value  # all that solve_ivp gave
+    value = (value["t"], value["y"]) if isinstance(value, dict) and {"t", "y"} <= set(value) else value  # of solve_ivp
     with suppress(TypeError, ValueError):
         if isinstance(value, tuple | list) and len(value) == 2:
             t, x = np.asarray(value[0]), np.atleast_2d(value[1])
@@ -50,10 +51,8 @@ def _given(value: Any, model: Model) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _read(path: Path, model: Model) -> tuple[np.ndarray, np.ndarray]:
-    d, array = model.dimension, None
-    with suppress(Exception):  # reading it as a table says what is wrong
-        array = np.load(path, mmap_mode="r", allow_pickle=False) if model.is_complex and is_npy(path) else None
-    if np.iscomplexobj(array):
+    d = model.dimension
+    if model.is_complex and (array := complex_input.read(path)) is not None:
         return series(array, model)
     table = read_npy(path) if is_npy(path) else read_lines(path, d + 1)
     rows, columns = table.values.shape

@@ -13,11 +13,11 @@ from newtori.guesses.guess import Guess
 _SAMPLES = 128  # in one period of an orbit whose drifts are sought
 
 
-def comoving(run: Run, equation: FlowEquation, problem: Problem, guess: Guess) -> tuple[FlowEquation, Guess]:
+def comoving(run: Run, equation: FlowEquation, problem: Problem, guess: Guess) -> FlowEquation:
     """The equation in the frame that drifts with the guess, as far as that is known yet. Collective."""
     model, drifts, point = equation.model, guess.drifts, guess.point
     if not model.symmetries:
-        return equation, guess
+        return equation
     if drifts is None and guess.torus and len(guess.torus.model.drifts) == len(model.drifts):
         drifts = guess.torus.model.drifts
     elif drifts is None and point is not None and problem.seeks_point(equation):
@@ -27,8 +27,8 @@ def comoving(run: Run, equation: FlowEquation, problem: Problem, guess: Guess) -
         tried = near(run.team, forms.with_time_scale(equation, np.array([2 * np.pi / period])), guess.periodic)
         drifts = run.team.lead(lambda: _closing(tried, guess.required_point, period))
     if drifts is None:
-        return equation, guess
-    return equation.with_model(replace(model, drifts=tuple(map(float, drifts)))), guess
+        return equation
+    return equation.with_model(replace(model, drifts=tuple(map(float, drifts))))
 
 
 def _at_point(equation: FlowEquation, point: np.ndarray) -> np.ndarray:

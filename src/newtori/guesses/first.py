@@ -19,6 +19,7 @@ from newtori.equations import (
     neutral,
     points,
     sampling,
+    sparsity,
 )
 from newtori.equations.angles import oriented
 from newtori.equations.sampling import SAMPLE
@@ -31,6 +32,7 @@ from newtori.guesses import series as time_series
 from newtori.guesses.frequencies import Fit
 from newtori.guesses.guess import Guess
 from newtori.guesses.orbit import analyse
+from newtori.linear.preconditioners import directions
 from newtori.log import log
 
 E = TypeVar("E", bound=Equation)
@@ -115,6 +117,18 @@ def at_point(run: Run, equation: Equation, point: np.ndarray) -> tuple[State, Gr
     return State(equation, layout, coefficients, np.zeros((d, 0), int), np.empty(0)), grids
 
 
+def near_equilibrium(run: Run, equation: Equation, point: np.ndarray) -> tuple[State, Grids]:
+    """A point (d,) of a flow, with the time scale of its two leading eigenvalues that are not a symmetry's."""
+    equation = near(run.team, equation, point)
+
+    def leading() -> np.ndarray:
+        mean, drifts = sparsity.mean(equation, point[:, None], np.empty((0, 1))), equation.model.drifts
+        rates = abs(directions.eigenpairs(mean, equation.left_side, 2 + len(drifts))[0])
+        return rates * equation.calibration.frequency_scale
+
+    return at_point(run, forms.with_time_scale(equation, run.team.lead(leading)), point)
+
+
 def near(team: Team, equation: E, point: np.ndarray, accuracy: float = DEFAULT) -> E:
     """The equation, calibrated at one point (d,)."""
     x = point[:, None] * (1 + 1e-8 * np.arange(SAMPLE))
@@ -124,7 +138,11 @@ def near(team: Team, equation: E, point: np.ndarray, accuracy: float = DEFAULT) 
 
 def from_fit(run: Run, equation: Equation, fit: Fit) -> tuple[State, Grids]:
     """The state of a fitted series, with its equation calibrated on it."""
-    state, grids = _on_grid(run, equation, fit)
+    if fit.drifts:
+        equation = equation.with_model(replace(equation.model, drifts=fit.drifts))
+    state, grids = (
+        _on_grid(run, equation, fit) if len(fit.shift) else near_equilibrium(run, equation, fit.terms[:, 0].real)
+    )
     return fitted_to(state, Problem(), Tolerance(run.settings.tolerance)), grids
 
 

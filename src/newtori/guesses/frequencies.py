@@ -64,4 +64,5 @@ class Fit:
     is_sharp: bool = False  # whether the terms are those of a spline through the iterates
     power: int = 1  # if the torus is one of a chain, and j counts those iterates
     covering: Covering = ONCE
+    drifts: tuple[float, ...] | None = None  # of the frame in which the orbit was fitted, if that is not the model's
     ambiguity: float = 0.0  # share of the torus in terms that may belong to other modes, for all that the orbit shows

@@ -7,18 +7,25 @@ symmetry: it turns, or if it has no weights m, it slides.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from newtori.arrays import birkhoff_weights
-from newtori.errors import NoTorus
+from newtori.errors import InputError
 from newtori.linear.preconditioners.directions import leading_vectors
 from newtori.models import Model
 
 _WHOLE_UP_TO = 256  # states, and else directions, in which the generators are diagonalized
 _FAINT = 1e-3  # share of the largest amplitude, below which a mode does not tell the drifts
-_AT_REST = 1e-3  # share of its motion that is left of an orbit which only drifts
+_STILL = 0.1  # radians by which a typical mode must turn along the orbit, or else there is no drift
 _LINES, _WEAK = 4, 0.05  # spectral lines of a mode that are looked at, down to this share of its strongest
+
+
+class Comoving(NamedTuple):
+    points: np.ndarray  # (d, n)
+    drifts: tuple[float, ...]
+    motion: float  # that is left, as a share of the orbit's own
 
 
 class GroupAction:
@@ -55,10 +62,11 @@ class GroupAction:
         change = z * np.expm1(1j * self._weights @ amounts) + self._slides @ amounts
         return x + self._scale * (self._vectors @ change).real
 
-    def drifts(self, t: np.ndarray, x: np.ndarray, is_closed: bool = False) -> np.ndarray:
+    def drifts(self, t: np.ndarray, x: np.ndarray, is_closed: bool = False, is_near: bool = False) -> np.ndarray:
         """Of the frame in which the orbit x (d, n), at even times, is quasi-periodic; or closes, if it `is_closed`.
 
-        Many frames are such, since a drift may take in any frequency of the orbit. In this one it moves little.
+        Many frames are such, since a drift may take in any frequency of the orbit. In this one it moves little. Or, if
+        the orbit's own frame `is_near` the one wanted, this is the nearest.
         """
         z, step = self._amplitudes(x), t[1] - t[0]
         weights = np.full(len(t) - 1, 1 / (len(t) - 1)) if is_closed else birkhoff_weights(len(t) - 1)
@@ -71,46 +79,56 @@ class GroupAction:
             return np.linalg.lstsq(np.vstack([rows, slides]), np.append(rates, speeds), rcond=1e-8)[0]
 
         mean_rates = (abs(turns) * np.angle(turns)) @ weights / step / np.maximum(sizes, 1e-300) * (sizes > 0)
-        calmest, chosen = fitted(self._weights * sizes[:, None], mean_rates), self._basic_modes(sizes)
-        rates = []
-        for signal, wanted in zip(z[chosen], self._weights[chosen] @ calmest, strict=True):
+        calmest = fitted(self._weights * sizes[:, None], mean_rates)
+        # A reflection may rule out a drift, as in a standing wave. Then no line need lie where its mode is at rest.
+        typical = np.linalg.norm(self._weights * sizes[:, None], axis=0) / (np.linalg.norm(sizes) + 1e-300)
+        is_still = (abs(calmest) * typical * (t[-1] - t[0]) < _STILL) & (typical > 0) & (not is_closed)
+        turning = self._weights * ~is_still
+        chosen, rates = _basic_modes(turning, sizes * turning.any(axis=1)), []
+        for signal, wanted in zip(z[chosen], turning[chosen] @ (0 * calmest if is_near else calmest), strict=True):
             if is_closed:
                 span = t[-1] - t[0]
                 rates.append(wanted + np.angle(signal[-1] / signal[0] * np.exp(-1j * wanted * span)) / span)
             else:
-                rates.append(min(_lines(signal) / step, key=lambda line, wanted=wanted: abs(line - wanted)))  # type: ignore[misc]
-        return fitted(self._weights[chosen], np.array(rates))
+                lines = _lines(signal) / step
+                rates.append(lines[abs(lines - wanted).argmin()])
+        return fitted(turning[chosen], np.array(rates))
 
     def _amplitudes(self, x: np.ndarray) -> np.ndarray:
         return self._dual @ (x / self._scale) - self._centres[:, None]
 
-    def _basic_modes(self, sizes: np.ndarray) -> list[int]:
-        """Strong modes, of whose weights those of all others are whole combinations, as far as there are such."""
-        strong, chosen = [int(i) for i in np.argsort(-sizes) if sizes[i] > _FAINT * sizes.max()], list[int]()
-        for mode in strong:
-            shares = np.linalg.lstsq(self._weights[chosen].T, self._weights[mode], rcond=None)[0]
-            if np.linalg.norm(shares @ self._weights[chosen] - self._weights[mode]) > 1e-3 * np.linalg.norm(
-                self._weights[mode]
-            ):
-                chosen.append(mode)
-            elif (is_part := (abs(shares) > 0.01) & (abs(shares) < 0.9)).any():
-                chosen[int(is_part.argmax())] = mode
-        return chosen
+    
 
 
-def without_drift(
-    model: Model, scale: np.ndarray, t: np.ndarray, x: np.ndarray
-) -> tuple[np.ndarray, tuple[float, ...]]:
-    """An orbit x (d, n) of the model at even times, in the frame in which it does not drift; and its drifts."""
+def without_drift(model: Model, scale: np.ndarray, t: np.ndarray, x: np.ndarray) -> Comoving:
+    """An orbit x (d, n) of the model at even times, in the frame in which it does not drift."""
     if not model.symmetries or not (action := GroupAction(model, scale, x)).is_known:
-        return x, model.drifts
-    found = action.drifts(t, x)
-    still, drifts = action.moved(x, -np.outer(found, t - t[0])), tuple((found + model.drifts).tolist())
+        return Comoving(x, model.drifts, 1.0)
+    found = action.drifts(t, x, is_near=any(model.drifts))
+    still = action.moved(x, -np.outer(found, t - t[0]))
     before, after = (np.linalg.norm(each[:, len(t) // 2 :].std(axis=1) / scale) for each in (x, still))
-    if after < _AT_REST * before and not len(model.frequencies):
-        speeds = np.round(drifts, 6).tolist()
-        raise NoTorus("periodic", f"the orbit only drifts, at {speeds}: for that point set torus.dimension = 0")
-    return still, drifts
+    return Comoving(still, tuple((found + model.drifts).tolist()), float(after / (before + 1e-300)))
+
+
+def in_frame(model: Model, scale: np.ndarray, t: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """An orbit x (d, n) of the user's own field, seen from the frame that has the model's drifts."""
+    if not any(model.drifts):
+        return x
+    if not (action := GroupAction(model, scale, x)).is_known:
+        raise InputError("guess.series needs system.symmetries that turn or shift the state; give guess.start instead")
+    return action.moved(x, -np.outer(model.drifts, t - t[0]))
+
+
+def _basic_modes(weights: np.ndarray, sizes: np.ndarray) -> list[int]:
+    """Strong modes, of whose weights those of all others are whole combinations, as far as there are such."""
+    strong, chosen = [int(i) for i in np.argsort(-sizes) if sizes[i] > _FAINT * sizes.max()], list[int]()
+    for mode in strong:
+        shares = np.linalg.lstsq(weights[chosen].T, weights[mode], rcond=None)[0]
+        if np.linalg.norm(shares @ weights[chosen] - weights[mode]) > 1e-3 * np.linalg.norm(weights[mode]):
+            chosen.append(mode)
+        elif (is_part := (abs(shares) > 0.01) & (abs(shares) < 0.9)).any():
+            chosen[int(is_part.argmax())] = mode
+    return chosen
 
 
 def _span(x: np.ndarray, constants: np.ndarray, linear: Callable[[int, np.ndarray], np.ndarray]) -> np.ndarray:

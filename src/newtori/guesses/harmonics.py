@@ -121,7 +121,7 @@ class _Series:
             return np.rint(abs(wrap(k @ self.shift)) / self.window.resolution * cells).astype(int).tolist()
 
         top = round(np.pi / self.window.resolution * cells)
-        is_taken, new = np.zeros(top + 1, bool), []
+        is_taken, new = np.zeros(top + 1, bool), list[int]()
         is_taken[top - cells // 2 :] = True  # a wave there cannot be told from its own alias
         room = min(most - len(self.k), 2 * len(self.k) + 30)
         for index, at in enumerate(cell(self.k) + cell(modes), -len(self.k)):

@@ -9,6 +9,7 @@ from newtori.equations import FlowEquation
 from newtori.errors import InputError, NoTorus, Undefined
 from newtori.guesses import tracing
 from newtori.guesses.frequencies import Fit, unwrap
+from newtori.guesses.group_action import in_frame
 from newtori.log import log
 
 SHORTEST = 32  # rows
@@ -29,6 +30,7 @@ def fit(equation: FlowEquation, t: np.ndarray, x: np.ndarray, axes: int | None =
     """
     require_rows(t)
     t, x = _unrounded(t), _unwrapped(equation, x)
+    x = in_frame(equation.model, equation.scale, t, x)
     t, x = _bridged(equation, t, x)
     is_even = np.ptp(np.diff(t)) < 1e-6 * (t[1] - t[0])
     times = np.linspace(t[0], t[-1], min(len(t) if is_even else 3 * len(t) // 2, LONGEST))

@@ -9,6 +9,7 @@ from newtori.equations import FlowEquation
 from newtori.errors import InputError, NoTorus, Undefined
 from newtori.guesses import fitting
 from newtori.guesses.frequencies import AMBIGUOUS, Fit
+from newtori.guesses.group_action import without_drift
 from newtori.guesses.samples import MOST_VALUES, Samples, lengthened, stretches
 from newtori.integrators.trajectory import Trajectory
 
@@ -23,6 +24,7 @@ AIMS = (1e-5, 1e-7)  # misfit below which no more modes are fitted, in those two
 ORBIT_SAMPLES = 64  # in one period of a periodic orbit
 CLOSES = 1e-3  # share of its size by which such an orbit may miss its start, and need no other try
 _STILL = 1e-7  # spread, in the coordinates' scales, of an orbit that is at rest
+_ONLY_DRIFTS = 1e-3  # share of its motion that is left of a relative equilibrium, in its own frame
 _PROBED = 2  # periods in which the fastest motion is looked for
 _BETWEEN = (3 - 5**0.5) / 2  # share of a step at which no aliased wave is in phase with its alias
 
@@ -63,7 +65,7 @@ def follow(
     usual = [n for n in PERIODS if n == PERIODS[0] or n * samples <= min(MOST_VALUES / len(start), MOST_SAMPLES)]
     wanted = stretches([iterates] if iterates else usual, brief // 2 if is_brief else 0, is_conservative)
     wanted = [(0, brief), *wanted] if is_brief else wanted
-    best = None
+    best: Fit | None = None
     for points, first in lengthened(advance, start, [(samples * i, samples * n) for i, n in wanted]):
         before, fit = best, fitted(equation, points, step, now + step * first, axes, is_conservative)
         best = fit if before is None or not is_conservative or (fit and fit.misfit < 3 * before.misfit) else before
@@ -79,6 +81,10 @@ def fitted(
     equation: FlowEquation, points: np.ndarray, step: float, since: float, axes: int | None, is_conservative: bool
 ) -> Fit | None:
     """The fit of samples (d, n) that are `step` apart from the time `since`, with `axes` internal angles if known."""
+    points, drifts, motion = without_drift(equation.model, equation.scale, step * np.arange(points.shape[1]), points)
+    if motion < _ONLY_DRIFTS and not (axes or len(equation.forcing)):
+        no_angles = np.zeros((len(points), 0), int)
+        return Fit(np.empty(0), no_angles, no_angles[:1], points[:, -1:] + 0j, 0.0, drifts=drifts)
     orbit, forcing, d = Samples(equation.model, points, equation.scale), equation.forcing, equation.dimension
     most = max(fitting.MOST_ANGLES - len(forcing), 0)
     if (axes or 0) > most:
@@ -88,7 +94,7 @@ def fitted(
     if not (fit := fitting.torus(orbit, forcing * step, counts, AIMS[is_conservative], is_flow=True)):
         return None
     internal = fit.shift[: len(fit.shift) - len(forcing)] / step
-    return replace(orbit.completed(fit, forcing * since), shift=np.concatenate([internal, forcing]))
+    return replace(orbit.completed(fit, forcing * since), shift=np.concatenate([internal, forcing]), drifts=drifts)
 
 
 def accepted(fit: Fit | None, axes: int | None, what: str) -> Fit:
@@ -106,8 +112,8 @@ def accepted(fit: Fit | None, axes: int | None, what: str) -> Fit:
 
 
 def _is_periodic(fit: Fit, axes: int | None) -> bool:
-    """Whether it is a periodic orbit that was not asked for."""
-    return len(fit.shift) < 2 and axes is None
+    """Whether it is a periodic orbit that was not asked for. One that drifts along a symmetry sweeps out a torus."""
+    return len(fit.shift) < 2 and axes is None and not fit.drifts
 
 
 def _samples_a_period(

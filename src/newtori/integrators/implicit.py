@@ -60,7 +60,7 @@ class _Stepper:
         self._nodes = np.append(0, tableau().nodes)
         self._to_powers = np.linalg.inv(np.vander(self._nodes, increasing=True))[:, 1:].T
         self._powers, self._last = np.zeros((len(y), STAGES + 1)), field.period  # the last step's polynomial and length
-        self._rung = 10
+        self._rung, self._is_fresh = 10, False
         kernel = kernels(field.mass, SINGULAR)[1]
         self._algebraic = kernel @ kernel.T
         self._refresh()

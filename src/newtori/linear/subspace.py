@@ -67,7 +67,7 @@ def dominant(state: State, accuracy: float, most: int, least: int = 1, seed: int
         for _ in range(-(-_PROBES // layout.size))
     ]
     search = _Search(d, 2 * most, seed)
-    images, new, weight = [], np.hstack(probes) / math.sqrt(len(probes)), 1 / math.sqrt(layout.size)
+    images, new, weight = list[np.ndarray](), np.hstack(probes) / math.sqrt(len(probes)), 1 / math.sqrt(layout.size)
     while True:
         interruption.check_together(team)
         columns = weight * gather(team, new)

@@ -115,7 +115,7 @@ class Function:
 
         with contextlib.suppress(InputError, TypeError, ValueError), np.errstate(all="ignore"):
             trials = (0.0, start), (0.37, start * (1 + 1e-3 * np.sin(np.arange(1.0, len(start) + 1))) + 1e-9)
-            pairs = [(np.array(on_numbers(*at), float), on_arrays(*at)) for at in trials]
+            pairs = [(np.array(on_numbers(*at)).astype(float, casting="same_kind"), on_arrays(*at)) for at in trials]
             if all(a.shape == b.shape and np.allclose(a, b, 1e-10, 1e-14 * abs(b).max()) for a, b in pairs):
                 return on_numbers
         return on_arrays

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -48,7 +48,6 @@ class Model:
     is_complex: bool = False  # whether the coordinates are the real and then the imaginary parts of the user's state
     coordinates: tuple[str, ...] = ()  # their names, if the user gave any
     section: Section | None = None
-
     clock: Numbers | None = None  # the period or the frequencies, as expressions in the parameters
     period: float | None = None  # of a field's first forced angle
     frequencies: np.ndarray = field(default_factory=lambda: np.empty(0))  # of all the forced angles
@@ -60,6 +59,13 @@ class Model:
     couplings: tuple[str, ...] = ()  # parameters at whose zero the momenta are constant
     homotopy: float = 1.0  # a factor on those
     semilinear: Semilinear | None = None
+
+    may_be_probed: ClassVar[bool] = True  # whether a call for each coordinate, as for a column of J, costs little
+
+    @property
+    def has_free_period(self) -> bool:
+        """Whether it is a flow's map over a time that is solved for."""
+        return False
 
     @cached_property
     def keywords(self) -> Mapping[str, Any]:

@@ -59,13 +59,19 @@ class SteppedModel(Model):
     Without forcing T is an unknown, which moves the image along the flow. So it is the model's one drift, as log T.
     """
 
+    may_be_probed = False
+
+    @property
+    def has_free_period(self) -> bool:
+        return bool(self.drifts)
+
     def __post_init__(self) -> None:
         if self.drifts:
             object.__setattr__(self, "period", None if math.isnan(self.drifts[0]) else math.exp(self.drifts[0]))
 
     @classmethod
     def of(cls, model: Model) -> SteppedModel:
-        return cls(**{each.name: getattr(model, each.name) for each in fields(Model)} | {"is_field": False})
+        return replace(cls(**{each.name: getattr(model, each.name) for each in fields(Model)}), is_field=False)
 
     def with_parameters(self, changes: Mapping[str, Any]) -> Model:
         model = replace(self, parameters={**self.parameters, **changes})
@@ -77,7 +83,6 @@ class SteppedModel(Model):
 
 
 def is_stepper(model: Model) -> bool:
-    """Whether each evaluation is a call of a simulator, so that J must never be taken column by column."""
     return isinstance(model, SteppedModel)
 
 

@@ -11,7 +11,6 @@ from newtori.errors import NoTorus, Undefined
 from newtori.linear.factory import Solvers
 from newtori.linear.preconditioners import directions
 from newtori.linear.preconditioners.two_level import coarsened, mean_jacobian
-from newtori.models.stepper import is_stepper
 
 ABOVE_ERROR = 30  # times the residual of the guess, up to which a direction may be neutral on the torus itself
 NEUTRAL = 1e-6  # rate that counts as none even on an exact torus. A wrong guess here costs only a failed attempt
@@ -48,7 +47,7 @@ def _changes_volume(state: State) -> bool:
 
 def is_worth_a_survey(state: State) -> bool:
     """Whether to survey before any try. That costs a large system a solve, so the mean of its J must give a hint."""
-    if is_stepper(state.model):  # which has no mean of J
+    if not state.model.may_be_probed:  # so it has no mean of J
         return False
     if not state.equation.is_large:
         return True

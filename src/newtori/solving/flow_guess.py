@@ -5,15 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from newtori.descent import Grids, Run
-from newtori.equations import FlowEquation, Problem, State, Tolerance, forms, points, sampling, sparsity
+from newtori.equations import FlowEquation, Problem, State, Tolerance, forms, points, sampling
 from newtori.equations.quantities import energy_of
 from newtori.errors import InputError, NoTorus
 from newtori.families import growth
 from newtori.guesses import drifts, lifting, tracing
 from newtori.guesses import first as guessed
-from newtori.guesses.first import at_point, fitted_to, from_fit, near
+from newtori.guesses.first import fitted_to, from_fit, near
 from newtori.guesses.guess import Guess
-from newtori.linear.preconditioners import directions
 from newtori.log import log
 from newtori.solving import map_guess
 from newtori.solving.start import Formulation
@@ -24,7 +23,7 @@ ROUGH = 1e-6  # the tolerance of a map's torus that is only lifted
 
 def first(run: Run, equation: FlowEquation, problem: Problem, guess: Guess) -> tuple[State, Grids, Problem]:
     """The problem that comes back has the frequencies for its shift."""
-    equation, guess = drifts.comoving(run, equation, problem, guess)
+    equation = drifts.comoving(run, equation, problem, guess)
     state, grids = _state(run, equation, problem, guess)
     found, problem = state.shift[: state.internal_angles], problem.near(state.shift)
     is_fixed = problem.fixes_shift and not state.calibration.symplectic  # so the map's torus had a free parameter
@@ -36,7 +35,7 @@ def _state(run: Run, equation: FlowEquation, problem: Problem, guess: Guess) -> 
     if guess.torus and not guess.torus.equation.is_like(equation) and not problem.seeks_point(equation):
         return _lifted(run, equation, _under_flow(equation, guess.torus))
     if problem.seeks_point(equation) and not guess.torus:
-        return _near_equilibrium(run, equation, guess.required_point)
+        return guessed.near_equilibrium(run, equation, guess.required_point)
     if _goes_by_map(equation, problem, guess):
         try:
             return _lifted(run, equation, _of_map(run, equation, problem, guess))
@@ -47,17 +46,6 @@ def _state(run: Run, equation: FlowEquation, problem: Problem, guess: Guess) -> 
     if guess.periodic is not None:
         return _from_periodic(run, equation, problem, guess)
     return guessed.of_flow(run, equation, problem, guess)
-
-
-def _near_equilibrium(run: Run, equation: FlowEquation, point: np.ndarray) -> tuple[State, Grids]:
-    """The point, with the time scale of its two leading eigenvalues."""
-    equation = near(run.team, equation, point)
-
-    def leading() -> np.ndarray:
-        mean = sparsity.mean(equation, point[:, None], np.empty((0, 1)))
-        return abs(directions.eigenpairs(mean, equation.left_side, 2)[0]) * equation.calibration.frequency_scale
-
-    return at_point(run, forms.with_time_scale(equation, run.team.lead(leading)), point)
 
 
 def _goes_by_map(equation: FlowEquation, problem: Problem, guess: Guess) -> bool:

@@ -4,6 +4,8 @@ The orbit's fit only says roughly which torus that is. The torus itself shows ho
 linear solve for each quantity that is held shows how to get there.
 """
 
+from functools import partial
+
 import numpy as np
 
 from newtori.descent import Attempt, Solution
@@ -30,7 +32,7 @@ def through(attempt: Attempt, solution: Solution, start: np.ndarray) -> Solution
         return solution
     try:
         if isinstance(equation := state.equation, MapEquation) and equation.section:
-            start = state.layout.team.lead(lambda point=start: equation.arrival(point))
+            start = state.layout.team.lead(partial(equation.arrival, start))
         for _ in range(_ROUNDS):
             if (moved := _moved(attempt, solution.state, held, start)) is None:
                 break

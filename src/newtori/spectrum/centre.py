@@ -13,7 +13,6 @@ from newtori.linear import subspace
 from newtori.linear.preconditioners import directions
 from newtori.linear.preconditioners.two_level import coarse_space, projected_jacobian
 from newtori.log import log
-from newtori.models.stepper import is_stepper
 
 _HILL = 1200  # the largest order of the eigenproblem
 _FULL_ORBIT, _FULL_POINT = 64, 512  # dimensions up to which all directions are taken, and not only the slowest
@@ -49,7 +48,7 @@ def centre(orbit: State, wanted: float | None = None) -> Centre:
 def _basis(orbit: State) -> np.ndarray:
     """Orthonormal directions (d, r) that hold the centre."""
     d, is_point = orbit.model.dimension, not orbit.layout.axes
-    if is_stepper(orbit.model):
+    if not orbit.model.may_be_probed:
         return subspace.dominant(orbit, max(1e-5, subspace.noise(orbit)), _FULL_ORBIT).basis
     if d <= (_FULL_POINT if is_point else _FULL_ORBIT) or not orbit.equation.is_large:
         return np.eye(d)

@@ -17,7 +17,6 @@ from newtori.equations.neutral import is_hamiltonian, named, trivial_series
 from newtori.equations.quantities import Constraint
 from newtori.equations.underlying import underlying
 from newtori.linear.factory import Solvers
-from newtori.models.stepper import is_stepper
 from newtori.spectrum import compact, dense, jacobian, large, multipliers
 from newtori.spectrum.dense import Found
 from newtori.spectrum.found import Spectrum
@@ -37,7 +36,7 @@ def has_multipliers(state: State) -> bool:
     """Whether Floquet multipliers are sought: for a map whose J can be stored at every point."""
     equation = state.equation
     is_too_large = equation.is_large and (equation.dimension > 128 or equation.dimension**2 * state.layout.size > 2**24)
-    return state.left_side.has_multipliers and not is_too_large and not is_stepper(state.model)
+    return state.left_side.has_multipliers and not is_too_large and state.model.may_be_probed
 
 
 def analyse(state: State, count: int, solvers: Solvers, closure: Closure | None, is_rough: bool = False) -> Spectrum:
@@ -82,7 +81,7 @@ def _analysed(
         moved = correction.corrected(state, closure, solvers, known) if closure else state
         return underlying(replace(moved, equation=checking.with_model(moved.model), constraints=held), is_check=True)
 
-    if is_stepper(state.model):
+    if not state.model.may_be_probed:
         found = compact.leading(other(), own, count, solvers, is_rough)
     elif careful.is_large and (d > WHOLE_UP_TO or d * d * state.layout.size > _WHOLE_VALUES):
         found = large.leading((other, lambda: own), count)
@@ -91,7 +90,7 @@ def _analysed(
     floquet = (
         multipliers.floquet(NormalDynamics(own, sample.jacobian), min(count, directions), solvers) if sample else []
     )
-    floquet = compact.floquet(own, found, count) if is_stepper(state.model) else floquet
+    floquet = floquet if state.model.may_be_probed else compact.floquet(own, found, count)
     evidence = _evidence(own, found.estimate, directions)._replace(
         total=found.total, limit=found.limit or _limit(found)
     )

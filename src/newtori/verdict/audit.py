@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from newtori import profiling
-from newtori.equations import State, sampling, trials
+from newtori.equations import State, sampling, symmetry, trials
 from newtori.errors import Undefined
 from newtori.grid import Transform, series
 from newtori.verdict.doubt import Doubt
@@ -36,6 +36,13 @@ def rechecked(state: State, transform: Transform) -> State:
     return sampling.checked(replace(state, equation=trials.called_by(equation, function.one_at_a_time())))
 
 
+def require_symmetric(state: State, tolerance: float) -> None:
+    """Refuses a generator that does not take this torus to another. `tolerance` is in the scales."""
+    if state.model.symmetries and not state.equation.is_trusted:
+        x, theta = sampling.sample(state)
+        state.layout.team.lead(lambda: symmetry.require_unbroken(state.equation, x, theta, tolerance))
+
+
 def hidden_feature(state: State, bounds: np.ndarray) -> Doubt | None:
     """Scans the function along a line in each angle, for a feature so narrow that every grid may have missed it."""
     if state.equation.is_trusted or not state.layout.axes:
@@ -49,7 +56,7 @@ def hidden_feature(state: State, bounds: np.ndarray) -> Doubt | None:
 
 
 def scanned(state: State, axis: int) -> np.ndarray | None:
-    """The scaled amplitudes (d, harmonics) of the function along this angle, far beyond the grid. None if it has none."""
+    """The scaled amplitudes (d, harmonics) of the function along this angle, far beyond the grid, if it is scanned."""
     layout, equation = state.layout, state.equation
     count = INTERNAL_SCAN if axis < state.internal_angles else FORCED_SCAN
     count = min(count, 2 ** int(np.log2(_SCAN_VALUES / equation.dimension)))

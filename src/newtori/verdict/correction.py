@@ -15,7 +15,6 @@ from newtori.errors import Undefined
 from newtori.grid import Layout, Transform, resample, series
 from newtori.grid.layout import ladder
 from newtori.linear.factory import Solvers
-from newtori.models.stepper import is_stepper
 from newtori.verdict import divisors
 from newtori.verdict.doubt import Doubt
 
@@ -48,7 +47,7 @@ def failing(
     residual, before = Residual(state, transform), None
     if residual.norm <= noise:
         return None
-    is_stored = state.equation.is_expensive and not is_stepper(state.model)
+    is_stored = state.equation.is_expensive and state.model.may_be_probed
     jacobian = _interpolated(iterate, transform) if is_stored else None
     operator, right = closure.linearize(residual, transform, jacobian)
     sizes, count = operator.border.sizes(), closure.unfoldings(state)

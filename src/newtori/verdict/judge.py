@@ -43,6 +43,7 @@ def judge(
         found = accuracy.measure(state, transform, bounds)
     if not found.excess(bounds) <= 1:
         return Verdict(state, found.error, False, Doubt("under-resolved", f"the error is {found.error:.2e}"))
+    audit.require_symmetric(state, tolerance.strictest(state))
     if state.calibration.energy and not closure.symplectic and ENERGY not in state.constraints:  # the torus could slide
         level = ENERGY.measure(state, state.points(transform))
         found = replace(found, state=replace(state, constraints=state.constraints | {ENERGY: level}))

@@ -11,7 +11,6 @@ from newtori.equations.quantities import Shift
 from newtori.equations.stepped import product_error
 from newtori.grid import Transform
 from newtori.linear.factory import Solvers
-from newtori.models.stepper import is_stepper
 from newtori.verdict.doubt import Doubt
 
 ABOVE_ERROR = 30.0  # times the error of a difference in T, from which a speed is believed
@@ -20,7 +19,7 @@ NEUTRAL = 0.1  # times the share of the flow that leads off the torus, up to whi
 
 
 def flaw(state: State, transform: Transform, solvers: Solvers) -> Doubt | None:
-    if not (is_stepper(state.model) and state.model.drifts):
+    if not state.model.has_free_period:
         return None
     layout, n = state.layout, state.internal_angles
     (slide,) = state.slides(transform)

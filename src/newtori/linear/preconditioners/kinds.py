@@ -8,7 +8,6 @@ from newtori.linear.preconditioners.dense import Dense
 from newtori.linear.preconditioners.mean import Mean
 from newtori.linear.preconditioners.orbit import Orbit
 from newtori.linear.preconditioners.two_level import TwoLevel
-from newtori.models.stepper import is_stepper
 
 KINDS: dict[str, type[Preconditioner]] = {
     "frame": frame.Frame,
@@ -25,7 +24,7 @@ SMALL = 1500  # unknowns for which dense LU is a last resort
 def automatic(operator: Operator, suggested: str | None) -> list[str]:
     """The kinds that may serve, the likeliest first. The caller's `suggested` one comes first if J is stored."""
     points, d = operator.layout.size, operator.dimension
-    if operator.jacobian.is_matrix_free and operator.state and is_stepper(operator.state.model):
+    if operator.jacobian.is_matrix_free and operator.state and not operator.state.model.may_be_probed:
         return ["arnoldi"]  # the others take J column by column
     if operator.jacobian.is_matrix_free:  # the orbit LU is exact, and serves where a few directions do not
         return ["two-level", "orbit"] if d * d * points <= ORBIT_IS_AFFORDABLE else ["two-level"]
