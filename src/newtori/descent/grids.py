@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from newtori.descent.settings import Settings
-from newtori.equations import Decay, Equation, footprint
+from newtori.equations import Decay, Equation, State, footprint, idle
 from newtori.errors import InputError
 from newtori.grid import Team
 from newtori.grid.layout import Layout, ladder
@@ -49,21 +49,24 @@ class Grids:
             size //= 2
         return self.layout([size] * self.axes)
 
+    def widened(self, state: State) -> State:
+        """With the usual points along each axis that has those of an idle one, and is not idle."""
+        if not (needs_more := idle.seemingly_idle(state.layout) & ~idle.still_idle(state)).any():
+            return state
+        return state.on(self.layout(np.where(needs_more, self.first().shape, state.layout.shape).tolist()))
+
     def finer(self, decay: Decay, goal: float) -> Layout | str:
         """The next grid on the way to a tail of `goal`, or why there is none."""
         shape = decay.layout.shape
         room = [not self.fixed or n < self.fixed[axis] for axis, n in enumerate(shape)]
-        worst = np.argsort(-decay.tails).tolist()
-        worst = (
-            [axis for axis in worst if room[axis] and decay.tails[axis] > decay.tail / 100]
-            if not room[worst[0]]
-            else worst
-        )
+        tails = np.where(idle.seemingly_idle(decay.layout), -1.0, decay.tails)
+        worst, tail = np.argsort(-tails).tolist(), tails.max()
+        worst = [axis for axis in worst if room[axis] and tails[axis] > tail / 100] if not room[worst[0]] else worst
         if not worst:
             return "torus.grid is fixed"
         wanted = list(shape)
         for axis in worst:
-            if axis == worst[0] or decay.tails[axis] > max(goal, decay.tail**1.5, 1e-3 * decay.tail):
+            if axis == worst[0] or tails[axis] > max(goal, tail**1.5, 1e-3 * tail):
                 wanted[axis] = self._ladder(np.clip(2.3 * decay.needs(axis, goal), shape[axis] + 1, 2 * shape[axis]))
         if self._is_cheap and shape[0] < 16 * CHEAP_SIZE:  # a change of grid costs more than the points
             wanted = [2 * shape[0] if 2.3 * decay.needs(0, goal) < 1.5 * shape[0] else 4 * shape[0]]
@@ -78,7 +81,9 @@ class Grids:
 
     def holding(self, old: Layout, modes: Sequence[int]) -> Layout | str:
         """A grid no coarser than the old one with room for these modes, or why there is none."""
-        layout = self.layout([max(n, self._ladder(2 * count)) for n, count in zip(old.shape, modes, strict=True)])
+        layout = self.layout(
+            [n if 2 * count <= n else self._ladder(2 * count) for n, count in zip(old.shape, modes, strict=True)]
+        )
         if any(np.less(layout.modes, modes)):
             return "torus.grid is fixed"
         if not self.fixed and layout.size > self.max_points:
@@ -87,7 +92,8 @@ class Grids:
 
     def fitted(self, decay: Decay, goal: float) -> Layout:
         """The coarsest grid, no finer than the present one, that holds the modes above `goal` with room to spare."""
-        least, shape = self.first().shape, decay.layout.shape
+        shape = decay.layout.shape
+        least = np.where(idle.seemingly_idle(decay.layout) & (not self.fixed), shape, self.first().shape).tolist()
         wanted = [self._ladder(min(2.6 * decay.needs(axis, goal), n)) for axis, n in enumerate(shape)]
         return self.layout([max(low, min(size, n)) for low, size, n in zip(least, wanted, shape, strict=True)])
 

@@ -42,7 +42,7 @@ class Refinement:
 
     def reach(self, state: State, aim: Tolerance) -> None:
         """Raises Stuck unless the error comes within the aim."""
-        self.state, self.accuracy, self._aim = state, None, aim
+        self.state, self.accuracy, self._aim = self.grids.widened(state), None, aim
         self._size = (
             Decay(state).size if state.left_side.magnifies_noise else np.inf
         )  # at which the rounding floor was measured

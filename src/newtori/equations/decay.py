@@ -16,7 +16,7 @@ class Decay:
         self.power = series.power(state.scaled(state.coefficients))
         # beyond[i][k] is the root mean square of all modes with |k_i| ≥ k.
         self.beyond = [np.sqrt(np.cumsum(part[::-1])[::-1]) for part in series.profiles(state.layout, self.power)]
-        self.tails = np.array([rest[max(1, len(rest) - max(2, len(rest) // 8))] for rest in self.beyond])
+        self.tails = np.array([rest[max(1, len(rest) - max(2, len(rest) // 8)) :][:1].sum() for rest in self.beyond])
         self.tail = float(self.tails.max(initial=0))
         self.size = float(self.beyond[0][0] if self.beyond else np.sqrt(self.layout.team.sum(self.power.sum())))
         self.size += 2 * bool(state.winding.any())

@@ -97,8 +97,6 @@ class GroupAction:
     def _amplitudes(self, x: np.ndarray) -> np.ndarray:
         return self._dual @ (x / self._scale) - self._centres[:, None]
 
-    
-
 
 def without_drift(model: Model, scale: np.ndarray, t: np.ndarray, x: np.ndarray) -> Comoving:
     """An orbit x (d, n) of the model at even times, in the frame in which it does not drift."""

@@ -82,5 +82,9 @@ class Guess:
         return self.point
 
     @property
+    def is_orbit(self) -> bool:
+        return any(each is not None for each in (self.start, self.orbit, self.series))
+
+    @property
     def is_flat(self) -> bool:
         return all(getattr(self, key) is None for key in KINDS if key != "mean")

@@ -9,12 +9,14 @@ import numpy as np
 
 from newtori.arrays import wrap
 from newtori.equations.forms import single_step
+from newtori.equations.idle import seemingly_idle
 from newtori.equations.points import gridded
 from newtori.errors import InputError
 from newtori.grid import Layout, Transform, gather, resample, share_out
 from newtori.torus import Torus
 
 PHASE, RETURN_TIME = "phase", "return_time"
+_ALONG_IDLE = 32  # points along an axis on which the torus needs no modes
 _PICTURE_TOLERANCE = 1e-5  # the integration error that a picture can bear
 
 
@@ -47,6 +49,8 @@ class Mesh:
 
 def mesh_of(torus: Torus, phases: int = 0) -> Mesh:
     """The torus on its grid. With `phases`, the whole torus of a flow, which has one more axis. Collective."""
+    if (is_idle := seemingly_idle(torus._state.layout)).any():
+        torus = sketch(torus, np.where(is_idle, _ALONG_IDLE, torus.grid).tolist())
     system, count = torus.system, len(torus.grid)
     axes = torus._angle_names
     points, winding = torus._parts_of_flow(phases) if phases else torus._parts, torus.winding

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from newtori.descent import Grids, Run, Solution, neutral
-from newtori.equations import Closure, Equation, Problem, State
+from newtori.equations import Closure, Equation, Problem, State, idle
 from newtori.equations.closing import close
 from newtori.errors import NoTorus, Undefined
 from newtori.guesses.guess import Guess
@@ -68,7 +68,8 @@ class Start:
                 found = continuum.presumed(origin, closure, run.solvers)
             if found and guess.start is not None:  # its orbit must be followed with more care
                 target = self._closed(replace(guess, is_conservative=True))
-                found = neutral.directions(target.origin, len(found.series), 1e-8, run.solvers)
+                count = max(len(each.series) for each in (found, continuum.survey(target.origin, run.solvers)) if each)
+                found = neutral.directions(target.origin, count, 1e-8, run.solvers)
         self.neutral = found
         return target
 
@@ -87,6 +88,8 @@ class Start:
         equation, problem, _, first = self.formulation
         with activity("making a first guess"):
             origin, grids, problem = first(self.run, equation, problem, guess)
+        if guess.is_orbit and not grids.fixed:
+            origin = idle.narrowed(origin)
         found = origin.calibration
         # Without its energy, the return map of a Hamiltonian flow is a conservative map like any other.
         is_symplectic = bool(found.symplectic and (found.energy or not origin.equation.section))

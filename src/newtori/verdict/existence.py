@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from newtori.equations import Closure, Decay, State, footprint
+from newtori.equations import Closure, Decay, State, footprint, idle
 from newtori.equations.footprint import HUGE
 from newtori.grid import Transform, series
 from newtori.grid.layout import Layout, fast_length, ladder
@@ -28,7 +28,8 @@ def doubt(accuracy: Accuracy, closure: Closure, transform: Transform, solvers: S
 
     if not is_harmless and (found := divisors.rough_tail(state, decay, speed)):
         return found
-    doubled = _finer(decay, 2.0)
+    is_idle = idle.still_idle(state)
+    doubled = _finer(decay, 2.0, is_idle)
     if (
         is_lagrangian
         and not is_harmless
@@ -37,7 +38,7 @@ def doubt(accuracy: Accuracy, closure: Closure, transform: Transform, solvers: S
         return found
     noise = max(decay.rounding, state.equation.noise)
     is_settled = flux <= max(correction.UNSOLVED, 3 * noise) and accuracy.typical <= correction.NEGLIGIBLE * twist.min()
-    finer = doubled if is_settled else _finer(decay, _growth(state))
+    finer = doubled if is_settled else _finer(decay, _growth(state), is_idle)
     if found := divisors.resonance_beyond(state, accuracy.typical, speed, finer):
         return found
     if state.equation.is_large:
@@ -57,18 +58,13 @@ def _growth(state: State) -> float:
     return (1.5 if state.equation.is_expensive else 2.0, 4 / 3, 1.25)[min(state.layout.axes, 3) - 1]
 
 
-def _finer(decay: Decay, growth: float) -> Layout:
+def _finer(decay: Decay, growth: float, is_idle: np.ndarray) -> Layout:
     """A grid for `growth` times the modes that rise above the rounding errors."""
     old, counts = decay.layout, []
     for limit, rest in zip(old.modes, decay.beyond, strict=True):
         counts.append(max(int(np.count_nonzero(rest > decay.rounding)), min(limit, FEWEST_MODES)))
-    return Layout(
-        old.team,
-        [
-            2 * fast_length(math.ceil(count * growth)) if old.axes > 1 else ladder(2 * count * growth)
-            for count in counts
-        ],
-    )
+    sizes = [2 * fast_length(math.ceil(n * growth)) if old.axes > 1 else ladder(2 * n * growth) for n in counts]
+    return Layout(old.team, np.where(is_idle, idle.POINTS, sizes).tolist())
 
 
 def _lack_of_room(layout: Layout, state: State) -> Doubt | None:
