@@ -110,7 +110,7 @@ class Torus:
             for facts, torus in itertools.zip_longest(record.events, critical)
         )
         self.energy: float | None = state.constraints.get(ENERGY)
-        self.drifts: np.ndarray = np.array(state.model.drifts if state.equation.is_whole else (), float)
+        self.drifts: np.ndarray = np.array(() if state.model.has_free_period else state.model.drifts, float)
         self.period: float | None = state.model.period  # of the forcing, or the T that was found for a stepper
         self.calls: int | None = record.calls.solver if record.calls else None  # of a stepper, the guess apart
         self.guess_calls: int | None = record.calls.guess if record.calls else None

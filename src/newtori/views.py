@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from newtori import digits
+from newtori.equations.closing import unheld
 from newtori.errors import InputError
 
 _SHOWN = 8  # entries of a list
@@ -32,6 +33,7 @@ def as_html(torus: Any) -> str:
         "power": torus.power if torus.power > 1 else None,
         "states": torus.system.dimension,
         "grid": " × ".join(map(str, torus.grid)) or "a fixed point",
+        "note": unheld(torus._state, torus._record.solution.closure),
         "energy": torus.energy,
         "drifts": torus.drifts if len(torus.drifts) else None,
         "stability": spectrum and spectrum.type,

@@ -15,7 +15,7 @@ def _in_an_empty_directory(tmp_path, monkeypatch):
 def test_the_list_has_every_built_in_with_its_parameters(capsys):
     assert run("new") == 0
     listing = capsys.readouterr().out
-    assert all(name in listing for name in BUILT_IN) and "kuramoto_sivashinsky (L, modes)" in listing
+    assert all(name in listing for name in BUILT_IN) and "kuramoto_sivashinsky (L, modes, ring)" in listing
     assert not list(Path().iterdir())
 
 

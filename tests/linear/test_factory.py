@@ -48,7 +48,7 @@ def test_the_choice_holds_in_the_analysis_of_a_torus(factored, work):
 
 
 def test_the_choice_holds_in_the_verdict(factored):
-    torus = newtori.solve(damped(), start=[0, GOLDEN_SHIFT], preconditioner="dense", tolerance=1e-7)
+    torus = newtori.solve(damped(), start=[0, GOLDEN_SHIFT], preconditioner="dense", tolerance=1e-7, grid=32)
     factored.clear()
     assert torus.verify() < 1e-7 and factored == {"dense"}
 

@@ -17,7 +17,7 @@ from newtori.api.records import of_map
 from newtori.checks import real
 from newtori.descent import Grids, Run, Solution, Step
 from newtori.equations import Closure, Name, State
-from newtori.equations.closing import varying
+from newtori.equations.closing import unheld, varying
 from newtori.equations.quantities import Quantity
 from newtori.errors import FOUND, InputError, NoTorus, Undefined
 from newtori.families import branching
@@ -26,7 +26,7 @@ from newtori.families.family import Family
 from newtori.families.route import STEPS, Route
 from newtori.files.record import Birth, Record
 from newtori.interruption import Interrupted
-from newtori.log import activity
+from newtori.log import activity, log
 from newtori.torus import Event, Torus
 
 MAX_SECONDS, MAX_TORI = 3600.0, 1000  # by default
@@ -65,6 +65,8 @@ def continuation(
     states = [each._solved._state for each in known[:-1]] + [last._ready]
     prepared = [varying(state, record.solution.closure, name) for state in states]
     (_, closure, quantity), states = prepared[-1], [each[0] for each in prepared]
+    if note := unheld(states[-1], closure):
+        log.warning(note)
     end = name.unit * real("continuation.to", to)
     values = [quantity.value(each) for each in states]
     if len(states) > 1 and values[-1] == values[-2]:

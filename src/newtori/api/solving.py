@@ -142,8 +142,6 @@ def solve(
 def _series(value: Any, system: System) -> tuple[np.ndarray, np.ndarray]:
     from newtori.files.series import series  # here, since most solves read no table
 
-    if not system.model.is_field:
-        raise InputError("guess.series is the orbit of a field; give the iterates of a map as guess.orbit")
     return series(value, system.model)
 
 

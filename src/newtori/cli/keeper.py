@@ -87,7 +87,8 @@ class Keeper:
         row = self._note(torus, critical)
         self.team.lead(lambda: family.write_table(self.folder, self.rows))
         where = f"{self.parameter} = {row[self.parameter]:.10g}"
-        log.info("%s: %s on %s points, error %.1e", path.name, where, row["grid"], torus.error)
+        grid = f" on {row['grid']} points" if torus.grid else ""
+        log.info("%s: %s%s, error %.1e", path.name, where, grid, torus.error)
 
     def _note(self, torus: Torus, critical: list[Torus]) -> dict[str, Any]:
         """Adds the torus's row, which it returns, and its events, whose tori are `critical`."""

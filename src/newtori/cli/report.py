@@ -11,7 +11,7 @@ import numpy as np
 
 from newtori import digits, views
 from newtori.cli.progress import clear
-from newtori.equations.closing import describe
+from newtori.equations.closing import describe, unheld
 from newtori.errors import InputError
 from newtori.files import result
 from newtori.grid import Team
@@ -32,6 +32,7 @@ def summary(torus: Torus) -> dict[str, Any]:
         "dimension": torus.system.dimension,
         **views.facts(torus, "grid", "winding", "parameters"),
         "closure": describe(solution.state, solution.closure),
+        "note": unheld(solution.state, solution.closure),
         "energy": torus.energy,
         "drifts": torus.drifts if len(torus.drifts) else None,
         "mean_return_time": None if solution.times is None else 2 * np.pi / torus.frequencies[-1],

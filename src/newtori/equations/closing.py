@@ -185,14 +185,19 @@ def describe(state: State, closure: Closure) -> str:
         if constraint not in closure.free
     ]
     parts += [f"{count} linear invariant(s) held"] if (count := len(state.calibration.linear_invariants or ())) else []
-    unnamed = [each for each in state.constraints if isinstance(each, KernelCoordinate)]
-    if count := len(unnamed):
-        noun, them = ("quantity", "it") if count == 1 else ("quantities", "them")
-        advice = f" but not held at a value (name {them} in system.invariants to hold {them} along a family)"
-        is_fixed_by_shift = all(each in closure.free for each in unnamed)
-        parts.append(f"{count} conserved {noun} found{'' if is_fixed_by_shift else advice}")
+    count = sum(isinstance(constraint, KernelCoordinate) for constraint in state.constraints)
+    parts += [f"{count} conserved quantit{'y' if count == 1 else 'ies'} found"] if count else []
     parts += [f"{count} unfolding term(s)"] if (count := closure.unfoldings(state)) else []
     return ", ".join(parts)
+
+
+def unheld(state: State, closure: Closure) -> str | None:
+    """A remark on the conserved quantities that may drift along a family, if there are any."""
+    count = sum(isinstance(each, KernelCoordinate) and each not in closure.free for each in state.constraints)
+    if not count:
+        return None
+    what, them = ("1 conserved quantity is", "it") if count == 1 else (f"{count} conserved quantities are", "them")
+    return f"{what} not held, and may drift along a family: name {them} in system.invariants"
 
 
 def varying(state: State, closure: Closure, name: Name) -> tuple[State, Closure, Quantity]:

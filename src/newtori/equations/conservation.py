@@ -38,25 +38,25 @@ def found(equation: Equation, x: np.ndarray, theta: np.ndarray) -> LinearInvaria
     known, model = equation.calibration.linear_invariants, equation.model
     if known is not None and not known:
         return known
-    if not model.may_be_probed or equation.calibration.symplectic or len(model.angles) == model.dimension:
+    if equation.calibration.symplectic or len(model.angles) == model.dimension:
         return NONE
     rates = _Rates(equation, x, theta)
     with np.errstate(all="ignore"):
         if known is not None:
             weights = rates.surviving(known.weights, model, rates.spread, POINTS)
-            return known if weights is known.weights else _independent(equation, weights, known)
+            return known if weights is known.weights else independent(equation, weights, known)
         weights = rates.candidates()
         if weights.shape[1]:
             for spread in (rates.spread, FAR):
                 weights = rates.surviving(weights, model, spread, INSTANTS if len(model.frequencies) else POINTS)
-            for other in _others(model):
+            for other in other_models(model):
                 weights = rates.surviving(weights, other, rates.spread, POINTS)
-    if result := _independent(equation, weights, LinearInvariants(weights, model.mass)):
+    if result := independent(equation, weights, LinearInvariants(weights, model.mass)):
         log.info("%s conserves %d linear combination(s) of its state", model.label, len(result))
     return result
 
 
-def _others(model: Model) -> Iterator[Model]:
+def other_models(model: Model) -> Iterator[Model]:
     """The model with each parameter changed in turn, and in a frame that drifts."""
     random = np.random.default_rng(0)
     for name, value in model.parameters.items():
@@ -65,11 +65,11 @@ def _others(model: Model) -> Iterator[Model]:
             for changed in (value * (1 - step), value + step):
                 with suppress(InputError):
                     yield model.with_parameters({name: changed})
-    if model.drifts:
+    if model.symmetries:
         yield replace(model, drifts=tuple(model.drifts + random.uniform(1, 2, len(model.drifts))))
 
 
-def _independent(equation: Equation, weights: Any, invariants: LinearInvariants) -> LinearInvariants:
+def independent(equation: Equation, weights: Any, invariants: LinearInvariants) -> LinearInvariants:
     """With an orthonormal basis of these weights, less any that a singular mass leaves without a quantity."""
     if not weights.shape[1]:
         return NONE
@@ -102,7 +102,7 @@ class _Rates:
             if pattern and pattern.is_complete and 8 * len(pattern.rows) < d * d:
                 return self._sparse(pattern)
         if d > sparsity.DENSE:
-            return self._combined(_sums_of_fields(d, self.rows), equation.model, self.spread)
+            return self._combined(sums_of_fields(d, self.rows), equation.model, self.spread)
         values, errors = self.measured(equation.model, self.spread, _enough(len(self.rows)))
         shares = null_space.of_dense((values / errors[:, None])[self.rows]) if values.size else np.empty((0, 0))
         weights = np.zeros((d, shares.shape[1]))
@@ -205,7 +205,7 @@ def _enough(rows: int) -> int:
     return rows + max(POINTS, rows // 4)
 
 
-def _sums_of_fields(d: int, rows: np.ndarray) -> Any:
+def sums_of_fields(d: int, rows: np.ndarray) -> Any:
     """The sums over these rows of each of a few fields on one mesh, stored field by field or node by node."""
     from scipy import sparse
 

@@ -248,6 +248,10 @@ class Equation:
         """The same f evaluated more accurately, by other steps; itself if it is exact."""
         return self
 
+    def for_bundles(self) -> Self:
+        """With the most accurate J that it has."""
+        return self.tightened()
+
     def for_variations(self, x: np.ndarray, theta: np.ndarray, is_rough: bool = False) -> tuple[Self, Self]:
         """Two ways to J near these points, in every direction, that do not err alike. The second is the more accurate.
 

@@ -46,6 +46,13 @@ def flow_equation(model: Model, covering: Covering = ONCE) -> FlowEquation:
     return FlowEquation(model, _untried(model), covering)
 
 
+def underlying_flow(stepper: Model) -> FlowEquation:
+    """The outline of the field that a stepper integrates: its angles and its forcing, but no function."""
+    forcing = np.array([] if stepper.has_free_period or not stepper.period else [2 * np.pi / stepper.period])
+    angles = {"angles": stepper.angles, "angle_periods": stepper.angle_periods}
+    return flow_equation(Model(stepper.dimension, None, {}, is_field=True, frequencies=forcing, **angles))  # type: ignore[arg-type]
+
+
 def asked_for(model: Model, whole: bool, earlier: Equation | None) -> Equation:
     """The equation of a solve. If the guess is the torus of an `earlier` one, it passes on its power and covering."""
     model = replace(model, power=earlier.model.power if earlier and model.power == 1 else model.power)

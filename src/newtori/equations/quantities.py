@@ -282,9 +282,9 @@ class Amplitude(Constraint):
         return state.scaled(self._swing(state), 1) / (self.measure(state) * self.unit(state))
 
     def _swing(self, state: State) -> np.ndarray:
-        return (
-            state.coefficients * (state.layout.wavenumbers[0] != 0) if state.equation.is_whole else state.oscillation()
-        )
+        if state.equation.is_whole and state.layout.axes:
+            return state.coefficients * (state.layout.wavenumbers[0] != 0)
+        return state.oscillation()
 
 
 @dataclass(frozen=True)

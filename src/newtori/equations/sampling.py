@@ -62,6 +62,14 @@ def on_leader(team: Team, stepper: SteppedMap, trial: Callable[[], Any]) -> Step
         return stepper.with_measurements(team.lead(lambda: trial().measurements))
 
 
+def _with_callable_invariants(team: Team, stepper: SteppedMap, x: np.ndarray) -> SteppedMap:
+    with team.agreement():
+        named = (
+            each.checked({"x": x}, stepper.model.keywords, stepper.scale) for each in stepper.calibration.invariants
+        )
+        return stepper.recalibrated(invariants=tuple(named))
+
+
 def _with_jumps(state: State, stepper: SteppedMap) -> State:
     """With this stepper, scanned along the torus. That is done once, as it takes a few calls for each point."""
     with profiling.phase("map"):
@@ -79,6 +87,7 @@ def _tried(state: State, trial: Callable[[np.ndarray, np.ndarray], Equation]) ->
     x, theta = sample(state)
     if isinstance(state.equation, SteppedMap):
         tried = on_leader(state.layout.team, state.equation, lambda: trial(x, theta))
+        tried = _with_callable_invariants(state.layout.team, tried, x)
         is_new = tried.local_noise and not state.equation.local_noise
         return _with_jumps(state, tried) if is_new else replace(state, equation=tried)
     with profiling.phase("map"), state.layout.team.agreement():

@@ -15,9 +15,10 @@ import numpy as np
 
 from newtori import interruption
 from newtori.arrays import largest
-from newtori.equations import scales, stepper_trials
+from newtori.equations import scales, stepper_invariants, stepper_trials
 from newtori.equations.dilation import Dilated
 from newtori.equations.equation import Equation
+from newtori.equations.linear_invariants import LinearInvariants
 from newtori.equations.linearization import Applied, Linearization, Spread, locally
 from newtori.equations.maps import MapEquation
 from newtori.equations.trials import RESCALING, SIGNIFICANT
@@ -58,6 +59,8 @@ class Measurements(NamedTuple):
     has_scale: bool
     noise: float  # near one point, in the scales: the root mean square in all coordinates together. 0 until checked
     jump: float  # the largest in any coordinate, along the torus
+    linear_invariants: LinearInvariants | None = None
+    invariant_scales: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,16 +179,24 @@ class SteppedMap(MapEquation):
             scale = np.where(is_angle, model.radians, scales.grouped(np.maximum(scale, least)))
         if old.has_scale and doubt is not None and abs(np.log(scale / old.scale)).max() <= np.log(RESCALING):
             return self
-        return self.with_measurements(Measurements(scale, True, 0.0, 0.0))
+        return self.with_measurements(self.measurements._replace(scale=scale, has_scale=True, noise=0.0, jump=0.0))
 
     def checked(self, x: np.ndarray, theta: np.ndarray) -> Self:
         equation = self if self.calibration.has_scale else self.rescaled(x, theta)
         noise = float(np.linalg.norm(stepper_trials.checked(equation, x[:, :1])))
-        return equation.with_measurements(equation.measurements._replace(noise=max(noise, equation.local_noise)))
+        equation = equation.with_measurements(equation.measurements._replace(noise=max(noise, equation.local_noise)))
+        conserved = {
+            "linear_invariants": stepper_invariants.linear(equation, x[:, :1]),
+            "invariant_scales": stepper_invariants.named(equation, x[:, :1]),
+        }
+        return equation.with_measurements(equation.measurements._replace(**conserved))  # type: ignore[arg-type]
 
     def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
         """No tolerance changes a stepper, so it is checked only once in these scales, and again by the verdict."""
         return self if self.local_noise else self.checked(x, theta)
+
+    def for_bundles(self) -> Self:
+        return replace(self, is_central=True).with_measurements(self.measurements)
 
     def for_variations(self, x: np.ndarray, theta: np.ndarray, is_rough: bool = False) -> tuple[Self, Self]:
         found = self.measurements
@@ -194,7 +205,9 @@ class SteppedMap(MapEquation):
 
     @property
     def measurements(self) -> Measurements:
-        return Measurements(self.scale, self.calibration.has_scale, self.local_noise, self.jump)
+        found = self.calibration
+        conserved = found.linear_invariants, found.invariant_scales
+        return Measurements(self.scale, found.has_scale, self.local_noise, self.jump, *conserved)
 
     def with_measurements(self, found: Measurements) -> Self:
         equation = replace(self, local_noise=found.noise, jump=found.jump)
@@ -204,6 +217,8 @@ class SteppedMap(MapEquation):
             has_scale=found.has_scale,
             noise=max(found.noise, found.jump / 3),
             floor=floor,
+            linear_invariants=found.linear_invariants,
+            invariant_scales=found.invariant_scales,
             steps=replace(self.calibration.steps, accuracy=floor),
             function=replace(self.function, step=equation.step),
         )
@@ -212,7 +227,7 @@ class SteppedMap(MapEquation):
 def product_error(equation: Equation) -> float:
     """About the norm of the error in J times a vector with entries of size 1, if a stepper's differences give that."""
     stepper = equation.base if isinstance(equation, Dilated) else equation
-    return max(stepper.local_noise, 1e-15) / stepper.step if isinstance(stepper, SteppedMap) else 1e-13
+    return max(stepper.local_noise, 1e-15) / stepper.step if isinstance(stepper, SteppedMap) else 0.0
 
 
 def counted(equation: Equation, team: Team) -> Calls | None:

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+from newtori.equations.stepped import product_error
 from newtori.families import kinds, roots
 from newtori.families.bracket import KEEP_OUT, RESONANT, Bracket, Point, Stencil
 from newtori.families.readings import Reading, Readings
@@ -181,7 +182,7 @@ class Crossing:
     def _of_bundle(self, point: Point, bundle: Bundle) -> _Probe:
         rate = point.state.calibration.frequency_scale
         error = rate * (SAFETY * (bundle.error + bundle.tail**2 + math.ulp(1.0)) + point.residual)
-        error += SAFETY * self._sensitivity * point.error
+        error += SAFETY * (self._sensitivity * point.error + product_error(bundle.state.equation))
         return _Probe(point, self.bracket.sample(point, bundle.exponent.real, error), None)
 
     def _measured_sensitivity(self, point: Point) -> float:

@@ -14,6 +14,7 @@ from newtori.files.arrays import is_path
 from newtori.files.table import Table, is_npy, read_lines, read_npy
 from newtori.log import log
 from newtori.models import Model
+from newtori.models.stepper import is_stepper
 
 _TIME_NAME = re.compile(r"(?i)(?:t|time|zeit|temps|tiempo|tempo)(?:[ _./].*)?")
 _IMAGINARY_NAME = re.compile(r"(?i)im(?:ag)?(?![a-z]{2}).*|.*[ _.]im(?:ag)?")
@@ -21,6 +22,8 @@ _IMAGINARY_NAME = re.compile(r"(?i)im(?:ag)?(?![a-z]{2}).*|.*[ _.]im(?:ag)?")
 
 def series(value: Any, model: Model) -> tuple[np.ndarray, np.ndarray]:
     """Increasing times (n,), and the real states (d, n) at them."""
+    if not (model.is_field or is_stepper(model)):
+        raise InputError("guess.series is the orbit of a flow; give the iterates of a map as guess.orbit")
     if is_path(value):
         try:
             return _read(Path(value), model)

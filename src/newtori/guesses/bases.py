@@ -1,11 +1,41 @@
-"""Changing the angles of a fitted torus, so that its shift is the one that the user asked for."""
+"""Changing the angles of a fitted torus: to the plainest, or so that its shift is the one that the user asked for."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
 
 from newtori.arrays import wrap
 from newtori.guesses.frequencies import Fit
+
+_PLAINER = 0.9  # share of the modes' orders that another basis must get below
+
+
+def plainest(fit: Fit, internal: int) -> Fit:
+    """With other shifts added to or taken from the internal ones, for as long as that lowers the orders of its modes.
+
+    A mode counts with the root of its size, since the faint ones decide the grid. No angle is made to wind more.
+    """
+    m, weights = len(fit.shift), np.linalg.norm(fit.terms, axis=0) ** 0.5
+    weights = weights * (weights**2 > 10 * fit.misfit * weights[1:].max(initial=0) ** 2)
+    for i, j, sign in itertools.product(range(internal), range(m), (1, -1)):
+        change = np.eye(m, dtype=int)
+        change[i, j] += sign * (i != j)
+        back = 2 * np.eye(m, dtype=int) - change
+        other = replace(fit, shift=change @ fit.shift, k=fit.k @ back, winding=fit.winding @ back)
+        is_plainer = weights @ abs(other.k).sum(axis=1) < _PLAINER * weights @ abs(fit.k).sum(axis=1)
+        if is_plainer and abs(other.winding).sum() <= abs(fit.winding).sum():
+            return plainest(other, internal)
+    return fit
+
+
+def increasing(fit: Fit, internal: int) -> Fit:
+    """With its internal frequencies positive, and in increasing order."""
+    order = np.append(np.argsort(abs(fit.shift[:internal]), kind="stable"), np.arange(internal, len(fit.shift)))
+    signs = np.where((fit.shift[order] < 0) & (order < internal), -1, 1)
+    return replace(
+        fit, shift=fit.shift[order] * signs, k=fit.k[:, order] * signs, winding=fit.winding[:, order] * signs
+    )
 
 
 def nearest_shift(fit: Fit, wanted: np.ndarray | None) -> Fit:

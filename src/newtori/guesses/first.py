@@ -72,7 +72,7 @@ def of_map(run: Run, equation: MapEquation, problem: Problem, guess: Guess) -> t
     log.info("the orbit has the shift %s, and fits a torus to %.0e", fit.shift.round(12).tolist(), fit.misfit)
     equation = _form_of(equation, fit, problem)
     unplanned = equation.recalibrated(steps=replace(equation.calibration.steps, count=0))  # they suited one point
-    return _on_grid(run, unplanned, bases.nearest_shift(fit, problem.shift))
+    return on_grid(run, unplanned, bases.nearest_shift(fit, problem.shift))
 
 
 def of_flow(run: Run, equation: FlowEquation, problem: Problem, guess: Guess) -> tuple[State, Grids]:
@@ -141,7 +141,7 @@ def from_fit(run: Run, equation: Equation, fit: Fit) -> tuple[State, Grids]:
     if fit.drifts:
         equation = equation.with_model(replace(equation.model, drifts=fit.drifts))
     state, grids = (
-        _on_grid(run, equation, fit) if len(fit.shift) else near_equilibrium(run, equation, fit.terms[:, 0].real)
+        on_grid(run, equation, fit) if len(fit.shift) else near_equilibrium(run, equation, fit.terms[:, 0].real)
     )
     return fitted_to(state, Problem(), Tolerance(run.settings.tolerance)), grids
 
@@ -220,7 +220,8 @@ def _flat(equation: Equation, problem: Problem, mean: np.ndarray | None, grids: 
     return State(equation, layout, layout.add_constant(layout.zeros(d), mean), winding, shift)
 
 
-def _on_grid(run: Run, equation: Equation, fit: Fit) -> tuple[State, Grids]:
+def on_grid(run: Run, equation: Equation, fit: Fit) -> tuple[State, Grids]:
+    """The state of a fitted series, on the smallest grid that holds it."""
     least = np.array(Grids(run.team, equation, len(fit.shift), run.settings).first().modes) - 1
     layout = Layout(run.team, [ladder(2 * k + 2) for k in np.maximum(abs(fit.k).max(axis=0), least)])
     terms, winding = equation.model.adopted(fit.terms, "the orbit"), equation.model.adopted(fit.winding, "")

@@ -12,7 +12,7 @@ import numpy as np
 
 from newtori.arrays import wrap
 from newtori.equations import lattice
-from newtori.guesses import frequencies, harmonics
+from newtori.guesses import bases, frequencies, harmonics
 from newtori.guesses.frequencies import Fit
 from newtori.guesses.samples import Samples
 
@@ -32,13 +32,14 @@ _NEWS = 3  # lines of a residual that may be the next basic frequency
 
 
 def torus(
-    orbit: Samples, forced: np.ndarray, counts: Iterable[int], aim: float, *, is_flow: bool = False
+    orbit: Samples, forced: np.ndarray, counts: Iterable[int], aim: float, *, has_no_aliases: bool = False
 ) -> Fit | None:
     """The best fit of the selected rows, with one of these increasing `counts` of angles before the `forced` ones.
 
-    No more modes are fitted below a misfit of `aim`. A flow's frequencies are positive and in increasing order.
+    No more modes are fitted below a misfit of `aim`. If the orbit `has_no_aliases`, as a flow's that is sampled finely,
+    the frequencies are positive and in increasing order.
     """
-    lines, best = _Lines(orbit, forced, is_flow), None
+    lines, best = _Lines(orbit, forced, has_no_aliases), None
     for internal in counts:
         found = None
         for shift in lines.bases(internal):
@@ -54,10 +55,15 @@ def torus(
             best = fit
         elif best.misfit <= POOR / GAIN:
             break
-        is_cut_short = len(fit.k) > 0.8 * harmonics.MOST_MODES and fit.misfit <= POOR / GAIN
+        is_cut_short = fit.misfit <= POOR / GAIN and harmonics.is_cut_short(fit, orbit.size)
+        # Near a resonance, another angle would fit the modes that the orbit is too short to tell apart.
+        is_cut_short |= best.misfit < min(_ambiguity(best, orbit), 3 * POOR)
         if best.misfit <= max(aim, EXACT) or is_cut_short or not (lines.learn(fit, residual) or best.misfit > POOR):
             break
-    return best and replace(best, ambiguity=_ambiguity(best, orbit))
+    if best is None:
+        return None
+    best = bases.plainest(best, internal := len(best.shift) - len(forced))
+    return replace(bases.increasing(best, internal) if has_no_aliases else best, ambiguity=_ambiguity(best, orbit))
 
 
 def _ambiguity(fit: Fit, orbit: Samples) -> float:
@@ -82,11 +88,16 @@ def _is_locked(shift: np.ndarray, internal: int, n: int) -> bool:
 class _Lines:
     """The spectral `lines` of an orbit with their `sizes`, and the `rates` of its angles."""
 
-    def __init__(self, orbit: Samples, forced: np.ndarray, is_flow: bool) -> None:
-        self.orbit, self.forced, self.is_flow, self.slack = orbit, forced, is_flow, SLACK * orbit.window.resolution
+    def __init__(self, orbit: Samples, forced: np.ndarray, has_no_aliases: bool) -> None:
+        self.orbit, self.forced, self.has_no_aliases, self.slack = (
+            orbit,
+            forced,
+            has_no_aliases,
+            SLACK * orbit.window.resolution,
+        )
         self.lines, self.sizes = frequencies.peaks(orbit.window, orbit.signals, LINES)
         rates = orbit.rates[orbit.rows]
-        self.rates = self._distinct(abs(rates[rates != 0]) if is_flow else rates[rates != 0])[:CANDIDATES]
+        self.rates = self._distinct(abs(rates[rates != 0]) if has_no_aliases else rates[rates != 0])[:CANDIDATES]
         self.known, self.news = forced, np.empty(0)  # the last basis that was fitted, and what it left over
 
     def learn(self, fit: Fit, residual: np.ndarray) -> bool:
@@ -105,7 +116,7 @@ class _Lines:
         if not internal:
             return [self.forced]
         choices = itertools.combinations(self._candidates(internal), internal)
-        options = np.array([[*(sorted(each) if self.is_flow else each), *self.forced] for each in choices])
+        options = np.array([[*(sorted(each) if self.has_no_aliases else each), *self.forced] for each in choices])
         if not len(options):
             return []
         m = options.shape[1]
@@ -129,9 +140,9 @@ class _Lines:
         if len(forced):
             lines = lines[self._orders(forced[None], lines, ORDERS[len(forced) - 1], 0.1)[0] == np.inf]
         odd = lines[self._orders(known[None], lines, ORDERS[len(known) - 1])[0] == np.inf] if len(known) else lines
-        halves = [rate / 2 + half for rate in self.rates[:1] for half in ((0,) if self.is_flow else (0, np.pi))]
+        halves = [rate / 2 + half for rate in self.rates[:1] for half in ((0,) if self.has_no_aliases else (0, np.pi))]
         found = [self.rates, lines[:CANDIDATES], odd[:_NEWS], self.news, halves if internal < 3 else []]
-        if self.is_flow and internal == 1 and not len(forced):  # a locked orbit may lack its lowest harmonics
+        if self.has_no_aliases and internal == 1 and not len(forced):  # a locked orbit may lack its lowest harmonics
             found.append(np.outer(lines[:1], 1 / np.arange(2, 17)).ravel())
         return self._distinct(np.concatenate(found))
 

@@ -85,7 +85,9 @@ class GroupAction:
         is_still = (abs(calmest) * typical * (t[-1] - t[0]) < _STILL) & (typical > 0) & (not is_closed)
         turning = self._weights * ~is_still
         chosen, rates = _basic_modes(turning, sizes * turning.any(axis=1)), []
-        for signal, wanted in zip(z[chosen], turning[chosen] @ (0 * calmest if is_near else calmest), strict=True):
+        for weight, wanted in zip(self._weights[chosen], turning[chosen] @ (calmest * (not is_near)), strict=True):
+            alike = np.flatnonzero(abs(self._weights - weight).max(axis=1) < 1e-6 * abs(weight).max())
+            signal = z[alike[sizes[alike].argmax()]] if is_closed else np.exp(1j * alike) @ z[alike]
             if is_closed:
                 span = t[-1] - t[0]
                 rates.append(wanted + np.angle(signal[-1] / signal[0] * np.exp(-1j * wanted * span)) / span)
@@ -98,12 +100,12 @@ class GroupAction:
         return self._dual @ (x / self._scale) - self._centres[:, None]
 
 
-def without_drift(model: Model, scale: np.ndarray, t: np.ndarray, x: np.ndarray) -> Comoving:
-    """An orbit x (d, n) of the model at even times, in the frame in which it does not drift."""
+def without_drift(model: Model, scale: np.ndarray, t: np.ndarray, x: np.ndarray, origin: float) -> Comoving:
+    """An orbit x (d, n) of the model at even times, in the frame in which it stays where it was at the `origin`."""
     if not model.symmetries or not (action := GroupAction(model, scale, x)).is_known:
         return Comoving(x, model.drifts, 1.0)
     found = action.drifts(t, x, is_near=any(model.drifts))
-    still = action.moved(x, -np.outer(found, t - t[0]))
+    still = action.moved(x, -np.outer(found, t - origin))
     before, after = (np.linalg.norm(each[:, len(t) // 2 :].std(axis=1) / scale) for each in (x, still))
     return Comoving(still, tuple((found + model.drifts).tolist()), float(after / (before + 1e-300)))
 

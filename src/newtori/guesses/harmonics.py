@@ -12,7 +12,7 @@ from newtori.guesses.frequencies import Fit
 from newtori.guesses.samples import Samples
 from newtori.guesses.window import Window
 
-LIMITS = (128, 64, 16, 6, 3, 2)  # the largest |k_i|, for 1, 2, … angles
+LIMITS = (128, 64, 16, 6, 3, 2)  # the largest |k_i|, for 1, 2, … angles. Along an axis the first always holds
 DECAY = (0.97, 0.75, 0.5, 0.4, 0.3, 0.3)  # the slowest that is expected from one mode to its neighbour
 SURPRISE = 30.0  # times the expected amplitude, beyond which a line is not put down to a mode
 MOST_MODES = 700
@@ -37,7 +37,9 @@ def fit(orbit: Samples, shift: np.ndarray, internal: int, aim: float) -> tuple[F
     series = _Series(window, orbit.lifted(orbit.rows, winding @ shift), winding[orbit.rows], shift)
     most, faintest = min(MOST_MODES, orbit.n // (4 if m == 1 else 5)), aim * orbit.size / 30
     # An angle that winds need not show in any coordinate, so its mode is taken only on evidence.
-    series.extend(lattice(1, 8) if m == 1 else np.eye(m, dtype=int)[~winding.any(axis=0)], most)
+    series.include(np.eye(m, dtype=int)[~winding.any(axis=0) | (m == 1)])
+    if m == 1:
+        series.extend(lattice(1, 8), most)
     series.correct(0)
     best, stalls = None, 0
     for _ in range(_ROUNDS):
@@ -52,6 +54,16 @@ def fit(orbit: Samples, shift: np.ndarray, internal: int, aim: float) -> tuple[F
         if misfit <= aim or stalls > 1 or not series.extend(series.wanted(faintest), most):
             break
     return best
+
+
+def is_cut_short(fit: Fit, size: float) -> bool:
+    """Whether what it leaves of an orbit of this size may be harmonics that it has no room for."""
+    orders, limit = (
+        abs(fit.k).max(axis=1),
+        np.where((fit.k != 0).sum(axis=1) > 1, LIMITS[len(fit.shift) - 1], LIMITS[0]),
+    )
+    at_edge = np.linalg.norm(fit.terms[:, orders >= limit - 1])
+    return bool(len(fit.k) > 0.8 * MOST_MODES or at_edge > 0.2 * fit.misfit * size)
 
 
 class _Series:
@@ -90,7 +102,8 @@ class _Series:
         With several angles many modes lie near each peak, which goes to the one that is near and expected to be large.
         """
         m, spectrum = len(self.shift), self.window.spectrum(self.residual)
-        k, spacing = lattice(m, LIMITS[m - 1]), np.pi / (len(spectrum) - 1)
+        further = np.kron(np.arange(LIMITS[m - 1] + 1, LIMITS[0] + 1)[:, None], np.eye(m, dtype=int))
+        k, spacing = np.vstack([lattice(m, LIMITS[m - 1]), further]), np.pi / (len(spectrum) - 1)
         places, expected = abs(wrap(k @ self.shift)) / spacing, self._expected(k)
         floor = max(_DEPTH * spectrum.max(), 2 * np.median(spectrum), faintest)
         if m == 1:
@@ -103,7 +116,8 @@ class _Series:
         peak = np.searchsorted((centres[1:] + centres[:-1]) / 2, places)
         offsets, heights = abs(places - centres[peak]) * spacing / self.window.resolution, spectrum[tops + 1][peak]
         near = np.flatnonzero((offsets < 1) & (heights < SURPRISE * expected))
-        near = near[np.argsort(-expected[near] / (1 + (offsets[near] / _SHARP) ** 2), kind="stable")]
+        likelihood = np.minimum(expected, np.sqrt(expected * heights)) / (1 + (offsets / _SHARP) ** 2) ** 2
+        near = near[np.argsort(-likelihood[near], kind="stable")]
         return k[near[np.sort(np.unique(peak[near], return_index=True)[1])]]
 
     def prune(self, faintest: float) -> None:
@@ -128,8 +142,11 @@ class _Series:
             if index < 0 or (len(new) < room and not is_taken[at]):
                 is_taken[max(at - cells + 1, 0) : at + cells] = True
                 new += [index] if index >= 0 else []
-        self.k, self.terms = np.vstack([self.k, modes[new]]), np.pad(self.terms, ((0, 0), (0, len(new))))
+        self.include(modes[new])
         return bool(new)
+
+    def include(self, modes: np.ndarray) -> None:
+        self.k, self.terms = np.vstack([self.k, modes]), np.pad(self.terms, ((0, 0), (0, len(modes))))
 
     def as_fit(self, winding: np.ndarray, misfit: float) -> Fit:
         """With the origin of time at the first sample."""
@@ -148,11 +165,14 @@ class _Series:
         m = len(self.shift)
         limit, sizes = LIMITS[m - 1], np.linalg.norm(self.terms, axis=0)
         sizes[0] = max(sizes[1:].max(initial=0), self.miss)
-        logs = np.full((2 * limit + 1,) * m, -np.inf)
-        logs[tuple(limit + self.k.T)] = logs[tuple(limit - self.k.T)] = np.log(sizes + 1e-300)
+        logs, known = np.full((2 * limit + 1,) * m, -np.inf), np.clip(self.k, -limit, limit)
+        for sign in (1, -1):
+            np.maximum.at(logs, tuple(limit + sign * known.T), np.log(sizes + 1e-300))
         ramp = -np.log(DECAY[m - 1]) * np.arange(2 * limit + 1)
         for _ in range(m):
             for _ in range(2):
                 logs = (np.maximum.accumulate(logs + ramp, axis=-1) - ramp)[..., ::-1]
             logs = np.moveaxis(logs, -1, 0)
-        return np.exp(logs[tuple(limit + k.T)])
+        inside = np.clip(k, -limit, limit)
+        beyond = abs(k - inside).sum(axis=1) - abs(self.k - known).max()  # of the furthest that it has
+        return np.exp(logs[tuple(limit + inside.T)]) * np.where(beyond > 0, DECAY[m - 1] ** beyond.clip(0), 1)

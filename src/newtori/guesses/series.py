@@ -37,7 +37,7 @@ def fit(equation: FlowEquation, t: np.ndarray, x: np.ndarray, axes: int | None =
     spline = _spline(t, x, 5)
     points, step, best = spline(times), times[1] - times[0], None
     for count in (int(share * len(times)) for share in SHARES if share * len(times) >= SHORTEST):
-        found = tracing.fitted(equation, points[:, -count:], step, times[-count], axes, True)
+        found = tracing.fitted(equation, points[:, -count:], step, times[-count], axes, True, t[0])
         if found and (best is None or found.misfit < best.misfit / 3):
             best = found
         elif best and best.misfit < tracing.SETTLED:
@@ -82,7 +82,7 @@ def _bridged(equation: FlowEquation, t: np.ndarray, x: np.ndarray) -> tuple[np.n
     doubts = np.linalg.norm((_spline(t, x, 5)(middles) - _spline(t, x, 3)(middles)) / scale, axis=0)
     size, usual = np.linalg.norm(np.minimum((x / scale)[:, len(t) // 2 :].std(axis=1), 1)), np.median(lengths)
     gaps = np.flatnonzero(doubts > GAP * size)
-    if not len(gaps):
+    if not (len(gaps) and equation.model.function):
         return t, x
     if len(gaps) > len(t) / 4:  # the series is coarse throughout, and the rest only looks smooth
         t, x, lengths = t[-_BRIDGED:], x[:, -_BRIDGED:], lengths[1 - _BRIDGED :]
@@ -106,7 +106,7 @@ def _warn_if_no_orbit(equation: FlowEquation, spline: Any, t: np.ndarray) -> Non
 
     The field is compared with the series along its velocity alone, where stiffness does not magnify the rounding.
     """
-    if equation.model.mass:
+    if equation.model.mass or not equation.model.function:
         return
     with suppress(Undefined):
         field = equation.image(spline(t), np.outer(equation.forcing, t))[0] / equation.scale[:, None]

@@ -78,10 +78,21 @@ def follow(
 
 
 def fitted(
-    equation: FlowEquation, points: np.ndarray, step: float, since: float, axes: int | None, is_conservative: bool
+    equation: FlowEquation,
+    points: np.ndarray,
+    step: float,
+    since: float,
+    axes: int | None,
+    is_conservative: bool,
+    origin: float = 0.0,
 ) -> Fit | None:
-    """The fit of samples (d, n) that are `step` apart from the time `since`, with `axes` internal angles if known."""
-    points, drifts, motion = without_drift(equation.model, equation.scale, step * np.arange(points.shape[1]), points)
+    """The fit of samples (d, n) that are `step` apart from the time `since`, with `axes` internal angles if known.
+
+    If the orbit drifts, its torus is put where it was at the time `origin`.
+    """
+    points, drifts, motion = without_drift(
+        equation.model, equation.scale, since + step * np.arange(points.shape[1]), points, origin
+    )
     if motion < _ONLY_DRIFTS and not (axes or len(equation.forcing)):
         no_angles = np.zeros((len(points), 0), int)
         return Fit(np.empty(0), no_angles, no_angles[:1], points[:, -1:] + 0j, 0.0, drifts=drifts)
@@ -91,7 +102,7 @@ def fitted(
         raise InputError(f"an orbit gives at most {most} angle(s) of this torus; for more, give guess.points")
     most = min(most, d // 2 if equation.calibration.symplectic else max(d - 1, len(equation.model.angles)))
     counts = [axes] if axes is not None else range(not len(forcing), most + 1)
-    if not (fit := fitting.torus(orbit, forcing * step, counts, AIMS[is_conservative], is_flow=True)):
+    if not (fit := fitting.torus(orbit, forcing * step, counts, AIMS[is_conservative], has_no_aliases=True)):
         return None
     internal = fit.shift[: len(fit.shift) - len(forcing)] / step
     return replace(orbit.completed(fit, forcing * since), shift=np.concatenate([internal, forcing]), drifts=drifts)
@@ -134,7 +145,7 @@ def _samples_a_period(
 
 
 def time_scale(equation: FlowEquation, start: np.ndarray, accuracy: float = ROUGH) -> tuple[float, float, np.ndarray]:
-    """The period of the dominant motion, and the time and point at which that was known."""
+    """The period of the dominant motion beside any drift, and the time and point at which that was known."""
     velocity = equation.image(start[:, None], 0 * equation.forcing[:, None])[0][:, 0]
     speed = np.linalg.norm(velocity / equation.scale) / (np.linalg.norm(start / equation.scale) + 1e-3)
     if len(equation.forcing):
@@ -148,7 +159,8 @@ def time_scale(equation: FlowEquation, start: np.ndarray, accuracy: float = ROUG
         path = replace(equation.trajectory(start, span / 8, ROUGH), accuracy=accuracy)
         points = path.sampled(start, now, now + span * np.arange(1, 513) / 512)
         start, now = points[:, -1], now + span
-        orbit = Samples(equation.model, points, equation.scale)
+        still, _, motion = without_drift(equation.model, equation.scale, span * np.arange(512) / 512, points, 0.0)
+        orbit = Samples(equation.model, still if motion > _ONLY_DRIFTS else points, equation.scale)
         if not orbit.rates.any() and np.linalg.norm(orbit.signals[:, orbit.n // 2 :].std(axis=1)) < _STILL:
             raise NoTorus("periodic", "the orbit settles on an equilibrium, not a torus")
         spectrum = np.fft.rfft((orbit.signals - orbit.signals.mean(axis=1, keepdims=True)) * np.hanning(orbit.n))

@@ -18,7 +18,7 @@ from newtori.models.function import Arguments, Function
 from newtori.models.model import Model
 from newtori.models.system import System
 
-OPTIONS = ("dimension", "period", "angles", "angle_periods", "power", "complex", "coordinates")  # of a case's [system]
+OPTIONS = ("dimension", "period", "angles", "angle_periods", "power", "invariants", "complex", "coordinates")
 UNKNOWN_PERIOD = (math.nan,)  # the drifts of an unforced stepper that has yet to get guess.period
 
 
@@ -109,6 +109,7 @@ class Stepper(System):
         angles: Sequence[int] = (),
         angle_periods: Sequence[float] | None = None,
         power: int = 1,
+        invariants: Sequence[Callable] = (),
         complex: bool = False,
         coordinates: Sequence[str] = (),
         **others: Any,
@@ -119,7 +120,13 @@ class Stepper(System):
         if period is not None:
             clock = Numbers("system.period", period if isinstance(period, str) else real("system.period", period))
         options: dict[str, Any] = {"angles": angles, "angle_periods": angle_periods, "coordinates": coordinates}
-        options |= {"parameters": parameters, "power": power, "complex": complex, "symplectic": False}
+        options |= {
+            "parameters": parameters,
+            "power": power,
+            "complex": complex,
+            "symplectic": False,
+            "invariants": invariants,
+        }
         model = defined(function, ("x", "t", "duration"), dimension, clock=clock, **options)
         assert model.function
         own = model.function.function

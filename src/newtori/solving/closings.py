@@ -42,8 +42,21 @@ def conservative_after_all(start: Start) -> Target | None:
     return None
 
 
+def isochronous(start: Start) -> Target | None:
+    """With a symplectic torus held where its orbit is, if all its neighbours have the same shift."""
+    target = start.plain
+    if not (target.closure.symplectic and target.guess.picks_torus and (target.failure or target.misses_start)):
+        return None
+    with suppress(Undefined):
+        return _holding(target, continuum.without_twist(target.origin, start.run.solvers))
+    return None
+
+
 def stands(start: Start, target: Target, solution: Solution) -> bool:
-    """Whether a solution is the one wanted. It is not if it was held in a direction that turns out to be damped."""
+    """Whether a solution is the one wanted. It is not if it was held in a direction that turns out to be damped,
+    or if its shift has failed to single it out."""
+    if target is start.plain and target.misses_start:
+        return not start.target(isochronous)
     if target is not start.targets[conservative] or lacking_unknowns(start.plain):
         return True
     assert target.neutral
@@ -55,6 +68,8 @@ def stands(start: Start, target: Target, solution: Solution) -> bool:
 def most_telling(start: Start) -> NoTorus:
     """The failure to report: that of the guess, that of a system which is conservative, or else the plain one."""
     failure = start.failure or _conservative_failure(start) or start.plain.failure
+    if not failure and (held := start.targets[isochronous]):
+        failure = held.failure
     assert failure
     return failure
 
@@ -74,4 +89,4 @@ def _holding(target: Target, found: Directions | None) -> Target | None:
     free = None if problem.shift is None else target.closure.free if problem.free else ()
     is_enough = len(found.series) >= origin.internal_angles - len(free or ())
     origin, closure = continuum.closed(origin, found, free if is_enough else None)
-    return replace(target, origin=origin, closure=closure, neutral=found, failure=None)
+    return replace(target, origin=origin, closure=closure, neutral=found, failure=None, misses_start=False)

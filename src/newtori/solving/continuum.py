@@ -70,6 +70,15 @@ def presumed(state: State, closure: Closure, solvers: Solvers) -> neutral.Direct
     return found if found.rates.max() < ABOVE_ERROR * max(Residual(state, state.transform()).norm, NEUTRAL) else None
 
 
+def without_twist(state: State, solvers: Solvers) -> neutral.Directions | None:
+    """The directions to a symplectic torus's neighbours, if the shift fails to change along one of them."""
+    if state.equation.is_trusted or not (count := min(state.internal_angles, room(state))) > 0:
+        return None
+    found = neutral.directions(state, count, 1e-9, solvers)
+    is_flat = found.rates.max() < NEUTRAL and np.linalg.svd(found.twist, compute_uv=False).min() < NO_TWIST
+    return found if is_flat else None
+
+
 def is_borne_out(failure: NoTorus, solvers: Solvers) -> bool:
     """Whether the directions are neutral on the last iterate of an attempt that took them to be."""
     if failure.torus is None or failure.status in ("unfolding", "undefined"):

@@ -15,7 +15,6 @@ from newtori.equations.residual import units
 from newtori.errors import NoTorus
 from newtori.families.family import Family
 from newtori.families.route import Route
-from newtori.guesses.guess import Guess
 from newtori.interruption import Interrupted
 from newtori.log import log
 from newtori.solving.start import Target
@@ -32,7 +31,7 @@ Leg = tuple[Quantity, float]  # a quantity that leads to the torus wanted, with 
 def in_one_jump(run: Run, target: Target) -> Callable[[], Solution] | None:
     _, wanted, legs = _ends(target)
     has_other_way = bool(legs) and target.grids.axes > 1 and not run.settings.step
-    return partial(_solved, replace(_final(run, target), has_other_way=has_other_way), wanted, target.guess)
+    return partial(_solved, replace(_final(run, target), has_other_way=has_other_way), wanted, target)
 
 
 def in_steps(run: Run, target: Target) -> Callable[[], Solution] | None:
@@ -52,12 +51,14 @@ def _final(run: Run, target: Target) -> Attempt:
     return Attempt(run, target.grids, target.closure, Tolerance(run.settings.tolerance))
 
 
-def _solved(attempt: Attempt, state: State, guess: Guess) -> Solution:
+def _solved(attempt: Attempt, state: State, target: Target) -> Solution:
     try:
         solution = attempt.solve(state)
     except NoTorus as failure:
         raise blame.with_roughness(blame.with_resonance(failure)) from None
-    return through(attempt, solution, guess.required_point) if guess.picks_torus else solution
+    if target.guess.picks_torus:
+        solution, target.misses_start = through(attempt, solution, target.guess.required_point)
+    return solution
 
 
 def _ends(target: Target) -> tuple[State, State, list[Leg]]:

@@ -42,6 +42,7 @@ class Target:
     neutral: neutral.Directions | None = None  # in which the closure holds the torus
     failure: NoTorus | None = None
     solution: Solution | None = None  # which was found, but is not the one wanted
+    misses_start: bool = False  # whether that lies beside guess.start, in a continuum
 
 
 class Start:

@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from newtori.arrays import largest
 from newtori.descent import Grids, Run
-from newtori.equations import Problem, State, sampling
+from newtori.equations import Problem, State, forms, sampling, scales
+from newtori.equations.points import gridded
 from newtori.equations.stepped import SteppedMap
 from newtori.errors import InputError, NoTorus
 from newtori.grid import gather
-from newtori.guesses import stepping
+from newtori.guesses import series, stepping
+from newtori.guesses.first import on_grid
 from newtori.guesses.guess import Guess
 from newtori.log import log
 from newtori.models.stepper import with_period
@@ -22,9 +25,11 @@ def first(run: Run, equation: SteppedMap, problem: Problem, guess: Guess) -> tup
     ledger = equation.ledger
     calls, for_guess = ledger.calls, ledger.for_guess
     try:
+        if guess.series:
+            guess = _fitted(run, equation, problem, guess)
         equation, guess = _with_period(equation, guess)
         if guess.torus and not guess.torus.equation.is_like(equation):
-            guess = _cut(guess.torus, guess)
+            guess = _cut(guess.torus, equation, guess)
         if (point := guess.point if guess.orbit is None else guess.orbit[:, -1]) is not None:
             equation = sampling.on_leader(
                 run.team, equation, lambda: equation.checked(point[:, None], np.empty((0, 1)))
@@ -38,6 +43,24 @@ def first(run: Run, equation: SteppedMap, problem: Problem, guess: Guess) -> tup
     assert isinstance(stepper, SteppedMap)
     unchecked = stepper.with_measurements(stepper.measurements._replace(noise=0.0))  # that was the noise at a start
     return sampling.checked(replace(state, equation=unchecked)), grids, problem
+
+
+def _fitted(run: Run, equation: SteppedMap, problem: Problem, guess: Guess) -> Guess:
+    """With the flow's whole torus in place of the series. Its last angle is the one that turns once in T."""
+    assert guess.series
+    (t, x), flow = guess.series, forms.underlying_flow(equation.model)
+    series.require_rows(t)
+    flow = flow.recalibrated(
+        scale=np.where(np.isin(range(len(x)), flow.model.angles), flow.scale, scales.grouped(largest(x)))
+    )
+    is_free = equation.model.has_free_period
+    axes = None if problem.axes is None else problem.axes + is_free
+    fit = run.team.lead(lambda: series.fit(flow, t, x, axes))
+    log.info("the series has the frequencies %s, and fits a torus to %.0e", fit.shift.round(12).tolist(), fit.misfit)
+    if is_free and guess.period:
+        order = np.argsort(-abs(np.log(fit.shift * guess.period / (2 * np.pi))))
+        fit = replace(fit, shift=fit.shift[order], k=fit.k[:, order], winding=fit.winding[:, order])
+    return replace(guess, series=None, torus=on_grid(run, flow, fit)[0], period=None if is_free else guess.period)
 
 
 def _with_period(equation: SteppedMap, guess: Guess) -> tuple[SteppedMap, Guess]:
@@ -56,15 +79,15 @@ def _with_period(equation: SteppedMap, guess: Guess) -> tuple[SteppedMap, Guess]
     return equation.with_model(with_period(model, period)), guess
 
 
-def _cut(whole: State, guess: Guess) -> Guess:
-    """With the points of a flow's whole torus at which its last angle is zero, in place of that torus."""
+def _cut(whole: State, equation: SteppedMap, guess: Guess) -> Guess:
+    """With the part of a flow's whole torus at which its last angle is zero, in place of that torus."""
     if not whole.layout.axes or len(whole.equation.forcing) > 1:
         raise InputError("for a stepper, guess.torus must have an angle, and at most one that is forced")
     points = gather(whole.layout.team, whole.points(whole.transform())).reshape(-1, *whole.layout.shape)[..., 0]
     if points.ndim == 1:
         return replace(guess, torus=None, periodic=points)
     shift = 2 * np.pi * (whole.shift[:-1] / abs(whole.shift[-1]) % 1)
-    return replace(guess, torus=None, points=points, frequencies=shift)
+    return replace(guess, torus=replace(gridded(whole.layout.team, equation, points), shift=shift))
 
 
 def _followed(run: Run, equation: SteppedMap, problem: Problem, guess: Guess) -> tuple[SteppedMap, Guess]:

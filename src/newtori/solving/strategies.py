@@ -25,7 +25,13 @@ class Strategy(NamedTuple):
 STRATEGIES = [
     Strategy(*parts)
     for parts in itertools.product(
-        (closings.conservative, closings.less_conservative, closings.plain, closings.conservative_after_all),
+        (
+            closings.conservative,
+            closings.less_conservative,
+            closings.plain,
+            closings.conservative_after_all,
+            closings.isochronous,
+        ),
         (paths.in_one_jump, paths.in_steps),
     )
 ]

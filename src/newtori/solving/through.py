@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 
 from newtori.descent import Attempt, Solution
-from newtori.equations import Closure, MapEquation, Residual, State
+from newtori.equations import Closure, Residual, State
+from newtori.equations.forms import as_map
 from newtori.equations.neutral import MOST
 from newtori.equations.quantities import FREQUENCY_SCALE, Quantity, Shift
 from newtori.errors import NoTorus, Undefined
@@ -25,21 +26,25 @@ _ROUNDS = 3
 _SEEDS = 6  # places from which the nearest point of the torus is sought
 
 
-def through(attempt: Attempt, solution: Solution, start: np.ndarray) -> Solution:
-    """The torus of the same continuum through `start` (d,). If there is none, the solution itself."""
+def through(attempt: Attempt, solution: Solution, start: np.ndarray) -> tuple[Solution, bool]:
+    """The torus of the same continuum through `start` (d,), or else the solution itself; and whether it misses that."""
     state = solution.state
     if not (held := _held(state, attempt.closure)) or len(held) > MOST:
-        return solution
+        return solution, False
+    near, distance = ON_TORUS * attempt.tolerance.strictest(state), np.inf
     try:
-        if isinstance(equation := state.equation, MapEquation) and equation.section:
-            start = state.layout.team.lead(partial(equation.arrival, start))
+        if state.equation.section:
+            start = state.layout.team.lead(partial(as_map(state.equation).arrival, start))
         for _ in range(_ROUNDS):
-            if (moved := _moved(attempt, solution.state, held, start)) is None:
+            s, miss = _nearest(solution.state, start)
+            if not near < (distance := float(np.linalg.norm(miss))) < FARTHEST:
+                break
+            if (moved := _moved(attempt, solution.state, held, s, miss, near)) is None:
                 break
             solution = attempt.solve(moved)
     except (NoTorus, Undefined) as failure:
         log.warning("this torus passes near guess.start, but none was found through it (%s)", failure.args[-1])
-    return solution
+    return solution, distance > near
 
 
 def _held(state: State, closure: Closure) -> dict[Quantity, float]:
@@ -50,12 +55,11 @@ def _held(state: State, closure: Closure) -> dict[Quantity, float]:
     return {quantity: unit for quantity, unit in units.items() if quantity not in closure.free}
 
 
-def _moved(attempt: Attempt, state: State, held: dict[Quantity, float], start: np.ndarray) -> State | None:
-    """The torus through the start, to first order. None if this one is that, or if none of its neighbours is."""
-    closure, team, near = attempt.closure, state.layout.team, ON_TORUS * attempt.tolerance.strictest(state)
-    s, miss = _nearest(state, start)
-    if not near < (distance := np.linalg.norm(miss)) < FARTHEST:
-        return None
+def _moved(
+    attempt: Attempt, state: State, held: dict[Quantity, float], s: np.ndarray, miss: np.ndarray, near: float
+) -> State | None:
+    """To first order, the torus through the point that this one misses so at the angles s. None if there is none."""
+    closure, team, distance = attempt.closure, state.layout.team, np.linalg.norm(miss)
 
     def changed(amounts: np.ndarray) -> State:
         result = state

@@ -134,7 +134,7 @@ def _orbits(jacobian: Jacobian, count: int, precision: Precision, wanted: int) -
             average = exponents.averaged(stage, carried, partial(aims, first=first, last=last), precision)
         estimate, first = _joined(estimate, average, stage, last), last
     assert average
-    least = precision.least * (abs(estimate.values) + rate)
+    least = precision.least * (abs(estimate.values) + 0.1 * rate)
     return Found(Estimate(estimate.values, estimate.uncertainties + least), average.angles, average.vectors, sampled)
 
 

@@ -79,7 +79,7 @@ def tracked(guess: Bundle, state: State, solvers: Solvers, is_deflated: bool = F
 
     If it `is_deflated`, one whose exponent may meet the tangents' leaves those directions out.
     """
-    state = replace(state, equation=state.equation.tightened())
+    state = replace(state, equation=state.equation.for_bundles())
     shape = np.maximum(state.layout.shape, guess.state.layout.shape).tolist()
     may_meet = is_deflated and not guess.is_complex and not guess.exponent.imag
     for _ in range(_GRIDS):

@@ -29,6 +29,7 @@ from newtori.spectrum.table import MOST_VALUES, Table, errors, finer_shape, tail
 
 ROUNDING = 4e-15  # error of J, and of what is done to it, over its norm
 SCAN = 1024  # points along each axis
+_MILD = 32.0  # factor by which balancing may change a unit, where that magnifies the noise of trivial directions
 _HUGE = 1e140  # entry of J, beyond which its squares overflow
 _NOISE = 1e-5  # relative tail below which one that a finer grid does not halve is put down to noise
 
@@ -104,6 +105,8 @@ class Jacobian:
             return replace(self, table=table.scaled(grading.ratios(np.s_[:, None], np.s_[:])), grading=grading)
         with np.errstate(all="ignore"):  # SciPy casts its factors to integers, in passing
             units = team.broadcast(matrix_balance(sizes, permute=False, separate=True)[1][0])
+        if self.trivial_series:  # a coordinate on which nothing depends would get any unit
+            units = np.clip(units / np.median(units), 1 / _MILD, _MILD)
         return replace(
             self, table=table.scaled(units / units[:, None]), basis=self.basis * units, dual=self.dual / units
         )
