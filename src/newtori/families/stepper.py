@@ -6,6 +6,8 @@ pseudo-arclength ("Numerical solution of bifurcation and nonlinear eigenvalue pr
 
 import math
 
+import numpy as np
+
 from newtori.descent import Grids, Run, Solution
 from newtori.descent.attempt import HASTY, PATIENT, Attempt
 from newtori.equations import Closure, Decay, State, sampling
@@ -20,6 +22,7 @@ GROWTH = 16  # by which one step may enlarge the grid
 JUMP, NEAR, FIRST = 0.5, 0.01, 0.3
 LONGEST = 1.5  # times the last, that a step in arclength can be
 WILD = 2.5  # times the length of such a step, beyond which a polynomial's change of the quantity is not believed
+PAST_FOLD = 0.2  # share of a step that may lie beyond a fold, if the quantity has not yet come back
 SAME = 1e-3  # share of a step within which a family has come back to its first torus
 
 
@@ -62,6 +65,8 @@ class Stepper:
             guess = predictor.extrapolate(states[-2:], along[-2:], goal, moving, layout)
         solution = self._followed(guess, arc)
         value = quantity.value(solution.state)
+        if _hides_fold([*along[-2:], goal], [*track.values[-2:], value]):
+            raise BranchJump
         if (route.end - value) * track.remaining > 0:
             return solution
         ends, values = [states[-1], solution.state], [track.values[-1], value]
@@ -137,3 +142,13 @@ class Stepper:
             return attempt.solve(guess)
         except (Undefined, NotFinite) as reason:
             raise NoTorus("undefined", str(reason), Solution(guess, closure, "undefined", math.inf)) from None
+
+
+def _hides_fold(positions: list[float], values: list[float]) -> bool:
+    """Whether three values go one way, though the parabola through them has turned well before the last.
+
+    The next step would then be the first to show the fold, and the family may end before it.
+    """
+    (a, b, c), (first, second) = positions, np.diff(values) / np.diff(positions)
+    late = second + (second - first) / (c - a) * (c - b) * (1 - 2 * PAST_FOLD)  # the parabola's slope there
+    return bool(first * second > 0 > second * late)

@@ -71,7 +71,7 @@ def follow(
         best = fit if before is None or not is_conservative or (fit and fit.misfit < 3 * before.misfit) else before
         if fit is None or (points.shape[1] < samples * PERIODS[0] and is_brief and _is_periodic(fit, axes)):
             continue
-        gains_nothing = before and before.misfit / 2 < fit.misfit < SETTLED / 10
+        gains_nothing = before and before.misfit / 2 < fit.misfit < ACCEPTED / 10
         if (fit.misfit < (KEPT if is_conservative else SETTLED) or gains_nothing) and fit.ambiguity < AMBIGUOUS:
             break
     return accepted(best, axes, "the orbit")

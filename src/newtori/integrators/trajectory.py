@@ -75,7 +75,7 @@ class Trajectory:
     def sampled(self, start: np.ndarray, since: float, times: np.ndarray) -> np.ndarray:
         """The points (d, n) at `times`, which run from `since`, forward or backward."""
         if self.implicit:
-            return self.implicit.sampled(start / self.scale, since, times, self.accuracy) * self.scale[:, None]
+            return self.implicit.sampled(start / self.scale, since, times, self.accuracy / 10) * self.scale[:, None]
         if self.compiled and not self.is_stiff:
             points = self.compiled.sampled(start[:, None], self.theta, since, times, self._bounds, _MOST_STEPS)
             return finite(points[..., 0].T, self.label)
