@@ -7,6 +7,7 @@ import numpy as np
 
 from newtori.linear.preconditioners.base import Unsuitable
 
+_PIVOT = 1e-6  # share of its column from which the diagonal is the pivot, as it can be for positions and velocities
 _REGULARIZING = 1e-4  # share of the mean of J that makes a singular mass invertible
 
 
@@ -40,8 +41,8 @@ class Resolvent:
             dense = linalg.lu_factor(matrix.toarray(), check_finite=False)
             return Factors(lambda right: linalg.lu_solve(dense, right, check_finite=False), 16 * d * d)
         # An ordering for pivots on the diagonal fills in tenfold if they leave it, as they must at a saddle point.
-        is_saddle = self.mass is not None and (abs(matrix.diagonal()) < 0.01 * abs(matrix).max(axis=0).toarray()).any()
-        symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
+        is_saddle = (abs(matrix.diagonal()) < 10 * _PIVOT * abs(matrix).max(axis=0).toarray()).any()
+        symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": _PIVOT, "options": {"SymmetricMode": True}}
         try:
             lu = splu(matrix) if is_saddle else splu(matrix, **symmetric)
         except RuntimeError:

@@ -53,7 +53,8 @@ def leading(jacobian: Jacobian, count: int, precision: Precision) -> Found:
             _eigenvalues(jacobian, count, precision) if is_constant else _orbits(jacobian, carried, precision, count)
         )
         values, uncertainties = found.estimate.leading(normal)
-        estimate = Estimate(values, uncertainties + floor(jacobian, values))
+        least = precision.least * (abs(values) + 0.1 * jacobian.state.calibration.frequency_scale)
+        estimate = Estimate(values, uncertainties + floor(jacobian, values) + least)
         is_negative = estimate.signs < 0
         is_told = is_negative.any() or ((volume is not None or not jacobian.is_map) and estimate.signs[-1] == 0)
         if is_told or len(values) >= min(normal, max(count, MOST)):
@@ -134,8 +135,7 @@ def _orbits(jacobian: Jacobian, count: int, precision: Precision, wanted: int) -
             average = exponents.averaged(stage, carried, partial(aims, first=first, last=last), precision)
         estimate, first = _joined(estimate, average, stage, last), last
     assert average
-    least = precision.least * (abs(estimate.values) + 0.1 * rate)
-    return Found(Estimate(estimate.values, estimate.uncertainties + least), average.angles, average.vectors, sampled)
+    return Found(estimate, average.angles, average.vectors, sampled)
 
 
 def _from_monodromy(stage: Propagator, count: int, precision: Precision) -> Average:

@@ -40,6 +40,7 @@ CHEAP, AFFORDABLE = 3e7, 2e10  # points times the cube of the rank, of a table t
 _MOST_VALUES = 2**24  # numbers in such a table, which must have room to grow
 _MOST_RANK = 256  # of a subspace
 _NEAR = 0.05  # correction of a unit vector, up to which its exponent is taken to be near the true one
+_NEARLY = 30  # times its aim, within which an exponent from a subspace is better than any from steps in time
 _SEARCH, _CARRYING = 6e9, 3e10  # multiplications for one search, and for the longest orbits of whole vectors
 _JITTER = 1e-12  # by which a basis is moved in each round, so that an exponent which hangs on rounding errors moves too
 _CROWDED = "the leading directions crowd together or fill no small subspace, so try fewer of them, or fewer states"
@@ -73,7 +74,8 @@ def _by_subspaces(system: _System, skeleton: Callable[[int], Skeleton], is_last_
     """
     size, d = system.skeleton.size, system.state.model.dimension
     most = min(_MOST_RANK, 0.6 * d, (AFFORDABLE / 10 / size) ** (1 / 3), (_MOST_VALUES / size) ** 0.5)
-    basis, before, slack, progress, pick = system.first_basis(), None, 1.0, [], np.min if is_last_resort else np.max
+    basis, slack, progress, pick = system.first_basis(), 1.0, [], np.min if is_last_resort else np.max
+    earlier: list[Estimate] = []
     best: Found | None = None
     partly: tuple[np.ndarray, Found] | None = None
     for turn in range(1, ROUNDS + 1):
@@ -82,12 +84,18 @@ def _by_subspaces(system: _System, skeleton: Callable[[int], Skeleton], is_last_
             found = dense.leading(jacobian, system.count, replace(_PRECISIONS[turn % 2], aim=slack * COARSE.aim))
             now = found.estimate.leading(found.needed)
             columns, sizes, errors = system.corrections(basis, jacobian, found)
-        estimate = compared(before, now) if before else Estimate(now.values, now.uncertainties + np.inf)
-        count, before = len(estimate.values), now
+        # The last two by the other computation, since the projection of a non-normal J may have a stray value.
+        options = [compared(each, now) for each in earlier[-1:-4:-2]] or [
+            Estimate(now.values, now.uncertainties + np.inf)
+        ]
+        estimate = min(options, key=lambda each: (-len(each.values), each.uncertainties.max()))
+        count = len(estimate.values)
+        earlier.append(now)
         estimate = Estimate(estimate.values, estimate.uncertainties + errors[:count])
         log.debug("%d directions: exponents %s ± %s, lacking %s", basis.shape[1], *estimate, sizes)
         aims = COARSE.aims(estimate.values, system.rate)[0]
         is_settled = estimate.uncertainties <= 3 * np.maximum(aims, SAFETY * now.uncertainties[:count] * (slack == 1))
+        near = int(np.append(is_settled | (estimate.uncertainties <= _NEARLY * aims), False).argmin())
         found = found._replace(estimate=estimate, total=system.total, limit=_CROWDED)
         if count == len(now.values) and is_settled.all():
             ceiling, columns, has_found = system.search(basis, estimate, turn)
@@ -97,8 +105,8 @@ def _by_subspaces(system: _System, skeleton: Callable[[int], Skeleton], is_last_
             if not has_found:  # others decay about as slowly
                 return found
             best, pick = found, np.max
-        elif is_settled[0]:
-            partly = basis, found._replace(estimate=estimate.leading(int(np.append(is_settled, False).argmin())))
+        elif near >= (len(partly[1].estimate.values) if partly else 1):
+            partly = basis, found._replace(estimate=estimate.leading(near))
         # Averages need be no better than the subspace.
         slack = float(np.clip((errors[:count] / aims).min() / 100, 1, 500))
         progress.append((pick(sizes), pick(estimate.uncertainties / aims)))
