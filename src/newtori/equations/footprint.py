@@ -7,7 +7,7 @@ from newtori.equations.equation import Equation
 from newtori.grid import Team, memory
 
 LARGE, HUGE = 2**21, 2**25  # unknowns from which the Krylov basis is kept short, and very short
-ROOMY = 20  # iterations before a restart, once a short basis has stalled and there is memory to spare
+ROOMY = 20  # iterations before a restart, once a short basis has proved too short and there is memory to spare
 _USUAL_BASIS = 14  # vectors that a solve takes if it may have more
 _VECTORS = 12  # beside the basis: the torus, its residual, the border and the buffers of the FFT
 _COARSE = 24  # directions of the two-level preconditioner, typically

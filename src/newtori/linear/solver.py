@@ -42,10 +42,10 @@ class LinearSolver:
         self.iterations = self.factorizations = 0
         self.kind = ""  # of the current factorization
         self.drift = 0.0  # how far the torus has moved since
-        self._is_roomy = False
         self.lag = 0.0  # iterations that lagged factors may waste, beyond the usual cost of new ones
         self._factors: Preconditioner | None = None
         self._fits: tuple = ()
+        self._has_room: bool | None = None  # for a longer basis on this grid, once that is asked
         self._fresh_slowness = self._wasted = 0.0  # iterations a digit when it was new, and those lost since
 
     def solve(
@@ -153,7 +153,7 @@ class LinearSolver:
     def close(self) -> None:
         self.krylov.close()
         self._drop_factors()
-        self._fits = ()
+        self._fits, self._has_room = (), None
 
     def _drop_factors(self) -> None:
         were_sparse, self._factors = self._factors and self.kind == "two-level", None
@@ -196,7 +196,7 @@ class LinearSolver:
         factors.operator, basis = (
             operator,
             footprint.basis(
-                operator.dimension * operator.layout.size, operator.jacobian.is_matrix_free, self._is_roomy
+                operator.dimension * operator.layout.size, operator.jacobian.is_matrix_free, self._is_roomy(operator)
             ),
         )
         with profiling.phase("orthogonalisation"), np.errstate(all="ignore"):
@@ -204,13 +204,19 @@ class LinearSolver:
             # GMRES's own estimate drifts from the truth, and a singular preconditioner makes it vanish.
             if checked and residual < math.inf and (count > 4 or residual < 1e-6 * goal):
                 residual = self.norm(self._defect(operator, right, solution))
-        if checked and not basis[1] and count >= 3 * basis[0] and residual > 2 * goal:
+        has_stalled = count >= 3 * basis[0] and residual > 2 * goal
+        if checked and not basis[1] and (has_stalled or (operator.jacobian.is_matrix_free and count > basis[0])):
             self.krylov.close()
-            self._is_roomy = not memory.shortage(
-                self.team, 3 * 16.0 * footprint.ROOMY * operator.dimension * operator.layout.size
-            )
+            self._experience.needs_long_basis = True
         self.iterations, factors.operator = self.iterations + count, None
         return solution, count, residual if residual < math.inf else math.inf
+
+    def _is_roomy(self, operator: Operator) -> bool:
+        """Whether GMRES gets a longer basis than a large grid usually does."""
+        if self._experience.needs_long_basis and self._has_room is None:
+            unknowns = operator.dimension * operator.layout.size
+            self._has_room = not memory.shortage(self.team, 3 * 16.0 * footprint.ROOMY * unknowns)
+        return bool(self._has_room)
 
     def _defect(self, operator: Operator, right: np.ndarray, solution: np.ndarray) -> np.ndarray:
         image = np.empty_like(right)

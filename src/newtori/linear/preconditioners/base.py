@@ -27,6 +27,7 @@ class Experience:
     levels: dict[str, int] = field(default_factory=dict)  # of effort, that each kind has needed
     slowness: dict[str, float] = field(default_factory=dict)  # iterations a digit at the level below that
     slow_vectors: np.ndarray | None = None  # of the mean of J, from which to seek the next
+    needs_long_basis: bool = False  # whether restarts have slowed GMRES
     projection: tuple[int, Projection] | None = None  # of a compact J, with the level that it was made for
 
 
