@@ -20,6 +20,7 @@ import newtori
 
 A, B, LENGTH, FORCING = 2.0, 5.45, 0.6, 3.3
 OWN_FREQUENCY = 2.0445818  # with forcing, by second differences on 2048 points
+PERIOD = 3.08986  # without, by second differences on 32 and 64 points, and Richardson's extrapolation
 
 
 def simulator(n, forcing, steps):
@@ -78,7 +79,7 @@ if __name__ == "__main__":
     logging.getLogger().setLevel(logging.WARNING)  # Dedalus has made it INFO
     if sys.argv[1:] == ["unforced"]:
         torus = unforced()
-        text = f"T = {torus.period:.7f}, with the leading multiplier {torus.stability(1).multipliers[0].real:.5f}"
+        text = f"T = {torus.period:.7f}, against {PERIOD} for exact steps in time"
     else:
         torus = forced()
         text = f"ν = {FORCING - torus.frequencies[0]:.7f}, against {OWN_FREQUENCY} for exact steps in time"
