@@ -54,7 +54,7 @@ def free_stepper(x, t, duration, mu):
 
 def constrained(t, x, mu):
     """`shaken` with a mass that mixes its rows, and an algebraic fourth unknown."""
-    return np.concatenate([mass()[:, :3][:3] @ shaken(t, x[:3], mu), [x[3] + x[3] ** 3 - x[0]]])
+    return np.concatenate([mass()[:, :3][:3] @ shaken(t, x[:3], mu), [x[3] - x[0] - x[1] * x[2]]])
 
 
 def mass():

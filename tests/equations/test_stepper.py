@@ -5,7 +5,7 @@ import runpy
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import EXAMPLES, ROOT
+from support import EXAMPLES, ROOT, solved
 
 import newtori
 from newtori.systems import Flow, Stepper
@@ -33,6 +33,17 @@ def test_a_reactor_takes_under_200_calls_a_point_and_has_the_frequency_of_its_fi
     torus = newtori.solve(system, start=REACTOR["start"](16), transient=100, iterates=150)
     assert len(calls) == torus.calls + torus.guess_calls < 200 * torus.grid[0]
     assert abs(3.3 - torus.frequencies[0] - 2.043596908) < 1e-4  # by so much the steps are wrong
+
+
+def test_the_reactors_case_file_gives_the_same_on_two_ranks(tmp_path):
+    facts = solved("reactor_stepper.toml", tmp_path / "reactor.h5", "parameters.steps=24", ranks=2)
+    assert abs(3.3 - facts["frequencies"][0] - 2.043596908) < 1e-4 and facts["calls"] < 200 * facts["grid"][0]
+
+
+def test_dedalus_has_the_periodic_orbit_of_finite_differences():
+    pytest.importorskip("dedalus", reason="Dedalus is optional, and comes from conda-forge")
+    example = runpy.run_path(str(EXAMPLES / "dedalus_reactor.py"))
+    assert abs(example["unforced"]().period - example["PERIOD"]) < 2e-4
 
 
 def test_the_calls_do_not_grow_with_the_states():

@@ -83,7 +83,7 @@ def test_the_kuramoto_sivashinsky_family_folds_and_then_locks_as_the_length_shri
     tori, ending = follow(flame, "L", 40.8, max_step=0.02, max_points=96)
     lengths = values(tori, "L")
     assert lengths.min() == pytest.approx(40.845, abs=1e-3)
-    assert lengths[-1] > lengths.min()
+    assert lengths[-1] > lengths.min() and [event.kind for each in tori for event in each.events] == ["fold"]
     assert ending.status == "resonant"
     assert "resonance 0/1" in ending.detail
 

@@ -89,12 +89,14 @@ def _by_subspaces(system: _System, skeleton: Callable[[int], Skeleton], is_last_
             Estimate(now.values, now.uncertainties + np.inf)
         ]
         estimate = min(options, key=lambda each: (-len(each.values), each.uncertainties.max()))
-        count = len(estimate.values)
+        count, again = len(estimate.values), earlier[-2] if len(earlier) > 1 else None
         earlier.append(now)
         estimate = Estimate(estimate.values, estimate.uncertainties + errors[:count])
         log.debug("%d directions: exponents %s ± %s, lacking %s", basis.shape[1], *estimate, sizes)
         aims = COARSE.aims(estimate.values, system.rate)[0]
         is_settled = estimate.uncertainties <= 3 * np.maximum(aims, SAFETY * now.uncertainties[:count] * (slack == 1))
+        if again and len(again.values) == count == len(now.values):  # no subspace mends what parts the two computations
+            is_settled |= SAFETY * abs(now.values - again.values) + now.uncertainties + errors[:count] <= 3 * aims
         near = int(np.append(is_settled | (estimate.uncertainties <= _NEARLY * aims), False).argmin())
         found = found._replace(estimate=estimate, total=system.total, limit=_CROWDED)
         if count == len(now.values) and is_settled.all():
