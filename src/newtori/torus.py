@@ -302,7 +302,11 @@ class Torus:
 
     @property
     def _angle_names(self) -> list[str]:
-        return ["s"] if len(self.grid) == 1 else [f"s{i + 1}" for i in range(len(self.grid))]
+        return [self._column(f"s{i + 1}" if len(self.grid) > 1 else "s") for i in range(len(self.grid))]
+
+    def _column(self, name: str) -> str:
+        """A name of our own, with underscores after it for as long as the user has given it to a coordinate."""
+        return self._column(f"{name}_") if name in self.system.model.coordinates else name
 
     def _working(self) -> AbstractContextManager[None]:
         return quiet_threads(self._state.layout.team)

@@ -1,3 +1,4 @@
+import csv
 from pathlib import Path
 
 import h5py
@@ -5,6 +6,8 @@ import numpy as np
 import pytest
 from in_process import run
 from support import EXAMPLES, newtori
+
+from newtori import solve, systems
 
 
 @pytest.fixture(autouse=True)
@@ -68,3 +71,14 @@ def test_bad_input_gets_one_line_and_changes_nothing(capsys, words, message):
     assert run("export", "t.h5", *words, "-q") == 2  # or a slow start would add a line of progress
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and Path("t.h5").read_bytes() == before and len(list(Path().iterdir())) == 2
+
+
+def test_the_names_of_coordinates_stay_text_and_displace_none_of_our_columns(tmp_path):
+    names = ["s", '=a,"b" $\\c$', "Flux"]
+    system = systems.ForcedMap(lambda x, a: x / 2 + np.cos(a[0]), 3, frequencies=1, coordinates=names)
+    solve(system, mean=[0, 0, 0]).save(result := tmp_path / "torus.h5")
+    assert run("export", result, "-o", tmp_path / "torus.csv") == 0
+    assert next(csv.reader((tmp_path / "torus.csv").read_text().splitlines())) == ["s_", "s", f"'{names[1]}", "Flux"]
+    assert run("export", result, "-o", tmp_path / "torus.vtk") == 0
+    assert b"\n%3Da%2C%22b%22%20%24%5Cc%24 1 " in (tmp_path / "torus.vtk").read_bytes()
+    assert run("plot", result, "-k", "projection", "-c", "flux", "1", "-o", tmp_path / "torus.png") == 0

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from newtori import views
-from newtori.checks import whole
+from newtori.checks import spelt, whole
 from newtori.cli import cases, report
 from newtori.cli.arguments import EXPORT_FORMATS, PICTURE_FORMATS
 from newtori.errors import InputError, NoTorus, Undefined, unknown_name
@@ -106,7 +106,8 @@ def _export_manifold(arguments: argparse.Namespace, torus: Torus, output: Path, 
     if form == "csv":
         return write_csv(output, values)
     if form == "npz":
-        return write_npz(output, values | {"coefficients": found.coefficients} | report.of_manifold(found))
+        facts = {"coefficients": found.coefficients} | report.of_manifold(found)
+        return write_npz(output, values | {torus._column(name): fact for name, fact in facts.items()})
     system, words = torus.system, coordinates.listed(arguments.coordinates)
     names = system.coordinate_names()[:3]
     if words or (system.model.dimension > 3 and not system.positions):
@@ -134,7 +135,7 @@ def _arrays(torus: Torus, mesh: Mesh) -> dict[str, Any]:
         "names": mesh.state,
         "winding": np.array([mesh.turns[name] for name in mesh.state]),
     }
-    arrays |= {RETURN_TIME: mesh.values[RETURN_TIME]} if RETURN_TIME in mesh.values else {}
+    arrays |= {RETURN_TIME: mesh.values[name]} if (name := torus._column(RETURN_TIME)) in mesh.values else {}
     facts = views.facts(torus, "shift", "frequencies", "energy", "exponents", "exponent_errors", "multipliers")
     facts |= views.facts(torus, "status", "error") | ({"drifts": torus.drifts} if len(torus.drifts) else {})
     return arrays | facts | views.flat_parameters(torus)
@@ -152,8 +153,9 @@ def connect(arguments: argparse.Namespace, team: Team) -> None:
     found = connections(ends[0], ends[1], arguments.time, section=section, orbits=arguments.orbits or 1024)
     if not found:
         raise NoTorus("no-connection", f"the manifolds were not seen to meet within a time of {arguments.time:g} each")
-    columns = {"orbit": np.concatenate([np.full(len(each.times), number) for number, each in enumerate(found)])}
-    columns["time"] = np.concatenate([each.times for each in found])
+    orbit, time = map(ends[0].torus._column, ("orbit", "time"))
+    columns = {orbit: np.concatenate([np.full(len(each.times), number) for number, each in enumerate(found)])}
+    columns[time] = np.concatenate([each.times for each in found])
     columns |= dict(zip(names, np.hstack([each.points for each in found]), strict=True))
     team.lead(lambda: write_csv(arguments.output, columns))
     facts = {"connections": len(found), "times": [np.ptp(each.times) for each in found]}
@@ -201,7 +203,7 @@ def _section_of(words: Sequence[str] | None, torus: Torus) -> dict[str, Any] | N
     if len(words) not in (2, 3):
         raise InputError("--section takes a coordinate, a value, and perhaps up or down")
     names = torus.system.coordinate_names()
-    word = words[0].lower()
+    word = spelt(words[0], names)
     if word not in names and not (word.isdecimal() and len(word) < 10):
         raise unknown_name("coordinate", words[0], names)
     row = names.index(word) if word in names else int(word)

@@ -2,9 +2,12 @@
 
 import csv
 import io
+import re
+import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
@@ -18,7 +21,8 @@ def write_csv(path: Path, columns: Mapping[str, np.ndarray]) -> None:
     arrays = list(columns.values())
     line = ",".join(["%.17g"] * len(arrays)) + "\n"
     with replacing(path) as file:
-        file.write((",".join(columns) + "\n").encode())
+        csv.writer(header := io.StringIO(), lineterminator="\n").writerow(map(_heading, columns))
+        file.write(header.getvalue().encode())
         for start in range(0, arrays[0].size, _ROWS):
             block = np.column_stack([array.flat[start : start + _ROWS] for array in arrays])
             file.write((line * len(block) % tuple(block.ravel().tolist())).encode())
@@ -28,15 +32,22 @@ def write_rows(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     """A CSV table with a column for each key that any row has."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")
-    # A spreadsheet would run a heading that starts like a formula.
-    writer.writerow({name: f"'{name}" if name[:1] in "=+-@\t\r" else name for name in writer.fieldnames})
+    writer.writerow({name: _heading(name) for name in writer.fieldnames})
     writer.writerows(rows)
     write_text(path, text.getvalue())
 
 
+def _heading(name: str) -> str:
+    """A spreadsheet would run one that starts like a formula."""
+    return f"'{name}" if name[:1] in "=+-@\t\r" else name
+
+
 def write_npz(path: Path, arrays: Mapping[str, Any]) -> None:
-    with replacing(path) as file:
-        np.savez(file, **arrays)
+    """As `np.savez` does, which cannot take every name. None has a slash, so unpacking it makes no folder."""
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, values in arrays.items():
+            with archive.open(re.sub(r"[/\\]", "_", name) + ".npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asanyarray(values))
 
 
 def write_vtk(path: Path, title: str, position: Sequence[np.ndarray], fields: Mapping[str, np.ndarray]) -> None:
@@ -70,5 +81,5 @@ def _write_vtk(
         file.write(points.tobytes() + cells)
         file.write(f"\nPOINT_DATA {size}\nFIELD values {len(fields)}\n".encode())
         for name, values in fields.items():
-            file.write(f"{name} 1 {size} double\n".encode())
+            file.write(f"{quote(name, safe='[]')} 1 {size} double\n".encode())
             file.write(values.astype(">f8").tobytes() + b"\n")

@@ -45,7 +45,7 @@ def fit(equation: FlowEquation, t: np.ndarray, x: np.ndarray, axes: int | None =
         if best and best.misfit < SETTLED:
             break
     _warn_if_no_orbit(equation, spline, t[np.linspace(len(t) // 2, len(t) - 3, 16).astype(int)])
-    return tracing.accepted(best, axes, "guess.series")
+    return tracing.accepted(best, axes, len(equation.forcing), "guess.series")
 
 
 def require_rows(t: np.ndarray) -> None:

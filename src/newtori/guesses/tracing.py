@@ -74,7 +74,7 @@ def follow(
         gains_nothing = before and before.misfit / 2 < fit.misfit < ACCEPTED / 10
         if (fit.misfit < (KEPT if is_conservative else SETTLED) or gains_nothing) and fit.ambiguity < AMBIGUOUS:
             break
-    return accepted(best, axes, "the orbit")
+    return accepted(best, axes, len(equation.forcing), "the orbit")
 
 
 def fitted(
@@ -108,17 +108,17 @@ def fitted(
     return replace(orbit.completed(fit, forcing * since), shift=np.concatenate([internal, forcing]), drifts=drifts)
 
 
-def accepted(fit: Fit | None, axes: int | None, what: str) -> Fit:
+def accepted(fit: Fit | None, axes: int | None, forced: int, what: str) -> Fit:
     """The fit of `what`, if that is a torus. Raises NoTorus otherwise."""
     if fit is None or fit.misfit > ACCEPTED:
         miss = f"the best misses it by {fit.misfit:.0%} of its size" if fit else "no frequency dominates it"
         raise NoTorus("no-fit", f"{what} fits no torus: {miss}")
     if _is_periodic(fit, axes):
+        instead = f"for the orbit itself, set torus.dimension = {1 - forced}"
         if fit.misfit > SETTLED:
-            raise NoTorus("no-fit", f"{what} shows only one frequency")
-        raise NoTorus(
-            "periodic", f"{what} settles on a periodic orbit of period {2 * np.pi / fit.shift[0]:.6g}, not a torus"
-        )
+            raise NoTorus("no-fit", f"{what} shows only one frequency; {instead}")
+        period = 2 * np.pi / fit.shift[0]
+        raise NoTorus("periodic", f"{what} settles on a periodic orbit of period {period:.6g}, not a torus; {instead}")
     return fit
 
 

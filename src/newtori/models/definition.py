@@ -132,7 +132,10 @@ def _angles(
 
 def _names(given: Any, count: int) -> tuple[str, ...]:
     names = [given] if isinstance(given, str) else list(given) if isinstance(given, Iterable) else [given]
-    if not all(isinstance(name, str) and name.strip() for name in names) or len(names) not in (0, count):
+    if not all(isinstance(name, str) and name.strip() and name.isprintable() for name in names) or len(names) not in (
+        0,
+        count,
+    ):
         raise InputError(f"system.coordinates needs a name for each of the {count} coordinates")
     if len(set(names)) < len(names):
         raise InputError("system.coordinates has a name twice")

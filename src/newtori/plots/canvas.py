@@ -77,8 +77,12 @@ def literal(text: str) -> str:
 
 
 def symbol(name: str) -> str:
-    """One of our own coordinates, as a formula."""
-    return _WORDS.get(name) or (f"${name[0]}_{{{name[1:]}}}$" if name[1:] else f"${name}$")
+    """The label of a coordinate: a letter and its index as a formula, and any other name as it is."""
+    if name[:3] in ("re_", "im_") and name[3:]:
+        return f"{name[:2].title()} {symbol(name[3:])}"
+    if found := re.fullmatch(r"([A-Za-z])(\d*)|([pv])([xyz])", name, re.ASCII):
+        return f"${found[1] or found[3]}_{{{found[2] or found[4]}}}$" if name[1:] else f"${name}$"
+    return _WORDS.get(name) or literal(name)
 
 
 def caption(torus: Torus) -> str:

@@ -18,13 +18,15 @@ def listed(given: Sequence[str | int] | int | None) -> list[str]:
 
 def named(mesh: Mesh, word: str | int) -> str:
     """The name of a coordinate, given by its name or by its index in the state."""
+    if word in mesh.values:
+        return str(word)
     text = str(word).strip().lower()
     if text.removeprefix("-").isdecimal():
         if len(text) > 9 or not 0 <= int(text) < len(mesh.state):
             raise InputError(f"there is no coordinate {text[:20]}: indices run from 0 to {len(mesh.state) - 1}")
         return mesh.state[int(text)]
     for name in mesh.values:
-        if name.replace("_", "") == text.replace("_", ""):
+        if name.lower().replace("_", "") == text.replace("_", ""):
             return name
     raise unknown_name("coordinate", str(word), mesh.values)
 

@@ -55,7 +55,7 @@ def mesh_of(torus: Torus, phases: int = 0) -> Mesh:
     axes = torus._angle_names
     points, winding = torus._parts_of_flow(phases) if phases else torus._parts, torus.winding
     if phases:
-        axes.append(PHASE)
+        axes.append(torus._column(PHASE))
         winding = np.column_stack([winding, np.zeros(len(points), int)])
         for i in system.angles:
             beyond = 2 * points[i, ..., -1] - points[i, ..., -2]
@@ -67,8 +67,10 @@ def mesh_of(torus: Torus, phases: int = 0) -> Mesh:
     values = dict(zip(axes + state, [*angles, *points], strict=True))
     turns = dict(zip(axes + state, [*np.eye(len(axes), dtype=int), *winding], strict=True))
     if not phases and (times := torus.return_time) is not None:
-        values[RETURN_TIME], turns[RETURN_TIME] = np.atleast_1d(times), np.zeros(len(axes), int)
-    forced = len(torus._state.equation.forcing) * bool(count) + (bool(phases) and system.section is None)
+        name = torus._column(RETURN_TIME)
+        values[name], turns[name] = np.atleast_1d(times), np.zeros(len(axes), int)
+    is_autonomous = system.section or system.model.has_free_period
+    forced = len(torus._state.equation.forcing) * bool(count) + bool(phases and not is_autonomous)
     return Mesh(values, axes, state, turns, {state[i]: system.model.radians[i] for i in system.angles}, forced)
 
 

@@ -27,7 +27,7 @@ def of_orbits(manifold: Manifold, time: float, section: Any, count: int | None) 
     require_equations(manifold.torus, "growing a manifold")
     found = manifold.grow(time, section=section, **({} if count is None else {"orbits": count}))
     s, sigma = found.s[: len(manifold.torus.grid), ..., None], found.sigma[..., None]
-    columns = {"time": found.times} | _named(manifold, list(s), sigma, found.points)
+    columns = {manifold.torus._column("time"): found.times} | _named(manifold, list(s), sigma, found.points)
     return {name: np.broadcast_to(values, found.times.shape) for name, values in columns.items()}
 
 
@@ -43,5 +43,5 @@ def require_time(time: float | None, *others: Any) -> None:
 
 
 def _named(manifold: Manifold, s: list[np.ndarray], sigma: np.ndarray, points: np.ndarray) -> dict[str, np.ndarray]:
-    names = [*manifold.torus._angle_names, "sigma", *manifold.torus.system.coordinate_names()]
+    names = [*manifold.torus._angle_names, manifold.torus._column("sigma"), *manifold.torus.system.coordinate_names()]
     return dict(zip(names, [*s, sigma, *points], strict=True))
