@@ -5,6 +5,7 @@ pseudo-arclength ("Numerical solution of bifurcation and nonlinear eigenvalue pr
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -22,7 +23,7 @@ GROWTH = 16  # by which one step may enlarge the grid
 JUMP, NEAR, FIRST = 0.5, 0.01, 0.3
 LONGEST = 1.5  # times the last, that a step in arclength can be
 WILD = 2.5  # times the length of such a step, beyond which a polynomial's change of the quantity is not believed
-PAST_FOLD = 0.2  # share of a step that may lie beyond a fold, if the quantity has not yet come back
+PAST_FOLD = 0.3  # share of a step that may lie beyond a fold, if the quantity has not yet come back
 SAME = 1e-3  # share of a step within which a family has come back to its first torus
 
 
@@ -65,13 +66,30 @@ class Stepper:
             guess = predictor.extrapolate(states[-2:], along[-2:], goal, moving, layout)
         solution = self._followed(guess, arc)
         value = quantity.value(solution.state)
-        if _hides_fold([*along[-2:], goal], [*track.values[-2:], value]):
-            raise BranchJump
+        if _may_hide_fold([*along[-2:], goal], [*track.values[-2:], value]):
+            ends, place = [*states[-2:], solution.state], goal - PAST_FOLD * (goal - along[-1])
+            solution = self._nearer_fold(
+                predictor.extrapolate(ends, [*along[-2:], goal], place, moving, layout), arc, solution
+            )
+            value = quantity.value(solution.state)
         if (route.end - value) * track.remaining > 0:
             return solution
         ends, values = [states[-1], solution.state], [track.values[-1], value]
         guess = predictor.extrapolate(ends, values, route.end, moving, solution.state.layout)
         return self._correct(quantity.changed(guess, route.end), track.closure)
+
+    def _nearer_fold(self, guess: State, arc: Closure, reached: Solution) -> Solution:
+        """The torus of this guess within the step, if the quantity is further on there; or else the one reached.
+
+        The family may end before another step could show that fold.
+        """
+        value, deviation = self.track.quantity.value(reached.state), self.deviation
+        with suppress(NoTorus, BranchJump):
+            nearer = self._followed(guess, arc)
+            if (self.track.quantity.value(nearer.state) - value) * (value - self.track.values[-1]) > 0:
+                return nearer
+        self.deviation = deviation
+        return reached
 
     def closing(self, reached: State) -> Solution | None:
         """The first torus of the family, if the step to `reached` has passed through it again."""
@@ -144,11 +162,8 @@ class Stepper:
             raise NoTorus("undefined", str(reason), Solution(guess, closure, "undefined", math.inf)) from None
 
 
-def _hides_fold(positions: list[float], values: list[float]) -> bool:
-    """Whether three values go one way, though the parabola through them has turned well before the last.
-
-    The next step would then be the first to show the fold, and the family may end before it.
-    """
+def _may_hide_fold(positions: list[float], values: list[float]) -> bool:
+    """Whether three values go one way, though the parabola through them has turned well before the last."""
     (a, b, c), (first, second) = positions, np.diff(values) / np.diff(positions)
-    late = second + (second - first) / (c - a) * (c - b) * (1 - 2 * PAST_FOLD)  # the parabola's slope there
+    late = second + (second - first) / (c - a) * (c - b) * (1 - PAST_FOLD)  # the parabola's slope there
     return bool(first * second > 0 > second * late)

@@ -53,7 +53,9 @@ def leading(jacobian: Jacobian, count: int, precision: Precision) -> Found:
             _eigenvalues(jacobian, count, precision) if is_constant else _orbits(jacobian, carried, precision, count)
         )
         values, uncertainties = found.estimate.leading(normal)
-        least = precision.least * (abs(values) + 0.1 * jacobian.state.calibration.frequency_scale)
+        least = precision.least * (
+            abs(values) + (0.0 if is_constant else 0.1 * jacobian.state.calibration.frequency_scale)
+        )
         estimate = Estimate(values, uncertainties + floor(jacobian, values) + least)
         is_negative = estimate.signs < 0
         is_told = is_negative.any() or ((volume is not None or not jacobian.is_map) and estimate.signs[-1] == 0)
