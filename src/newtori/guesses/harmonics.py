@@ -129,6 +129,12 @@ class _Series:
 
     def extend(self, modes: np.ndarray, most: int) -> bool:
         """Takes in those modes, in order, that the window tells from all before them. False if there are none."""
+        room = min(most - len(self.k), 2 * len(self.k) + 30)
+        if len(self.shift) == 1:  # a mode shows if the widest gap between the samples' angles is under half its period
+            angles = np.sort(self.window.times[self.window.weights > 0] * self.shift[0] % (2 * np.pi))
+            highest = 0.9 * np.pi / np.diff(angles, append=angles[0] + 2 * np.pi).max()
+            self.include(shown := modes[(modes[:, 0] <= highest) & ~np.isin(modes[:, 0], self.k)][: max(room, 0)])
+            return bool(len(shown))
         cells = 8  # in one resolution
 
         def cell(k: np.ndarray) -> list[int]:
@@ -137,7 +143,6 @@ class _Series:
         top = round(np.pi / self.window.resolution * cells)
         is_taken, new = np.zeros(top + 1, bool), list[int]()
         is_taken[top - cells // 2 :] = True  # a wave there cannot be told from its own alias
-        room = min(most - len(self.k), 2 * len(self.k) + 30)
         for index, at in enumerate(cell(self.k) + cell(modes), -len(self.k)):
             if index < 0 or (len(new) < room and not is_taken[at]):
                 is_taken[max(at - cells + 1, 0) : at + cells] = True

@@ -157,9 +157,11 @@ class _Orbit(Samples):
             last = self.n - period - span
             gaps = np.array([self._gap(at * last // 3, period, span) for at in ((0, 1, 2, 3) if settling else (0, 3))])
             is_nearing = settling and (gaps[1:] < 0.7 * gaps[:-1]).all() and gaps[-1] < 0.05 * self.size
-            is_nearing = is_nearing and symptoms.attracts(self.equation, self.points[:, -1] * self.scale, period, reach)
-            if gaps[-1] <= 1e-7 * self.size + noise or is_nearing:
-                what = "a fixed point" if period == 1 else f"a periodic orbit of period {period}"
+            least = period if gaps[-1] <= 1e-7 * self.size + noise else None
+            if is_nearing and not least:  # a slow spiral into a fixed point may come near to repeating too
+                least = symptoms.attracting_period(self.equation, self.points[:, -1] * self.scale, period, reach)
+            if least:
+                what = "a fixed point" if least == 1 else f"a periodic orbit of period {least}"
                 verb = "is" if self.equation.calibration.symplectic else "settles on"
                 raise NoTorus("periodic", f"the orbit {verb} {what}, not a torus")
 

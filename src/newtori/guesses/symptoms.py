@@ -28,12 +28,15 @@ def lyapunov_exponent(equation: MapEquation, points: np.ndarray, first: int) -> 
     return (early + late) / n if early + late > STRETCHED and late > STRETCHED / 5 else None
 
 
-def attracts(equation: MapEquation, point: np.ndarray, period: int, reach: float) -> bool:
-    """Whether an attracting orbit of this period passes within `reach` of the point (d,), in the scales."""
+def attracting_period(equation: MapEquation, point: np.ndarray, period: int, reach: float) -> int | None:
+    """The least period of an attracting orbit near the point (d,) that repeats after `period` iterates, or None.
+
+    It must pass within `reach` of it, in the scales.
+    """
     from scipy.optimize import root
 
     if period * equation.dimension**2 > _MOST_VALUES:
-        return False
+        return None
     power, scale, no_angles = equation.raised(period), equation.scale, np.empty((0, 1))
 
     def residual(y: np.ndarray) -> np.ndarray:
@@ -47,7 +50,11 @@ def attracts(equation: MapEquation, point: np.ndarray, period: int, reach: float
         found = root(residual, point / scale, jac=lambda y: monodromy(y) - np.eye(len(y)), options={"maxfev": 30})
         miss = abs(found.fun).max()
         if not miss < (1e-5 if equation.is_expensive else 1e-9) or abs(found.x - point / scale).max() > reach:
-            return False
-        return bool(abs(np.linalg.eigvals(monodromy(found.x))).max() < 1 - 10 * np.sqrt(miss))
+            return None
+        if not abs(np.linalg.eigvals(monodromy(found.x))).max() < 1 - 10 * np.sqrt(miss):
+            return None
+        cycle = equation.orbit(found.x * scale, period)
+        gaps = abs(equation.difference(cycle, cycle[:, -1:]) / scale[:, None]).max(axis=0)
+        return int(np.argmax(gaps <= np.sqrt(miss) + 1e-8)) + 1
     except (Undefined, np.linalg.LinAlgError):
-        return False
+        return None
