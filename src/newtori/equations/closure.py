@@ -84,7 +84,8 @@ class Closure:
             columns += [state.left_side.times_mass(slide) * transport for slide in slides]
             corner = np.pad(corner, (0, len(slides)))
             corner[-len(slides) :, -len(slides) :] = np.diag([not state.layout.norm(slide) for slide in slides])
-        jacobian = jacobian or state.linearize(x)
+        rough = replace(state, equation=equation.for_newton())
+        jacobian = jacobian or rough.linearize(x)
         if invariants := state.calibration.linear_invariants:
             jacobian, rates = (
                 damping.Damped(jacobian, equation.linear_invariants),
@@ -96,7 +97,7 @@ class Closure:
         border = Border(state.layout, equation.dimension, columns, rows, corner)
         del columns, rows, gradients, slides
         roughness = residual.roughness() if self.symplectic else None
-        operator = Operator(transform, jacobian, state.left_side, state.shift, border, damping.damped(state), roughness)
+        operator = Operator(transform, jacobian, state.left_side, state.shift, border, damping.damped(rough), roughness)
         return operator, self.right_side(operator, residual)
 
     def _conserved(self, state: State) -> list[Constraint]:

@@ -81,6 +81,15 @@ def damped(state: State) -> State:
     return replace(_DampedState(**{each.name: getattr(state, each.name) for each in fields(state)}), equation=equation)
 
 
+def mean_product(state: State, x: np.ndarray, theta: np.ndarray) -> sparsity.Product:
+    """With the mean over these points of the state's own J, be it damped or not."""
+    plain = sparsity.mean_product(state.equation, x, theta)
+    if not isinstance(state, _DampedState):
+        return plain
+    left, gradients, _ = state.equation.linear_invariants
+    return lambda vectors: plain(vectors) - RATE * (left @ (gradients.T @ vectors))
+
+
 def completed(
     state: State, transform: Transform, series: np.ndarray, misses: np.ndarray, own: np.ndarray | None = None
 ) -> np.ndarray:

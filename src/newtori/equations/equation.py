@@ -166,6 +166,14 @@ class Equation:
         """J at these points. Any call of the model, now or later, goes through `spread`."""
         return self._linearized(x, self.covering.angles(theta), spread)
 
+    def resolved(self, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The user's resolvent for shifts (n,) and complex columns (d, n), all without units."""
+        assert self.model.resolvent
+        rate, scale, weights = self.calibration.frequency_scale, self.scale[:, None], self.calibration.row_weights
+        right = columns * (rate * scale / (1.0 if weights is None else weights[:, None]))
+        with np.errstate(all="ignore"):
+            return self.model.resolvent(rate * z, right, self.model.keywords) / scale
+
     def increment(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
         """The model's function as a change of x, to be scanned for narrow features. None if that would not tell."""
         return self.duration * self.image(x, theta)[0]
@@ -234,6 +242,9 @@ class Equation:
         if self.is_trusted:
             return self
         equation = trials.checked(*self._visited(x, theta))
+        if self.model.resolvent and self.is_large:  # the solve then needs no pattern
+            trials.require_resolvent(equation, x, theta)
+            return equation
         return equation.recalibrated(pattern=sparsity.pattern_near(equation, x, theta))
 
     def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
@@ -247,6 +258,12 @@ class Equation:
     def tightened(self) -> Self:
         """The same f evaluated more accurately, by other steps; itself if it is exact."""
         return self
+
+    def for_newton(self) -> Self:
+        """With a J that is cheaper to apply, and good to about eight digits."""
+        function = self.calibration.function
+        is_applied = function and function.step and self.is_large and not self.is_expensive
+        return self.recalibrated(function=replace(self.function, is_of_second_order=True)) if is_applied else self
 
     def for_bundles(self) -> Self:
         """With the most accurate J that it has."""

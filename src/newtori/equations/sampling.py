@@ -40,6 +40,14 @@ def scattered(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
     return series.evaluate(state.layout, state.coefficients, s), s
 
 
+def on_lattice(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points (d, count) and their forced angles, on a lattice over which the lowest harmonics have no mean."""
+    axes = state.layout.axes
+    steps = np.array([1, round(count / 2.618), 3, 4, 6, 2])[:axes, None]
+    s = 2 * np.pi * (steps * np.arange(count if axes else 1) / count + 0.1)
+    return series.evaluate(state.layout, state.coefficients, s) + state.slope @ s, s[state.internal_angles :]
+
+
 def rescaled(state: State, doubt: np.ndarray | None = None) -> State:
     """With the scales of its own points. `doubt` is the error of each coordinate, if this is more than a guess."""
     return _tried(state, lambda x, theta: state.equation.rescaled(x, theta, doubt))

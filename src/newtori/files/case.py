@@ -20,7 +20,8 @@ from newtori.guesses.guess import KINDS
 KEYS = {
     "system": {
         **dict.fromkeys(
-            ("name", "map", "field", "stepper", "jacobian", "tangent", "sparsity", "mass", "energy"), "word"
+            ("name", "map", "field", "stepper", "jacobian", "tangent", "sparsity", "mass", "resolvent", "energy"),
+            "word",
         ),
         **dict.fromkeys(("symmetries", "invariants", "coordinates"), "words"),
         **dict.fromkeys(("angles", "angle_periods", "frequencies"), "numbers"),

@@ -42,7 +42,7 @@ class Blueprint:
         for key in options.keys() & {"period", "section", "mass", "symmetries"} if role == "map" else ():
             raise InputError(f"system.{key} applies to a field, not to a map")
         module = _execute(Path(options.pop("file")))
-        for key in options.keys() & {role, "jacobian", "tangent", "sparsity", "mass", "energy"}:
+        for key in options.keys() & {role, "jacobian", "tangent", "sparsity", "mass", "resolvent", "energy"}:
             options[key] = _function(module, key, options[key])
             self.names += list(inspect.signature(options[key]).parameters)[self._leading_arguments(key) :]
         for key in options.keys() & {"symmetries", "invariants"}:
@@ -52,7 +52,7 @@ class Blueprint:
     def _leading_arguments(self, key: str) -> int:
         """How many arguments of this function come before the parameters: of t, x, θ and a tangent vector."""
         usual = 1 + (self._role == "field") + ("frequencies" in self._options) + (key == "tangent")
-        return {"sparsity": 0, "mass": 0, "energy": 1, "stepper": 3}.get(key, usual)
+        return {"sparsity": 0, "mass": 0, "energy": 1, "resolvent": 2, "stepper": 3}.get(key, usual)
 
     def build(self, parameters: Mapping[str, Any]) -> System:
         options = dict(self._options)

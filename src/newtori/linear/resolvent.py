@@ -45,8 +45,10 @@ class Resolvent:
         symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": _PIVOT, "options": {"SymmetricMode": True}}
         try:
             lu = splu(matrix) if is_saddle else splu(matrix, **symmetric)
-        except RuntimeError:
-            raise Unsuitable("the mean of J is singular") from None
+        except (RuntimeError, MemoryError, SystemError) as error:
+            if "singular" in str(error):
+                raise Unsuitable("the mean of J is singular") from None
+            raise Unsuitable("the sparse factors of the mean of J do not fit in memory") from None
         return Factors(lu.solve, 24 * lu.nnz + 200 * d)
 
     def at_each(self, z: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

@@ -24,7 +24,6 @@ SUFFICIENT = 1e-6  # share of its residual that the user's choice may leave, whe
 STALL = 0.5  # a solve that leaves this share of its residual has stalled
 
 BEFORE_ENLARGING = 25  # iterations of a preconditioner that has a higher level of effort
-SLOW = 3.0  # iterations a digit, above which its next factorization takes that level
 
 
 class LinearSolver:
@@ -108,13 +107,14 @@ class LinearSolver:
         limit = max(
             min(limit, max(BEFORE_ENLARGING, cost)) if can_grow else limit, 0 if brief else factors.most_iterations
         )
+        slow = factors.slow
         del factors
         solution, count, residual = self._iterate(operator, right, goal, limit)
         slowness = count / math.log10(start / np.clip(residual, 1e-300, 0.99 * start))
-        is_cheap = count < 2 * SLOW or (residual <= 2 * goal and count < cost)
+        is_cheap = count < 2 * slow or (residual <= 2 * goal and count < cost)
         if (
             not can_grow
-            or slowness <= SLOW
+            or slowness <= slow
             or is_cheap
             or slowness > self._experience.slowness.get(kind, math.inf) * 0.9
         ):

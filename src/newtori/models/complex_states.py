@@ -24,6 +24,12 @@ def joined(parts: np.ndarray) -> np.ndarray:
     return result
 
 
+def on_pairs(solve: Callable, z: np.ndarray, real: np.ndarray, imaginary: np.ndarray) -> list[np.ndarray]:
+    """`solve`(z, r) of a complex matrix, for its real form. The two parts of r are complex, as Fourier modes are."""
+    ahead, behind = solve(z, real + 1j * imaginary), solve(z.conj(), (real - 1j * imaginary).conj()).conj()
+    return [(ahead + behind) / 2, (ahead - behind) / 2j]
+
+
 class OnParts:
     """The user's function of complex states, for real ones. Those come at the `places` among its arguments.
 

@@ -15,6 +15,7 @@ from newtori.models.forcing import Numbers
 from newtori.models.function import Function, match_parameters
 from newtori.models.mass import Mass
 from newtori.models.model import Model
+from newtori.models.resolvent import UserResolvent
 from newtori.models.section import Section, as_section
 from newtori.models.symmetries import Drifting, Generator
 
@@ -38,6 +39,7 @@ def defined(
     tangent: Callable | None = None,
     sparsity: Any = None,
     mass: Any = None,
+    resolvent: Callable | None = None,
     energy: Callable | None = None,
     symplectic: bool | None = None,
     symmetries: Callable | Sequence[Callable] = (),
@@ -78,6 +80,7 @@ def defined(
     )
     pattern = _of_parameters("sparsity", sparsity, complex_states.as_pattern if complex else None)
     inertia = _of_parameters("mass", mass, complex_states.as_matrix if complex else None)
+    inverse = None if resolvent is None else Function(resolvent, ("z", "r"), (d,))
     if (inertia or fields) and "t" not in leading:
         raise InputError(f"system.{'mass' if inertia else 'symmetries'} applies to a field, not to a map")
     if fields and section is not None:
@@ -87,7 +90,7 @@ def defined(
         d,
         None,
         match_parameters(
-            [own, matrix, along, level, pattern, inertia, *levels, *fields],
+            [own, matrix, along, level, pattern, inertia, inverse, *levels, *fields],
             parameters or {},
             clock.names() if clock else (),
         ),
@@ -99,6 +102,7 @@ def defined(
         energy=Differentiable(level) if level else None,
         sparsity=pattern,
         mass=Mass(inertia, d) if inertia else None,
+        resolvent=UserResolvent(inverse, bool(complex)) if inverse else None,
         symmetries=tuple(map(Generator, fields)),
         drifts=(0.0,) * len(fields),
         invariants=tuple(map(Differentiable, levels)),

@@ -127,9 +127,13 @@ class Function:
         given = [arguments[name] for name in self.leading]
         return self.call(*(a[:, 0] if self.pointwise and np.ndim(a) else a for a in given), **self.keywords(parameters))
 
+    def called(self, given: list[Any], parameters: Mapping[str, Any]) -> Any:
+        """Its value as it comes, for these leading arguments."""
+        return self._run(given, self.keywords(parameters))
+
     def of_parameters(self, parameters: Mapping[str, Any]) -> Any:
         """Calls a function that takes only parameters."""
-        return self._run([], self.keywords(parameters))
+        return self.called([], parameters)
 
     def keywords(self, parameters: Mapping[str, Any]) -> Mapping[str, Any]:
         named, takes_all = self.signature

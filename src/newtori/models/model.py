@@ -17,6 +17,7 @@ from newtori.models.derivatives import Differentiable
 from newtori.models.forcing import Numbers
 from newtori.models.function import DRIFTS, Function
 from newtori.models.mass import Mass
+from newtori.models.resolvent import UserResolvent
 from newtori.models.section import Section
 from newtori.models.symmetries import Generator
 
@@ -42,6 +43,7 @@ class Model:
     energy: Differentiable | None = None
     sparsity: Function | None = None
     mass: Mass | None = None
+    resolvent: UserResolvent | None = None
     symmetries: tuple[Generator, ...] = ()
     drifts: tuple[float, ...] = ()  # along each of them, of the frame in which `function` is the field
     invariants: tuple[Differentiable, ...] = ()

@@ -88,6 +88,9 @@ class Map(System):
     derivative; `energy` is a first integral (n,). All are optional. `symplectic` refers to the order (q, p), and is
     found out if left as None. With `power` p, the torus is one of a chain of p, and its shift that of the p-th iterate.
 
+    `resolvent`(z, r) roughly solves (z − L) y = r, or (z M − L) y = r with a mass, for the stiff linear part L of the
+    derivative; z is (n,) and r is (d, n), both complex.
+
     `invariants` are further first integrals, each as `energy` is. If the state is `complex`, `dimension` counts complex
     numbers, and the function need not be analytic. `coordinates` names them, for pictures and exports.
     """
@@ -104,6 +107,7 @@ class Map(System):
         jacobian: Callable | None = None,
         tangent: Callable | None = None,
         sparsity: Any = None,
+        resolvent: Callable | None = None,
         energy: Callable | None = None,
         symplectic: bool | None = None,
         invariants: Sequence[Callable] = (),
@@ -112,7 +116,7 @@ class Map(System):
     ) -> None:
         options: dict[str, Any] = {"angles": angles, "angle_periods": angle_periods, "symplectic": symplectic}
         options |= {"jacobian": jacobian, "tangent": tangent, "sparsity": sparsity, "energy": energy}
-        options |= {"invariants": invariants, "complex": complex, "coordinates": coordinates}
+        options |= {"invariants": invariants, "complex": complex, "coordinates": coordinates, "resolvent": resolvent}
         super().__init__(defined(function, ("x",), dimension, parameters=parameters, power=power, **options))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from newtori.equations import Operator
 from newtori.grid.memory import shortage
+from newtori.linear.preconditioners.modal import Modal
 from newtori.linear.subspace import Projection
 
 
@@ -28,6 +29,7 @@ class Experience:
     slowness: dict[str, float] = field(default_factory=dict)  # iterations a digit at the level below that
     slow_vectors: np.ndarray | None = None  # of the mean of J, from which to seek the next
     needs_long_basis: bool = False  # whether restarts have slowed GMRES
+    modal: Modal | None = None  # of a full mean of J
     projection: tuple[int, Projection] | None = None  # of a compact J, with the level that it was made for
 
 
@@ -37,6 +39,7 @@ class Preconditioner:
     cost: float  # of `factor`, in GMRES iterations; a constant, so that runs repeat exactly
     reach: float  # how far the torus may move before a new factorization is certain to pay
     levels = 1  # of effort
+    slow = 3.0  # iterations a digit, above which its next factorization takes a higher level
     most_iterations = 0  # that GMRES may take with fresh factors, if that is more than usual
     operator: Operator | None = None  # the one being solved, for the time of a solve
 

@@ -43,6 +43,9 @@ class Shifts:
                 reach *= 3
         self._groups, self._has_mean = groups, layout.team.leads
 
+    def __str__(self) -> str:
+        return f"{len(self._groups)} shifts"
+
     def __len__(self) -> int:
         return len(self._groups)
 

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from newtori.equations import Border, Decay, Operator, State, sampling, sparsity
+from newtori.equations import Border, Decay, Operator, State, damping, sampling, sparsity
 from newtori.equations.linearization import Shifted, Stored
 from newtori.grid import Transform, resample
 from newtori.grid.layout import Layout, ladder
-from newtori.linear.preconditioners import directions
+from newtori.linear.preconditioners import directions, modal
 from newtori.linear.preconditioners.base import Experience, Preconditioner, Unsuitable
 from newtori.linear.preconditioners.dense import Dense
 from newtori.linear.preconditioners.orbit import Orbit
@@ -26,7 +26,10 @@ SPANNING = (16, 24, 36, 48)  # the most directions of the torus itself, at each 
 SLOWEST = (10, 16, 24, 32)  # directions of the mean of J
 ACCURACY = (1e-3, 1e-4, 1e-5, 1e-6)  # to which the torus's own directions hold it, and its modes give the projected J
 REACH = (0.2, 0.12, 0.07, 0.04)  # of a shift, as a share of its distance to the spectrum
-SAMPLE = 128  # points
+SAMPLE, FEW, FEWEST = 128, 13, 5  # points for the mean of J: usually; for over `MANY_COLOURS` products; for a full one
+MANY_COLOURS = 48
+UNAIDED = 2  # levels at which an operator without a border gets no coarse directions
+SLOW_UNAIDED = 8.0  # iterations a digit that it may take, since those cost about as many, and double the cost of each
 
 
 class TwoLevel(Preconditioner):
@@ -34,34 +37,48 @@ class TwoLevel(Preconditioner):
     levels = len(SPANNING)
 
     def factor(self, operator: Operator) -> None:
+        from scipy import sparse
+
         if (state := operator.state) is None:
             raise Unsuitable("it needs the equations")
         self.reach = 0.02 * max(Decay(state).size, 1.0)
         rough = coarsened(state, ACCURACY[self.level] / 10)
+        d, full = state.model.dimension, self._modal(rough)
+        mean = sparse.csr_matrix((d, d)) if full else mean_jacobian(rough, is_brief=True)
         # Without a border there is no neutral direction, and the mean of J may do alone.
-        mean = mean_jacobian(rough)
-        is_wanted = operator.border.count or self.level
-        basis = coarse_space(rough, self.level, mean, self.experience) if is_wanted else np.empty((mean.shape[0], 0))
-        self._basis = basis
+        is_wanted = operator.border.count or self.level >= UNAIDED
+        basis = coarse_space(rough, self.level, full or mean, self.experience) if is_wanted else np.empty((d, 0))
+        self._basis, self.slow = basis, TwoLevel.slow if is_wanted else SLOW_UNAIDED
         if isinstance(shifted := operator.jacobian, Shifted):
-            from scipy import sparse
-
             mass = sparse.identity(len(basis)) if shifted.mass is None else shifted.mass
             mean = sparse.kron(mean, shifted.factor) + sparse.kron(mass, shifted.offset)
             self._basis = np.kron(basis, np.eye(shifted.parts))
         (d, r), resolvent = self._basis.shape, Resolvent(mean, operator.left_side.mass)
         self._dual = resolvent.dual(self._basis)
-        self._coarse = self._shifts = None
+        self._coarse = None
+        self._shifts: Shifts | modal.EachMode | None = None
         self.cost = TwoLevel.cost + r * r / (d + 16)  # the coarse factors take r³ a point, and an iteration d
         # With every direction in it, what is left are some dozens of outliers at the cut, which a restart would forget.
-        self.most_iterations = 100 * (r == d)
+        self.most_iterations = 100 * (r == d) if r else 60
         if r:
             level = max(self.level - (d > SPANNING[1]), 0) if r == d else 0
             self._coarse = Orbit(level) if state.layout.axes else Dense()
             self._coarse.factor(self._projected(operator, rough, basis))
-        if r < d:
+        if r < d and full:
+            self._shifts = modal.EachMode(operator, full, self._basis, np.linalg.qr(self._dual)[0] if r else self._dual)
+        elif r < d:
             self._shifts = Shifts(operator, resolvent, self._basis, REACH[self.level])
-        log.debug("two levels: %d directions and %d shifts", r, len(self._shifts or ()))
+        log.debug("two levels: %d directions and %s", r, self._shifts or "no shifts")
+
+    def _modal(self, state: State) -> modal.Modal | None:
+        """The eigenvectors of the mean of J, if sparse factors of it cannot be had or would be full."""
+        pattern, d = state.calibration.pattern, state.model.dimension
+        if not (state.model.resolvent or (pattern and d > sparsity.ALWAYS_DENSE and 4 * len(pattern.rows) > d * d)):
+            return None
+        product = damping.mean_product(state, *sampling.on_lattice(state, FEWEST))
+        with state.layout.team.agreement():
+            self.experience.modal = modal.decomposed(state.equation, product, self.level, self.experience.modal)
+        return None if state.layout.team.any(self.experience.modal is None) else self.experience.modal
 
     def apply(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
         extras, rest = np.zeros(len(conditions)), series
@@ -103,11 +120,19 @@ def coarsened(state: State, accuracy: float) -> State:
     return state.on(Layout(state.layout.team, shape))
 
 
-def mean_jacobian(state: State) -> Any:
-    """The mean of the scaled J over the torus, as a sparse matrix on every rank. Collective."""
-    x, s = sampling.scattered(state, min(SAMPLE, 1 + SAMPLE * state.layout.axes))
+def mean_jacobian(state: State, is_brief: bool = False) -> Any:
+    """The mean of the scaled J over the torus, as a sparse matrix on every rank. Collective.
+
+    If it `is_brief`, a J that takes many products is sampled at only a few points.
+    """
+    colours = state.calibration.pattern.colours.max() + 1 if state.calibration.pattern else 0
+    if is_brief and colours > MANY_COLOURS:
+        x, theta = sampling.on_lattice(state, FEWEST if colours > sparsity.ALWAYS_DENSE else FEW)
+    else:
+        x, s = sampling.scattered(state, min(SAMPLE, 1 + SAMPLE * state.layout.axes))
+        x, theta = x + state.slope @ s, s[state.internal_angles :]
     with state.layout.team.agreement():
-        mean = sparsity.mean(state.equation, x + state.slope @ s, s[state.internal_angles :])
+        mean = sparsity.mean(state.equation, x, theta)
         if not np.isfinite(mean.data).all():
             raise Unsuitable("J is not finite")
     return mean
@@ -119,7 +144,10 @@ def coarse_space(state: State, level: int, mean: Any = None, experience: Experie
     mean = mean_jacobian(state) if mean is None else mean
 
     def basis() -> np.ndarray:
-        _, slow, known.slow_vectors = directions.slowest(mean, state.left_side, SLOWEST[level], known.slow_vectors)
+        if isinstance(mean, modal.Modal):
+            slow = mean.slowest(state.equation, SLOWEST[level])
+        else:
+            _, slow, known.slow_vectors = directions.slowest(mean, state.left_side, SLOWEST[level], known.slow_vectors)
         found = directions.joined(directions.spanning(state, x, ACCURACY[level], SPANNING[level]), slow)
         return np.eye(d) if found.shape[1] > 0.8 * d else found
 

@@ -1,0 +1,170 @@
+"""The fine level where the mean of J is full, or the user gives a resolvent: one eigendecomposition serves every shift.
+
+Without a resolvent it is that of the whole mean. With one, it is taken on the slowest directions of the stiff part L,
+as far as J differs from L, and the resolvent serves for the rest. Every rank holds it all. It outlives grids and steps.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from newtori import interruption
+from newtori.equations import Equation, Operator
+from newtori.equations.linearization import Shifted
+from newtori.equations.sparsity import Product
+from newtori.models.complex_states import on_pairs
+
+RANKS = (32, 96, 256, 448, 640, 1024, 1536)  # numbers of slow directions that are tried in turn
+MOST = (640, 640, 1024, 1536)  # at each level of effort
+NEGLIGIBLE = 0.1  # share of zM − L by which the mean of J may differ from L in the directions that are left to that
+STALE = 0.15  # by which the inverse may have come to miss a slow vector, before it is taken anew
+_BESIDE = 0.5  # distance from the neutral eigenvalue, without units, of the shift at which such things are tried
+_LEAST_DIVISOR = 1e-3  # a nearer eigenvalue of the mean is the coarse level's to deal with
+_SPLIT = 1e-8  # random change of the matrix, which bounds the condition of its eigenvectors
+_PROBES = 4
+_BATCH = 2**21  # numbers that are solved for at once
+
+
+@dataclass(frozen=True, eq=False)
+class Modal:
+    """mean J · `right` = M · `right` · B, where `left` M `right` = I. B has the eigenvalues `values` in real blocks."""
+
+    values: np.ndarray  # (r,): a complex one is followed by its conjugate
+    right: np.ndarray  # (d, r), real
+    left: np.ndarray  # (r, d)
+    slow: np.ndarray | None  # (d, at least r): the orthonormal directions of L, if there is a resolvent
+    level: int
+    miss: float = 0.0  # of `missed`, when it was new
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def solve(self, equation: Equation, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """(zM − mean J)⁻¹ times each column, with its own z."""
+        amounts, turning = _times(self.left, columns), self.values.imag[:, None]
+        gaps = z - self.values.real[:, None]
+        squares = gaps * gaps + turning * turning
+        least = _LEAST_DIVISOR * (_LEAST_DIVISOR + 2 * abs(turning))
+        partners = np.arange(len(amounts)) + np.sign(turning[:, 0]).astype(int)
+        inside = (gaps * amounts + turning * amounts[partners]) / np.where(abs(squares) < least, least, squares)
+        if len(amounts) == len(columns):
+            return _times(self.right, inside)
+        times_mass = equation.left_side.times_mass
+        rest = equation.resolved(z + _LEAST_DIVISOR, columns - times_mass(_times(self.right, amounts)))
+        return rest + _times(self.right, inside)
+
+    def missed(self, equation: Equation, product: Product) -> float:
+        """The relative error with which it inverts this mean of J, on a few slow vectors."""
+        z, random = _trial_shift(equation) * np.ones(_PROBES), np.random.default_rng(0)
+        probes = self.solve(equation, z + 0j, random.standard_normal((len(self.right), _PROBES)) + 0j).real
+        probes /= abs(probes).max(axis=0)
+        back = self.solve(equation, z + 0j, z * equation.left_side.times_mass(probes) - product(probes) + 0j)
+        return float(np.nan_to_num(np.linalg.norm(back - probes) / np.linalg.norm(probes), nan=np.inf))
+
+    def slowest(self, equation: Equation, count: int) -> np.ndarray:
+        """Real vectors (d, count), or one more, that span the eigenvectors which decay least."""
+        rates = equation.left_side.exponent(self.values).real
+        chosen = self.right[:, rates >= np.sort(rates)[-min(count, len(rates))]][:, : count + 1]
+        return chosen / np.linalg.norm(chosen, axis=0)
+
+
+def decomposed(equation: Equation, product: Product, level: int, known: Modal | None) -> Modal | None:
+    """For the mean of J with this `product`: the `known` one while it serves. None if no eigenvectors do. Local."""
+    d, has_resolvent = equation.dimension, bool(equation.model.resolvent)
+    known = known if known and len(known.right) == d else None
+    is_large_enough = known and (MOST[known.level] >= MOST[level] or not has_resolvent)
+    if known and is_large_enough and known.missed(equation, product) <= known.miss + STALE:
+        return known
+    slow, basis = _slow(equation, product, MOST[level], known.slow if known else None) if has_resolvent else (None, np.eye(d))
+    images, dual = product(basis), basis.T
+    if equation.left_side.mass is not None:
+        weighed = equation.left_side.times_mass(basis)
+        dual = np.linalg.lstsq(weighed.T @ weighed, weighed.T, rcond=1e-14)[0]
+    matrix = images if not has_resolvent and equation.left_side.mass is None else dual @ images
+    if not np.isfinite(matrix).all():
+        return None
+    interruption.check()
+    values, vectors = np.linalg.eig(matrix + _SPLIT * np.random.default_rng(0).standard_normal(matrix.shape))
+    vectors = np.where(values.imag < 0, -vectors.imag, vectors.real)
+    found = Modal(
+        values + 0j, basis @ vectors if has_resolvent else vectors, np.linalg.solve(vectors, dual), slow, level
+    )
+    found = replace(found, miss=found.missed(equation, product))
+    return found if has_resolvent or found.miss < STALE else None
+
+
+def _slow(equation: Equation, product: Product, most: int, known: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The slowest directions of L that are known by now, and as many of them as J needs."""
+    d, z, times_mass = equation.dimension, _trial_shift(equation), equation.left_side.times_mass
+    known = np.empty((d, 0)) if known is None else known
+
+    def filtered(vectors: np.ndarray) -> np.ndarray:
+        return equation.resolved(np.full(vectors.shape[1], z + 0j), vectors + 0j).real
+
+    for rank in sorted({min(each, most, d) for each in RANKS}):
+        if rank > known.shape[1]:  # subspace iteration, which leaves the slower directions first
+            more = np.random.default_rng(rank).standard_normal((d, rank - known.shape[1]))
+            for _ in range(2):
+                interruption.check()
+                more = filtered(times_mass(filtered(times_mass(more))))
+                for _ in range(2):
+                    more -= known @ (known.T @ more)
+                more = np.linalg.qr(more)[0]
+            known = np.hstack([known, more])
+        edge = known[:, max(rank - _PROBES, 0) : rank]
+        if np.linalg.norm(filtered(z * times_mass(edge) - product(edge)) - edge) < NEGLIGIBLE * np.linalg.norm(edge):
+            break
+    return known, known[:, :rank]
+
+
+def _trial_shift(equation: Equation) -> float:
+    return float(np.real(equation.left_side.symbol_at(0.0))) + _BESIDE
+
+
+class EachMode:
+    """That inverse for each of this rank's modes, outside the orthonormal `basis`, whose image under M has the basis
+    `image`. The operator may be that of a bundle."""
+
+    def __init__(self, operator: Operator, modal: Modal, basis: np.ndarray, image: np.ndarray) -> None:
+        assert operator.state
+        self._equation, self._modal, self._basis, self._image = operator.state.equation, modal, basis, image
+        self._kept, self._has_mean = np.flatnonzero(operator.layout.kept), operator.layout.team.leads
+        self._symbols = np.broadcast_to(operator.symbol, operator.layout.spectral_shape).ravel()[self._kept] + 0j
+        self._shifted = operator.jacobian if isinstance(operator.jacobian, Shifted) else None
+
+    def __str__(self) -> str:
+        return f"{len(self._modal.values)} eigenvectors"
+
+    def add_solution(self, series: np.ndarray, result: np.ndarray) -> None:
+        """result += (zM − mean J)⁻¹ series, mode by mode."""
+        d = len(series)
+        right, total = series.reshape(d, series[0].size), result.reshape(d, series[0].size)
+        for start in range(0, len(self._kept), width := max(_BATCH // d, 64)):
+            at, z = self._kept[start : start + width], self._symbols[start : start + width]
+            total[:, at] += _outside(self._basis, self._solve(z, _outside(self._image, right[:, at])))
+        if self._has_mean:
+            total[:, 0].imag = 0
+
+    def _solve(self, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        if not self._shifted:
+            return self._modal.solve(self._equation, z, columns)
+        factor, offset = (complex(*each[:, 0]) for each in (self._shifted.factor, self._shifted.offset))
+
+        def solve(z: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            return self._modal.solve(self._equation, (z - offset) / factor, columns) / factor
+
+        if self._shifted.parts == 1:
+            return solve(z, columns)
+        return np.stack(on_pairs(solve, z, columns[::2], columns[1::2]), axis=1).reshape(columns.shape)
+
+
+def _times(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """A real matrix times complex columns."""
+    return (matrix @ np.ascontiguousarray(columns).view(float)).view(complex)
+
+
+def _outside(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return columns - _times(basis, _times(basis.T, columns)) if basis.size else columns
