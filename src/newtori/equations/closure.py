@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from newtori.equations import damping
+from newtori.equations import damping, sampling
 from newtori.equations.border import Border
 from newtori.equations.linearization import Linearization
 from newtori.equations.operator import Operator
@@ -84,7 +84,7 @@ class Closure:
             columns += [state.left_side.times_mass(slide) * transport for slide in slides]
             corner = np.pad(corner, (0, len(slides)))
             corner[-len(slides) :, -len(slides) :] = np.diag([not state.layout.norm(slide) for slide in slides])
-        rough = replace(state, equation=equation.for_newton())
+        rough = sampling.for_newton(state, x)
         jacobian = jacobian or rough.linearize(x)
         if invariants := state.calibration.linear_invariants:
             jacobian, rates = (

@@ -259,12 +259,6 @@ class Equation:
         """The same f evaluated more accurately, by other steps; itself if it is exact."""
         return self
 
-    def for_newton(self) -> Self:
-        """With a J that is cheaper to apply, and good to about eight digits."""
-        function = self.calibration.function
-        is_applied = function and function.step and self.is_large and not self.is_expensive
-        return self.recalibrated(function=replace(self.function, is_of_second_order=True)) if is_applied else self
-
     def for_bundles(self) -> Self:
         """With the most accurate J that it has."""
         return self.tightened()

@@ -16,6 +16,7 @@ from newtori.grid import Layout, Team, resample, series
 from newtori.log import log
 
 SAMPLE = 8  # points
+NEWTON_ERROR = 1e-6  # of J, without units, that Newton's method does not notice
 FLOW_SAMPLE = 48  # the same for a small flow, where they cost no more, and a fast passage may affect only some
 
 
@@ -46,6 +47,27 @@ def on_lattice(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
     steps = np.array([1, round(count / 2.618), 3, 4, 6, 2])[:axes, None]
     s = 2 * np.pi * (steps * np.arange(count if axes else 1) / count + 0.1)
     return series.evaluate(state.layout, state.coefficients, s) + state.slope @ s, s[state.internal_angles :]
+
+
+def for_newton(state: State, x: np.ndarray) -> State:
+    """With differences of second order for a J that is only applied, if at this rank's points x they are as good.
+
+    They take half the evaluations, and are exact for a quadratic field such as a fluid's.
+    """
+    equation, own = state.equation, state.calibration.function
+    if not (own and own.step and equation.is_large) or equation.is_expensive:
+        return state
+    some = np.linspace(0, x.shape[1] - 1, min(x.shape[1], 3)).astype(int)
+    at, vectors = (
+        (x[:, some], state.forced_angles()[:, some]),
+        np.random.default_rng(0).uniform(-1, 1, (len(x), len(some))),
+    )
+    exact = equation.linearize(*at).times(vectors)
+    for step in (own.step, own.step / 30):
+        cheap = equation.recalibrated(function=replace(equation.function, step=step, is_of_second_order=True))
+        if not state.layout.team.any(not (abs(cheap.linearize(*at).times(vectors) - exact) < NEWTON_ERROR).all()):
+            return replace(state, equation=cheap)
+    return state
 
 
 def rescaled(state: State, doubt: np.ndarray | None = None) -> State:

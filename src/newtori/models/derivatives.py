@@ -21,7 +21,6 @@ from newtori.models.function import Arguments, Function, some
 
 _STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)  # of differences, in each coordinate's scale
 _FIRST_STEP = 1e-4  # which confirms most derivatives at once
-_SHORTER = 30.0  # by which a difference of second order shortens the step that suits one of fourth
 _AGREEMENT = 1e-8  # between a derivative and differences, beyond their own doubt. Newton's method needs no more
 _BATCH = 2**22  # numbers in one call
 _JACOBIAN_PAYS = 64  # dimension up to which a given matrix is applied faster than the function is differentiated
@@ -96,8 +95,7 @@ class Differentiable:
             np.multiply(v, 1e-100, out=x.imag)
             return self.function({**arguments, "x": x}, parameters, is_spare=True).imag * 1e100
         if self.is_of_second_order:
-            h = self.step / _SHORTER
-            return self._jump(moved(h) - moved(-h)) / (2 * h)
+            return self._jump(moved(self.step) - moved(-self.step)) / (2 * self.step)
         near, far = (self._jump(moved(h) - moved(-h)) for h in (self.step, 2 * self.step))
         return (8 * near - far) / (12 * self.step)
 

@@ -78,7 +78,9 @@ def decomposed(equation: Equation, product: Product, level: int, known: Modal | 
     is_large_enough = known and (MOST[known.level] >= MOST[level] or not has_resolvent)
     if known and is_large_enough and known.missed(equation, product) <= known.miss + STALE:
         return known
-    slow, basis = _slow(equation, product, MOST[level], known.slow if known else None) if has_resolvent else (None, np.eye(d))
+    slow, basis = (
+        _slow(equation, product, MOST[level], known.slow if known else None) if has_resolvent else (None, np.eye(d))
+    )
     images, dual = product(basis), basis.T
     if equation.left_side.mass is not None:
         weighed = equation.left_side.times_mass(basis)

@@ -48,6 +48,8 @@ class TwoLevel(Preconditioner):
         # Without a border there is no neutral direction, and the mean of J may do alone.
         is_wanted = operator.border.count or self.level >= UNAIDED
         basis = coarse_space(rough, self.level, full or mean, self.experience) if is_wanted else np.empty((d, 0))
+        if not isinstance(operator.jacobian, Shifted):
+            basis = _with_border(basis, operator)
         self._basis, self.slow = basis, TwoLevel.slow if is_wanted else SLOW_UNAIDED
         if isinstance(shifted := operator.jacobian, Shifted):
             mass = sparse.identity(len(basis)) if shifted.mass is None else shifted.mass
@@ -152,6 +154,19 @@ def coarse_space(state: State, level: int, mean: Any = None, experience: Experie
         return np.eye(d) if found.shape[1] > 0.8 * d else found
 
     return state.layout.team.lead(basis)
+
+
+def _with_border(basis: np.ndarray, operator: Operator) -> np.ndarray:
+    """With the mean of each row and column of the border that lies mostly outside it, or else the coarse matrix would be singular.
+
+    A flat guess spans no momenta, though the unfolding terms act on them. Collective.
+    """
+    layout, border = operator.layout, operator.border
+    for series in (part(i) for i in range(border.count) for part in (border.column, border.row)):
+        mean = layout.team.lead(lambda series=series: series.reshape(len(series), -1)[:, :1].real)
+        if np.linalg.norm(outside := mean - basis @ (basis.T @ mean)) > 0.7 * layout.norm(series):
+            basis = np.hstack([basis, outside / np.linalg.norm(outside)])
+    return basis
 
 
 def projected_jacobian(state: State, basis: np.ndarray, dual: np.ndarray | None = None) -> np.ndarray:
