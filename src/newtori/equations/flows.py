@@ -16,8 +16,10 @@ from newtori.equations.equation import Equation
 from newtori.equations.field import Field, divided_by_mass
 from newtori.equations.left_side import Derivative, LeftSide
 from newtori.integrators.implicit import ImplicitField
-from newtori.integrators.trajectory import LSODA_UP_TO, STIFF, Trajectory
+from newtori.integrators.trajectory import FEW_PRODUCTS, LSODA_UP_TO, STIFF, Trajectory
 from newtori.models import Arguments
+
+_CHEAP_J = 64  # dimension up to which J costs about as much as one evaluation
 
 
 class FlowEquation(Equation):
@@ -107,7 +109,11 @@ class FlowEquation(Equation):
         for _ in range(12):  # the power iteration, for the fastest rate
             vector = product(vector / (np.linalg.norm(vector) + 1e-300))
             growth.append(np.linalg.norm(vector))
-        return bool(np.sqrt(growth[-1] * growth[-2]) * self.calibration.frequency_scale * period / (2 * np.pi) > STIFF)
+        fastest = np.sqrt(growth[-1] * growth[-2]) * self.calibration.frequency_scale * period / (2 * np.pi)
+        # Implicit steps need J and its factors, which are the dearer the more products J takes.
+        pattern, d = self.calibration.pattern, len(start)
+        products = 0 if d <= _CHEAP_J else pattern.colours.max() + 1 if pattern else d
+        return bool(fastest > STIFF * max(products / FEW_PRODUCTS, 1))
 
     def _implicit_field(self, period: float) -> ImplicitField:
         from scipy import sparse

@@ -17,6 +17,7 @@ from newtori.integrators.implicit import ImplicitField
 from newtori.integrators.section import blow_up, finite
 
 STIFF = 30.0  # the fastest rate of the field over that of the motion, beyond which explicit steps waste their time
+FEW_PRODUCTS = 16  # that give all of J, beyond which that ratio grows in proportion
 LSODA_UP_TO = 40  # dimension up to which LSODA's dense differences are cheaper than a sparse Jacobian
 TIGHT = 1e-9  # the accuracy below which the drift of an orbit matters
 _MOST_STEPS = 10**6  # between two samples

@@ -92,7 +92,10 @@ class Function:
         if self.pointwise:
             for j in range(x.shape[1]):
                 one = [a[..., j][()] if np.ndim(a) else a for a in given]
-                self._store(self._run(one, keywords), result[..., j : j + 1])
+                value = self._run(one, keywords)
+                is_whole = isinstance(value, np.ndarray) and value.shape == self.shape
+                if not (is_whole and _fill(result[..., j : j + 1], value[..., None])):
+                    self._store(value, result[..., j : j + 1])
         else:
             self._store(self._run(given, keywords), result)
         return result

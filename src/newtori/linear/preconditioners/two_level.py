@@ -157,13 +157,14 @@ def coarse_space(state: State, level: int, mean: Any = None, experience: Experie
 
 
 def _with_border(basis: np.ndarray, operator: Operator) -> np.ndarray:
-    """With the mean of each row and column of the border that lies mostly outside it, or else the coarse matrix would be singular.
+    """With the mean of each row and column of the border that lies mostly outside it. Collective.
 
-    A flat guess spans no momenta, though the unfolding terms act on them. Collective.
+    A flat guess spans no momenta, though the unfolding terms act on them: the coarse matrix would be singular.
     """
     layout, border = operator.layout, operator.border
     for series in (part(i) for i in range(border.count) for part in (border.column, border.row)):
-        mean = layout.team.lead(lambda series=series: series.reshape(len(series), -1)[:, :1].real)
+        own = series.reshape(len(series), series[0].size)[:, :1].real
+        mean = layout.team.sum(own.copy() if layout.team.leads else np.zeros((len(series), 1)))
         if np.linalg.norm(outside := mean - basis @ (basis.T @ mean)) > 0.7 * layout.norm(series):
             basis = np.hstack([basis, outside / np.linalg.norm(outside)])
     return basis
