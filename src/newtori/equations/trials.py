@@ -27,7 +27,7 @@ E = TypeVar("E", bound="Equation")
 SIGNIFICANT = 1e3  # times its own error, from which the size of a coordinate is believed
 RESCALING = 4.0  # the change of a scale that is worth new factorizations
 SYMPLECTIC = 1e-10  # defect up to which a system is found symplectic. Differences give J no better
-ROUGH_RESOLVENT = 0.9  # share of a vector by which a resolvent may miss it
+ROUGH_RESOLVENT = 4.0  # factor by which a resolvent may be off where z M prevails
 CONSERVED = 1e-8  # defect up to which a declared energy or symplectic form is believed
 USUAL_PERIODS = (1.0, 360.0, 2 * np.pi)  # of an angle: turns, degrees and radians
 REPEATS = 1e-6  # relative change after a turn of an angle, up to which that is rounding in the user's reduction
@@ -106,19 +106,21 @@ def checked(equation: E, x: np.ndarray, theta: np.ndarray) -> E:
 
 
 def require_resolvent(equation: Equation, x: np.ndarray, theta: np.ndarray) -> None:
-    """Refuses a resolvent that does not roughly invert z M − J on a rough vector, where the stiff part prevails."""
+    """Refuses a resolvent that does not give a rough vector back from z M − J times it.
+
+    At a large z it must return about that vector. At a small one, the rest of J may prevail, but not reverse it.
+    """
     assert equation.model.resolvent
-    z = equation.left_side.symbol_at(np.array([0.0, 1e4 * equation.calibration.frequency_scale])) + 1.0
-    vectors = np.random.default_rng(0).uniform(-1, 1, (len(x), 2))
-    jacobian = equation.linearize(x[:, [0, 0]], theta[:, [0, 0]])
+    z, random = equation.left_side.symbol_at(0.0) + np.array([1, 1e4j]), np.random.default_rng(0)
+    vectors, jacobian = random.uniform(-1, 1, (len(x), 2)), equation.linearize(x[:, [0, 0]], theta[:, [0, 0]])
     right = z * equation.left_side.times_mass(vectors) - jacobian.times(vectors)
     jacobian.raise_failure()
-    misses = np.linalg.norm(equation.resolved(z, right) - vectors, axis=0) / np.linalg.norm(vectors, axis=0)
-    if not (misses < ROUGH_RESOLVENT).all() and not (misses.min() < 0.1 and misses.max() < 30):
+    shares = (equation.resolved(z, right) * vectors).sum(axis=0) / (vectors**2).sum(axis=0)
+    if not ((is_right := shares[0].real > 0) and abs(np.log(shares[1] + 1e-300)) < np.log(ROUGH_RESOLVENT)):
         raise InputError(
             f"{equation.model.resolvent.function.name} (system.resolvent) does not solve (z M − L) y = r for the stiff "
-            f"part L of {equation.model.label}: it misses a trial vector by {misses.max():.0%}. Check its signs, and "
-            "that each column of r gets its own z"
+            f"part L of {equation.model.label}: it gives {np.real_if_close(shares[int(is_right)], 1e-3).item():.2g} times the solution of a trial. "
+            "Check its signs, and that each column of r gets its own z"
         )
 
 
