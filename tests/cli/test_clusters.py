@@ -3,6 +3,9 @@
 import json
 import pickle
 import re
+import resource
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -57,6 +60,16 @@ def test_free_memory_is_the_jobs_limit_less_what_all_its_processes_hold(tmp_path
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
     assert memory.available(tmp_path) == 400
+
+
+def test_a_grid_that_would_exceed_the_limit_of_the_address_space_is_refused_at_once(tmp_path):
+    def limited():
+        resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30, 3 * 2**30))
+
+    case = [str(EXAMPLES / "coupled_2torus.toml"), "--set", "torus.grid=[2048, 2048]"]
+    command = [sys.executable, "-m", "newtori", "solve", *case]
+    done = subprocess.run(command, cwd=tmp_path, preexec_fn=limited, capture_output=True, text=True, timeout=100)
+    assert done.returncode and "GB of memory" in done.stderr and "Traceback" not in done.stderr
 
 
 class Limited:

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import math
 from pathlib import Path
 
 from newtori.grid.team import Team
@@ -43,6 +44,17 @@ def _used(path: Path, cache: str) -> int:
     return used
 
 
+def addressable() -> float:
+    """Bytes by which this process may still grow under `ulimit -v`."""
+    import psutil
+
+    with contextlib.suppress(AttributeError):  # only some systems have the limit
+        process = psutil.Process()
+        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            return float(max(limit - process.memory_info().vms, 0))
+    return math.inf
+
+
 def give_back() -> None:
     """Returns freed memory to the system. Sparse factors leave glibc's heap so holed that it would keep gigabytes."""
     with contextlib.suppress(OSError, AttributeError, TypeError):
@@ -55,7 +67,7 @@ def shortage(team: Team, needed: float, on_leader: bool = False) -> str:
         return ""
     give_back()
     share = 1.0 if on_leader else team.neighbours / team.size
-    free = -float(team.max(-available() / share))
+    free = -float(team.max(-min(available() / share, addressable() * (1 if on_leader else team.size))))
     if needed <= free:
         return ""
     return f"it needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB are free"
