@@ -55,5 +55,8 @@ def driven(function: Function, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
                 )
         response = np.minimum(response, sizes.max())
         sizes = np.where(is_raised := is_smaller & (response > GAP * sizes), response, sizes)
+        scale = np.where(sizes > _NOTHING, grouped(sizes), np.nan)
+        if (scale[is_raised] >= level).any() and (scale < level).any():  # those that have joined it may drive the rest
+            level = np.nextafter(level, np.inf)
     # A disturbance that is still on its way down a chain has shown only its weakest paths.
     return np.where(given > _NOTHING, sizes, 0.0) if is_raised.any() else sizes
