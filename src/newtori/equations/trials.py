@@ -117,9 +117,11 @@ def require_resolvent(equation: Equation, x: np.ndarray, theta: np.ndarray) -> N
     jacobian.raise_failure()
     shares = (equation.resolved(z, right) * vectors).sum(axis=0) / (vectors**2).sum(axis=0)
     if not ((is_right := shares[0].real > 0) and abs(np.log(shares[1] + 1e-300)) < np.log(ROUGH_RESOLVENT)):
+        share = shares[int(is_right)]
+        share = share.real if abs(share.imag) < 0.01 * abs(share) else share
         raise InputError(
             f"{equation.model.resolvent.function.name} (system.resolvent) does not solve (z M − L) y = r for the stiff "
-            f"part L of {equation.model.label}: it gives {np.real_if_close(shares[int(is_right)], 1e-3).item():.2g} times the solution of a trial. "
+            f"part L of {equation.model.label}: it gives {share:.2g} times the solution of a trial. "
             "Check its signs, and that each column of r gets its own z"
         )
 
