@@ -53,7 +53,7 @@ def described(events):
 def known_values():
     _, doubling = watched(solve(forced(MODELS.logistic, 1, a=2.9), start=[0.6]), "a", 3.2, max_step=0.1)
     _, hopf = watched(solve(forced(MODELS.delayed, 2, a=1.95), start=[0.5, 0.5]), "a", 2.02, max_step=0.03)
-    fold = turned_back(solve(forced(MODELS.saddle_node, 1, a=0.05), start=[0.3]), "a", -0.1, 12)
+    fold = turned_back(solve(forced(MODELS.saddle_node, 1, a=0.05), start=[0.3]), "a", -0.1, 14)
     chain = followed(newtori.branch(doubling[0], max_step=0.1, stability=False))[0][-1]
     born = followed(newtori.branch(hopf[0], 2.004, stability=False))[0][-1]
     s = np.array([[0.3, 2.0], [1.1, 5.0]])
