@@ -5,15 +5,12 @@
 judges the seeds from FIRST to LAST − 1, and counts the false successes and the false refusals.
 """
 
-import logging
 import math
-import sys
-import time
-from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from tally import tally
 
 import newtori
 from newtori.systems import Flow, ForcedMap, Map
@@ -271,12 +268,4 @@ def outcome(seed):
 
 
 if __name__ == "__main__":
-    logging.disable()
-    counts = Counter()
-    for seed in range(*map(int, sys.argv[1:])):
-        started = time.perf_counter()
-        verdict, words = outcome(seed)
-        counts[verdict] += 1
-        if verdict != "right" or time.perf_counter() > started + 5:
-            print(f"{seed} ({time.perf_counter() - started:.0f} s): {verdict}: {words}", flush=True)
-    print(dict(counts))
+    tally(outcome, slow=5)

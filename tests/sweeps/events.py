@@ -5,10 +5,7 @@
 A plain model is a few normal forms side by side, which drive stable coordinates. Its parameter goes from 0 to 1.
 """
 
-import logging
 import sys
-import time
-from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +15,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
 from sweeps.disguise import Disguise
+from tally import tally
 
 import newtori
 
@@ -209,12 +207,4 @@ def judged(seed):
 
 
 if __name__ == "__main__":
-    logging.disable()
-    counts = Counter()
-    for seed in range(*map(int, sys.argv[1:])):
-        started = time.process_time()
-        verdict, words = judged(seed)
-        counts[verdict] += 1
-        if verdict != "right" or time.process_time() > started + 10:
-            print(f"{seed} ({time.process_time() - started:.0f} s): {verdict}: {words}", flush=True)
-    print(dict(counts))
+    tally(judged, slow=10)

@@ -4,8 +4,6 @@ The plain system is block triangular about y = 0, so its exponents are the means
 """
 
 import sys
-import time
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +11,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from sweeps.disguise import Disguise
+from tally import tally
 
 import newtori
 
@@ -121,11 +120,4 @@ def judged(seed):
 
 if __name__ == "__main__":
     np.set_printoptions(precision=1, linewidth=200)
-    counts = Counter()
-    for seed in range(int(sys.argv[1]), int(sys.argv[2])):
-        start = time.process_time()
-        verdict, description = judged(seed)
-        counts[verdict] += 1
-        if verdict != "right" or time.process_time() > start + 3:
-            print(f"{seed}: {verdict} after {time.process_time() - start:.1f} s. {description}", flush=True)
-    print(dict(counts))
+    tally(judged, slow=3)
