@@ -59,3 +59,12 @@ def compressed(rows: np.ndarray, most: int = 32) -> np.ndarray:
         return rows
     tests = np.random.default_rng(0).standard_normal((rows.shape[1], most))
     return np.linalg.qr(rows @ (tests - tests.mean(axis=0)))[0].T @ rows
+
+
+def outside(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Complex columns (d, k), which it may overwrite, less their part in the real orthonormal basis."""
+    columns = np.ascontiguousarray(columns)
+    if basis.size:
+        pairs = columns.view(float)
+        pairs -= basis @ (basis.T @ pairs)
+    return columns

@@ -58,10 +58,8 @@ def for_newton(state: State, x: np.ndarray) -> State:
     if not (own and own.step and equation.is_large) or equation.is_expensive:
         return state
     some = np.linspace(0, x.shape[1] - 1, min(x.shape[1], 3)).astype(int)
-    at, vectors = (
-        (x[:, some], state.forced_angles()[:, some]),
-        np.random.default_rng(0).uniform(-1, 1, (len(x), len(some))),
-    )
+    at = x[:, some], state.forced_angles()[:, some]
+    vectors = np.random.default_rng(0).uniform(-1, 1, at[0].shape)
     exact = equation.linearize(*at).times(vectors)
     for step in (own.step, own.step / 30):
         cheap = equation.recalibrated(function=replace(equation.function, step=step, is_of_second_order=True))

@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from newtori import interruption
+from newtori.arrays import outside
 from newtori.equations import Equation, Operator
 from newtori.equations.linearization import Shifted
 from newtori.equations.sparsity import Product
@@ -146,7 +147,7 @@ class EachMode:
         right, total = series.reshape(d, series[0].size), result.reshape(d, series[0].size)
         for start in range(0, len(self._kept), width := max(_BATCH // d, 64)):
             at, z = self._kept[start : start + width], self._symbols[start : start + width]
-            total[:, at] += _outside(self._basis, self._solve(z, _outside(self._image, right[:, at])))
+            total[:, at] += outside(self._basis, self._solve(z, outside(self._image, right[:, at])))
         if self._has_mean:
             total[:, 0].imag = 0
 
@@ -166,7 +167,3 @@ class EachMode:
 def _times(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """A real matrix times complex columns."""
     return (matrix @ np.ascontiguousarray(columns).view(float)).view(complex)
-
-
-def _outside(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return columns - _times(basis, _times(basis.T, columns)) if basis.size else columns

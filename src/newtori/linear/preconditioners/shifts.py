@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from newtori.arrays import outside
 from newtori.equations import Operator, k_dot
 from newtori.grid import gather
 from newtori.linear.preconditioners.base import Unsuitable
@@ -59,7 +60,7 @@ class Shifts:
                 at = members[start : start + width]
                 part, flips = right[:, at], np.where(self._is_conjugate[at], -1.0, 1.0)
                 part.imag *= flips
-                part = _outside(self._basis, solve(_outside(self._range, part)))
+                part = outside(self._basis, solve(outside(self._range, part)))
                 part.imag *= flips
                 total[:, at] += part
         if self._has_mean:  # it shares an LU with its neighbours, whose shift is not real
@@ -86,22 +87,13 @@ class Shifts:
 
     def _distance(self, solve: Solve) -> float:
         """The distance from the shift to the spectrum outside the coarse directions."""
-        vector = _outside(self._basis, np.random.default_rng(0).standard_normal((len(self._basis), 1)) + 0j)
+        vector = outside(self._basis, np.random.default_rng(0).standard_normal((len(self._basis), 1)) + 0j)
         growth = []
         for _ in range(_SWEEPS):
-            vector = _outside(
-                self._basis, solve(_outside(self._range, self._left_side.times_mass(vector / np.linalg.norm(vector))))
+            vector = outside(
+                self._basis, solve(outside(self._range, self._left_side.times_mass(vector / np.linalg.norm(vector))))
             )
             growth.append(np.linalg.norm(vector))
         if not np.isfinite(growth).all():
             raise Unsuitable("the mean of J is not finite")
         return 1 / max(np.sqrt(growth[-1] * growth[-2]), 1e-300)
-
-
-def _outside(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Complex columns (d, k), which it may overwrite, less their part in the real orthonormal basis."""
-    columns = np.ascontiguousarray(columns)
-    if basis.size:
-        pairs = columns.view(float)
-        pairs -= basis @ (basis.T @ pairs)
-    return columns

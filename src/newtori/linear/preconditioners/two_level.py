@@ -26,10 +26,11 @@ SPANNING = (16, 24, 36, 48)  # the most directions of the torus itself, at each 
 SLOWEST = (10, 16, 24, 32)  # directions of the mean of J
 ACCURACY = (1e-3, 1e-4, 1e-5, 1e-6)  # to which the torus's own directions hold it, and its modes give the projected J
 REACH = (0.2, 0.12, 0.07, 0.04)  # of a shift, as a share of its distance to the spectrum
-SAMPLE, FEW, FEWEST = 128, 13, 5  # points for the mean of J: usually; for over `MANY_COLOURS` products; for a full one
-MANY_COLOURS = 48
-UNAIDED = 2  # levels at which an operator without a border gets no coarse directions
-SLOW_UNAIDED = 8.0  # iterations a digit that it may take, since those cost about as many, and double the cost of each
+SAMPLE = 128  # points of the torus over which J is averaged
+FEW, FEWEST = 13, 5  # the same if one matrix J takes over `MANY_COLOURS` products, and if it is full
+MANY_COLOURS = 48  # groups of columns that share no row, each of which takes one product
+FIRST_COARSE = 2  # level of effort from which an operator without a border gets coarse directions
+SLOW_WITHOUT_COARSE = 8.0  # iterations a digit up to which it does better without them, as they double the cost of each
 
 
 class TwoLevel(Preconditioner):
@@ -46,11 +47,11 @@ class TwoLevel(Preconditioner):
         d, full = state.model.dimension, self._modal(rough)
         mean = sparse.csr_matrix((d, d)) if full else mean_jacobian(rough, is_brief=True)
         # Without a border there is no neutral direction, and the mean of J may do alone.
-        is_wanted = operator.border.count or self.level >= UNAIDED
+        is_wanted = operator.border.count or self.level >= FIRST_COARSE
         basis = coarse_space(rough, self.level, full or mean, self.experience) if is_wanted else np.empty((d, 0))
         if not isinstance(operator.jacobian, Shifted):
             basis = _with_border(basis, operator)
-        self._basis, self.slow = basis, TwoLevel.slow if is_wanted else SLOW_UNAIDED
+        self._basis, self.slow = basis, TwoLevel.slow if is_wanted else SLOW_WITHOUT_COARSE
         if isinstance(shifted := operator.jacobian, Shifted):
             mass = sparse.identity(len(basis)) if shifted.mass is None else shifted.mass
             mean = sparse.kron(mean, shifted.factor) + sparse.kron(mass, shifted.offset)
