@@ -1,6 +1,8 @@
 """Small operations on arrays of points."""
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +37,23 @@ def birkhoff_weights(n: int) -> np.ndarray:
     t = (np.arange(n) + 0.5) / n
     weights = np.exp(-1 / (t * (1 - t)))
     return weights / weights.sum()
+
+
+def each_times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The products (n, r) of matrices (n, r, d) with their own vectors (n, d)."""
+    if vectors.shape[1] > 12:  # a call of BLAS for each pays from about there
+        return (matrices @ vectors[..., None])[..., 0]
+    return np.einsum("nij,nj->ni", matrices, vectors)
+
+
+def real_times(matrix: Any, array: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """A real matrix (r, d) times a complex array (d, ...), in real arithmetic. Without `out` it may be sparse."""
+    width = 2 * math.prod(array.shape[1:])
+    pairs = np.ascontiguousarray(array).view(float).reshape(len(array), width)
+    if out is None:
+        return np.ascontiguousarray(matrix @ pairs).view(complex).reshape(matrix.shape[0], *array.shape[1:])
+    np.matmul(matrix, pairs, out=out.view(float).reshape(len(out), width))
+    return out
 
 
 def inverses(matrices: np.ndarray) -> np.ndarray:

@@ -14,9 +14,10 @@ from newtori.equations.resonance import k_dot
 from newtori.grid.layout import Layout
 from newtori.linear.factory import Solvers
 from newtori.linear.preconditioners import directions
+from newtori.linear.preconditioners.means import mean_jacobian
 from newtori.linear.preconditioners.orbit import Orbit
 from newtori.linear.preconditioners.shifts import Shifts
-from newtori.linear.preconditioners.two_level import TwoLevel, mean_jacobian
+from newtori.linear.preconditioners.two_level import TwoLevel
 from newtori.linear.resolvent import Resolvent
 from newtori.systems import Flow, ForcedMap
 
@@ -73,7 +74,7 @@ def measure():
         ]
         exact = np.transpose(exact).reshape(series.shape)
         for reach in (0.2, 0.02):
-            shifts, found = Shifts(operator, Resolvent(mean), np.empty((d, 0)), reach), np.zeros_like(series)
+            shifts, found = Shifts(operator, Resolvent(mean), *np.empty((2, d, 0)), reach), np.zeros_like(series)
             shifts.add_solution(series, found)
             facts[f"{kind} shifts {reach}"] = layout.norm(found - exact) / layout.norm(exact)
         for level in (0, 3):

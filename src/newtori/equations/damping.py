@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from newtori.arrays import real_times
 from newtori.equations import sparsity
 from newtori.equations.linear_invariants import Scaled
 from newtori.equations.linearization import Linearization
@@ -101,12 +102,12 @@ def completed(
     (left, gradients, _), left_side = state.equation.linear_invariants, state.left_side
     divisors = left_side.symbol(transform, state.shift) - left_side.symbol_at(0.0)
     is_resonant = abs(divisors) < _RESONANT
-    amounts = _times(left.T, series) / np.where(is_resonant, np.inf, divisors)
+    amounts = real_times(left.T, series) / np.where(is_resonant, np.inf, divisors)
     if own is not None:
-        amounts += _times(gradients.T, own) * is_resonant
+        amounts += real_times(gradients.T, own) * is_resonant
     if state.layout.team.leads:
         amounts[:, 0, 0] = misses
-    return series + RATE * _times(left, amounts)
+    return series + RATE * real_times(left, amounts)
 
 
 def anchored(state: State, point: np.ndarray | None = None) -> State:
@@ -115,8 +116,3 @@ def anchored(state: State, point: np.ndarray | None = None) -> State:
         return state
     point = state.layout.mean(state.coefficients) if point is None else point
     return replace(state, contents=invariants.contents(point, state.model.keywords))
-
-
-def _times(matrix: Any, series: np.ndarray) -> np.ndarray:
-    pairs = np.ascontiguousarray(series).view(float).reshape(len(series), 2 * series[0].size)
-    return np.ascontiguousarray(matrix @ pairs).view(complex).reshape(matrix.shape[0], *series.shape[1:])

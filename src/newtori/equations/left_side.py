@@ -41,6 +41,11 @@ class LeftSide:
     has_multipliers: ClassVar[bool]  # whether J itself carries vectors over one `sampling_time`
     slow_shift: ClassVar[complex | None]  # near which J has its slowest eigenvalues; None if they are its largest
 
+    @property
+    def beside_neutral(self) -> float:
+        """A real shift near the neutral eigenvalue of J, without units, at which inverses are tried out."""
+        return float(np.real(self.symbol_at(0.0))) + 0.5
+
     def times_mass(self, array: np.ndarray) -> np.ndarray:
         """M times scaled vectors, or a series of them: (d, ...)."""
         return (

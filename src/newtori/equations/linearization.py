@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from newtori.errors import InputError
+from newtori.grid import Layout
 from newtori.interruption import Interrupted
 
 STORED_UP_TO = 16  # dimension; beyond it a matrix at each point would outweigh all else
@@ -139,9 +140,15 @@ class Shifted(Linearization):
 
     def of(self, matrices: np.ndarray, mass: np.ndarray | None = None) -> np.ndarray:
         """factor · A + offset · mass in the same real form, for other matrices A (r, r, n). The mass defaults to I."""
+        return self._scaled(matrices) + np.kron(np.eye(len(matrices)) if mass is None else mass, self.offset)[..., None]
+
+    def of_series(self, coefficients: np.ndarray, layout: Layout) -> np.ndarray:
+        """The same for the Fourier coefficients (r, r, rows, columns) of A, with no mass."""
+        return layout.add_constant(self._scaled(coefficients), np.kron(np.eye(len(coefficients)), self.offset))
+
+    def _scaled(self, matrices: np.ndarray) -> np.ndarray:
         size = self.parts * len(matrices)
-        scaled = np.einsum("ijn,ab->iajbn", matrices, self.factor).reshape(size, size, matrices.shape[-1])
-        return scaled + np.kron(np.eye(len(matrices)) if mass is None else mass, self.offset)[..., None]
+        return np.einsum("ij...,ab->iajb...", matrices, self.factor).reshape(size, size, *matrices.shape[2:])
 
 
 class Applied(Linearization):

@@ -1,48 +1,79 @@
 """The linearized equation along one closed orbit that samples the torus. Everything here is collective.
 
-With the shift replaced by a nearby commensurate one, the orbit closes after n points, and the operator along it is
-cyclic and block-bidiagonal: A_j ξ_j + D_j ξ_{j+1} = r_j.
+With the shift replaced by a nearby commensurate one, the orbit closes after n points, and the operator along it is a
+cyclic recurrence: ξ_{j+1} − Φ_j ξ_j = g_j.
 """
 
 import math
-from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
-from newtori.equations.resonance import k_dot
+from newtori.arrays import each_times
+from newtori.equations.harmonics import Harmonics
 from newtori.grid.cycle import Cycle, NoCycle, choose_cycle, stride_of
 from newtori.grid.layout import Layout, fast_length
 
+_BATCH = 2**18  # entries of matrices that are worked on together
+_SINGLE_UP_TO = 100.0  # norm of J over one step, beyond which single precision would lose the slow directions
+_BEYOND_VARIATION = 4.0  # times the variation of J, by which a mode must be faster for the mean of J to serve it
+_BEYOND_BANDWIDTH, _TAIL = 1.5, 0.02  # times the frequency beyond which J has this share of its variation
+
 
 class OrbitRule:
-    """Raises NoCycle if the shift is too near a resonance. A higher `level`, below `levels`, takes more points."""
+    """For the grid `layout`, and J without units. Raises NoCycle if the shift is too near a resonance.
+
+    A higher `level`, below `levels`, takes more points. If it `is_lean`, it saves time and memory at some cost in
+    accuracy: its `precision` is single wherever that can hold J, and it carries only the modes that need it.
+    """
 
     levels = 1
+    matrices = 1  # that it stores for each step
     cycle: Cycle
     carried: np.ndarray | None = None  # which of this rank's modes the orbit resolves, unless it resolves all
+    precision: Any = np.float64
 
-    def __init__(self, layout: Layout, shift: np.ndarray, frequency_scale: float, level: int) -> None:
+    def __init__(
+        self, layout: Layout, shift: np.ndarray, frequency_scale: float, jacobian: Harmonics, level: int, is_lean: bool
+    ) -> None:
         raise NotImplementedError
 
-    def fill(self, blocks: np.ndarray, jacobian: Iterable[np.ndarray]) -> None:
-        """Writes [A, D] into zeroed `blocks` (n, d, 2d), from the Fourier coefficients of each row of J."""
+    def transitions(self, jacobian: Harmonics) -> np.ndarray:
+        """Φ (n, d, d), along this rank's stretch of the orbit. Raises LinAlgError on all ranks if it has none."""
         raise NotImplementedError
 
     def right_side(self, series: np.ndarray) -> np.ndarray:
-        """r (n, d), from the coefficients of the operator's right-hand side. It needs `fill` first."""
+        """g (n, d), from the coefficients of the operator's right-hand side. It needs `transitions` first."""
         raise NotImplementedError
+
+    def _choose_precision(self, jacobian: Harmonics, step: float) -> None:
+        if step * (np.linalg.norm(jacobian.mean(), axis=1).max() + jacobian.variation()) < _SINGLE_UP_TO:
+            self.precision = np.float32
+
+    def _sampled(self, jacobian: Harmonics, ahead: float = 0.0, spare: int = 0) -> np.ndarray:
+        """J (n + spare, d, d) at this share of a step past each point. The spare ones are not filled in."""
+        cycle, d = self.cycle.for_grid(jacobian.own), jacobian.dimension
+        values = np.empty((cycle.points + spare, d, d), self.precision)
+        phases, height = cycle.phases(ahead), _BATCH // (d * cycle.length) + 1
+        for top in range(0, d, height):
+            rows = jacobian.coefficients[top : top + height]
+            flat = (rows * phases).reshape(len(rows) * d, *phases.shape)
+            values[: cycle.points, top : top + height] = cycle.to_cycle(flat).reshape(cycle.points, len(rows), d)
+        return values
 
 
 class Iterates(OrbitRule):
     """For a map: ξ_{j+1} − J_j ξ_j = r_j."""
 
-    def __init__(self, layout: Layout, shift: np.ndarray, frequency_scale: float, level: int) -> None:
+    def __init__(
+        self, layout: Layout, shift: np.ndarray, frequency_scale: float, jacobian: Harmonics, level: int, is_lean: bool
+    ) -> None:
         self.cycle = Cycle.following(layout, shift)
+        if is_lean:
+            self._choose_precision(jacobian, 1.0)
 
-    def fill(self, blocks: np.ndarray, jacobian: Iterable[np.ndarray]) -> None:
-        d = blocks.shape[1]
-        for i, row in enumerate(jacobian):
-            blocks[:, i, :d], blocks[:, i, d + i] = -self.cycle.to_cycle(row), 1
+    def transitions(self, jacobian: Harmonics) -> np.ndarray:
+        return self._sampled(jacobian)
 
     def right_side(self, series: np.ndarray) -> np.ndarray:
         return self.cycle.to_cycle(series)
@@ -53,37 +84,72 @@ class HermiteSimpson(OrbitRule):
 
     The rule is Lobatto IIIA, of order 4 and A-stable. One of order 2 would not get the small divisors of a conservative
     system right. It takes two steps a period of the fastest mode along any one axis. The faster corner modes have no
-    small divisors, and are not carried.
+    small divisors, and are not carried. A lean rule leaves out all modes that are much faster than J.
     """
 
     levels = 3  # each with half as many steps again
+    matrices = 3
 
-    def __init__(self, layout: Layout, shift: np.ndarray, frequency_scale: float, level: int) -> None:
+    def __init__(
+        self, layout: Layout, shift: np.ndarray, frequency_scale: float, jacobian: Harmonics, level: int, is_lean: bool
+    ) -> None:
         base = int((abs(shift) * layout.modes).argmax())
         turns = _turns(np.delete(shift, base) / abs(shift[base]), tuple(np.delete(layout.modes, base)))
-        p = np.rint(turns * shift / abs(shift[base])).astype(np.int64)
-        harmonics, stride = k_dot(layout, p), stride_of(layout)
-        fastest = int(abs(p * layout.modes).max() * 1.5**level)
+        p, fundamental = np.rint(turns * shift / abs(shift[base])).astype(np.int64), abs(shift[base]) / turns
+        fastest, stride = abs(p * layout.modes).max(), stride_of(layout)
+        if is_lean:
+            fastest = min(1.2 * abs(p) @ layout.modes, _fastest_needed(jacobian, shift, frequency_scale) / fundamental)
+        fastest = int(fastest * 1.5**level)
         length = stride * fast_length(math.ceil((2 * fastest + 1) / stride))
-        self._step = 2 * np.pi * turns / abs(shift[base]) * frequency_scale / length
-        self._half, self.carried = np.exp(1j * np.pi * harmonics / length), abs(harmonics) <= fastest
-        self.cycle = Cycle(layout, p % length, length, self.carried)
+        self._step = 2 * np.pi / fundamental * frequency_scale / length
+        self.cycle = Cycle(layout, p, length, fastest)
+        self._half, self.carried = self.cycle.phases(0.5), self.cycle.carried
+        if is_lean:
+            self._choose_precision(jacobian, self._step)
 
-    def fill(self, blocks: np.ndarray, jacobian: Iterable[np.ndarray]) -> None:
-        d, h, modes = blocks.shape[1], self._step, list(jacobian)
-        start, middle, end = (
-            np.stack([self.cycle.to_cycle(row * self._half**j) for row in modes], 1) for j in range(3)
-        )
-        blocks[..., :d] = -np.eye(d) - h / 6 * start - h / 3 * middle - h * h / 12 * (middle @ start)
-        blocks[..., d:] = np.eye(d) - h / 6 * end - h / 3 * middle + h * h / 12 * (middle @ end)
-        self._middle = middle
+    def transitions(self, jacobian: Harmonics) -> np.ndarray:
+        """Φ = −D⁻¹A, where the rule's step is A ξ_j + D ξ_{j+1} = r_j."""
+        team, h, n, d = self.cycle.layout.team, self._step, self.cycle.points, jacobian.dimension
+        nodes, self._middle = self._sampled(jacobian, spare=1), self._sampled(jacobian, 0.5)
+        nodes[n] = self.cycle.following_stretch(nodes[0])
+        self._inverse, identity = np.empty_like(self._middle), np.eye(d, dtype=self.precision)
+        with team.agreement():
+            for first in range(0, n, batch := _BATCH // (d * d) + 1):
+                at = slice(first, min(first + batch, n))
+                start, middle, end = nodes[at], self._middle[at], nodes[1:][at]
+                slope, third = h * h / 12 * middle, h / 3 * middle
+                self._inverse[at] = _inverses((slope - h / 6 * identity) @ end - third + identity)
+                nodes[at] = self._inverse[at] @ ((slope + h / 6 * identity) @ start + third + identity)
+        return nodes[:n]
 
     def right_side(self, series: np.ndarray) -> np.ndarray:
         d, h, half = len(series), self._step, self._half
-        both = self.cycle.to_cycle(
-            np.concatenate([series * ((1 + 4 * half + half**2) * h / 6), series * (1 - half**2)])
-        )
-        return both[:, :d] + h * h / 12 * np.einsum("nij,nj->ni", self._middle, both[:, d:])
+        weighed = [series * ((1 + 4 * half + half**2) * h / 6), series * ((1 - half**2) * h * h / 12)]
+        both = self.cycle.to_cycle(np.concatenate(weighed)).astype(self.precision, copy=False)
+        return each_times(self._inverse, both[:, :d] + each_times(self._middle, both[:, d:]))
+
+
+def _fastest_needed(jacobian: Harmonics, shift: np.ndarray, frequency_scale: float) -> float:
+    """The frequency beyond which the mean of J serves a mode, and up to which J has its own modes."""
+    turning = abs(np.linalg.eigvals(jacobian.mean()).imag).max()
+    coupled = (turning + _BEYOND_VARIATION * jacobian.variation()) * frequency_scale
+    return float(max(coupled, _BEYOND_BANDWIDTH * jacobian.bandwidth(shift, _TAIL), 4 * abs(shift).max()))
+
+
+def _inverses(matrices: np.ndarray) -> np.ndarray:
+    """Of (n, d, d), in their own precision. NumPy's are always double, and take a third more arithmetic."""
+    if matrices.shape[1] < 24:
+        return np.linalg.inv(matrices)
+    from scipy.linalg import get_lapack_funcs
+
+    factor, invert = get_lapack_funcs(("getrf", "getri"), (matrices,))
+    for matrix in matrices:
+        lu, pivots, _ = factor(matrix.T, overwrite_a=True)
+        inverse, is_singular = invert(lu, pivots, lwork=64 * len(lu), overwrite_lu=True)
+        if is_singular:
+            raise np.linalg.LinAlgError("singular matrix")
+        matrix[...] = inverse.T
+    return matrices
 
 
 def _turns(ratios: np.ndarray, modes: tuple[int, ...]) -> int:

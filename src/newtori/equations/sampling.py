@@ -8,11 +8,13 @@ import numpy as np
 
 from newtori import profiling
 from newtori.equations import jumps, stepper_trials
+from newtori.equations.decay import Decay
 from newtori.equations.equation import Equation
 from newtori.equations.state import State
 from newtori.equations.stepped import SteppedMap
 from newtori.equations.tolerance import ABOVE_FLOOR, DEFAULT, Tolerance
 from newtori.grid import Layout, Team, resample, series
+from newtori.grid.layout import ladder
 from newtori.log import log
 
 SAMPLE = 8  # points
@@ -39,6 +41,20 @@ def scattered(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
         root = (1 + root) ** (1 / (axes + 1))
     s = 2 * np.pi * ((0.3 + np.outer(root ** -np.arange(1.0, axes + 1), np.arange(count))) % 1)
     return series.evaluate(state.layout, state.coefficients, s), s
+
+
+def scattered_points(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points (d, count) at those angles, and their forced angles."""
+    x, s = scattered(state, count)
+    return x + state.slope @ s, s[state.internal_angles :]
+
+
+def coarsened(state: State, accuracy: float) -> State:
+    """On a grid that holds J to about this share of its variation."""
+    decay = Decay(state)
+    counts = [max(np.count_nonzero(rest > accuracy * rest[min(1, len(rest) - 1)] + 1e-13), 5) for rest in decay.beyond]
+    shape = [min(n, ladder(2.4 * count, fine=True)) for n, count in zip(state.layout.shape, counts, strict=True)]
+    return state.on(Layout(state.layout.team, shape))
 
 
 def on_lattice(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -74,10 +74,10 @@ class Cycle:
     def following(cls, layout: Layout, shift: np.ndarray) -> Cycle:
         return cls(layout, *choose_cycle(shift, layout.modes, stride_of(layout)))
 
-    def __init__(self, layout: Layout, p: np.ndarray, length: int, carried: np.ndarray | bool = True) -> None:
-        """Only the modes that are `carried` go onto the cycle, which must tell them apart."""
-        team = layout.team
-        self.layout, self.length, a = layout, length, stride_of(layout)
+    def __init__(self, layout: Layout, p: np.ndarray, length: int, fastest: float = math.inf, a: int = 0) -> None:
+        """Only the modes with |k·p| ≤ `fastest` are `carried` onto the cycle, which must tell them apart."""
+        team, a = layout.team, a or stride_of(layout)
+        self.layout, self.length, self._p, self._fastest = layout, length, p, fastest
         b = self.length // a
         row_bounds, column_bounds = split(a, team.size), split(b, team.size)
         rows = np.arange(*row_bounds[team.rank : team.rank + 2])
@@ -87,11 +87,30 @@ class Cycle:
         self._transpose = Transpose(team, row_bounds, column_bounds)
         self._twiddle = np.exp(2j * np.pi / self.length * np.outer(rows, np.arange(b)))
 
-        self._kept = np.flatnonzero(layout.kept & carried)
+        self._harmonics = np.zeros(layout.spectral_shape, np.int64)
+        for k, step in zip(layout.wavenumbers, p, strict=True):
+            self._harmonics += k * step
+        self.carried = abs(self._harmonics) <= fastest
+        self._kept = np.flatnonzero(layout.kept & self.carried)
         self._weights = np.broadcast_to(layout.weights, layout.spectral_shape).ravel()[self._kept]
-        frequency = sum(k * step for k, step in zip(layout.wavenumbers, p, strict=True)) % self.length
-        frequency = np.broadcast_to(frequency, layout.spectral_shape).ravel()[self._kept]
+        frequency = self._harmonics.ravel()[self._kept] % self.length
         self._scatter = Scatter(team, frequency % a * b + frequency // a, row_bounds * b)
+
+    def for_grid(self, layout: Layout) -> Cycle:
+        """The same cycle, for series on a grid that is no finer."""
+        return (
+            self if layout is self.layout else Cycle(layout, self._p, self.length, self._fastest, self._by_columns[0])
+        )
+
+    def phases(self, steps: float) -> np.ndarray:
+        """By which the coefficients of a series are multiplied, to sample it so many steps further on."""
+        return np.exp(2j * np.pi * steps / self.length * self._harmonics)
+
+    def following_stretch(self, first: np.ndarray) -> np.ndarray:
+        """The value at the point after this rank's last, given that at its `first`."""
+        team = self.layout.team
+        firsts = team.allgather(first if self.points else None)
+        return next(each for each in (*firsts[team.rank + 1 :], firsts[0]) if each is not None)
 
     def to_cycle(self, coefficients: np.ndarray) -> np.ndarray:
         """(count, rows, columns) → (points, count)."""

@@ -226,7 +226,8 @@ def on_grid(run: Run, equation: Equation, fit: Fit) -> tuple[State, Grids]:
     layout = Layout(run.team, [ladder(2 * k + 2) for k in np.maximum(abs(fit.k).max(axis=0), least)])
     terms, winding = equation.model.adopted(fit.terms, "the orbit"), equation.model.adopted(fit.winding, "")
     state = State(equation, layout, series.from_terms(layout, fit.k, terms), winding, fit.shift)
-    return _on_fitting_grid(run, state, max(3 * fit.misfit, 1e-6) / (100 if fit.is_sharp else 1))
+    size = max(float(Decay(state).beyond[0][1]), 1.0)  # of which the misfit is a share
+    return _on_fitting_grid(run, state, max(3 * fit.misfit, 1e-6) * size / (100 if fit.is_sharp else 1))
 
 
 def _on_fitting_grid(run: Run, state: State, faintest: float) -> tuple[State, Grids]:

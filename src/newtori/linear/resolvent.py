@@ -22,14 +22,6 @@ class Resolvent:
     def __init__(self, mean: Any, mass: Any = None) -> None:
         self.mean, self.mass, self.dimension = mean, mass, mean.shape[0]
 
-    def dual(self, basis: np.ndarray) -> np.ndarray:
-        """W (d, r) with WᵀMU = I, for the orthonormal `basis` U. Projecting with those two removes the mass."""
-        if self.mass is None or not basis.size:
-            return basis
-        dual = np.linalg.pinv(image := self.mass @ basis, 1e-8).T
-        is_regular = abs(dual.T @ image - np.eye(basis.shape[1])).max() < 1e-6
-        return dual if is_regular else np.linalg.pinv(image - _REGULARIZING * (self.mean @ basis)).T
-
     def at(self, z: complex) -> Factors:
         """An LU of zM − mean J for a sparse mean; a dense one if that is mostly full. Raises Unsuitable if singular."""
         from scipy import linalg, sparse
@@ -51,30 +43,40 @@ class Resolvent:
             raise Unsuitable("the sparse factors of the mean of J do not fit in memory") from None
         return Factors(lu.solve, 24 * lu.nnz + 200 * d)
 
-    def at_each(self, z: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """The solve for arrays (d, *z.shape), each entry with its own z, by one Schur form of a dense mean.
 
-        A singular entry gets a finite answer, for which a border must make up.
-        """
-        from scipy.linalg import qz, schur
+def dual_basis(basis: np.ndarray, mass: Any, times_mean: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """W (d, r) with WᵀMU = I, for the orthonormal `basis` U. Projecting with those two removes the mass."""
+    if mass is None or not basis.size:
+        return basis
+    dual = np.linalg.pinv(image := mass @ basis, 1e-8).T
+    is_regular = abs(dual.T @ image - np.eye(basis.shape[1])).max() < 1e-6
+    return dual if is_regular else np.linalg.pinv(image - _REGULARIZING * times_mean(basis)).T
 
-        if not np.isfinite(self.mean).all():
-            raise Unsuitable("J is not finite")
-        if self.mass is None:
-            upper, right = schur(self.mean, "complex")
-            mass, left = np.eye(self.dimension), right
-        else:
-            upper, mass, left, right = qz(self.mean, self.mass.toarray(), "complex")
-        divisors = np.multiply.outer(np.diag(mass), z) - np.diag(upper).reshape(-1, *[1] * z.ndim)
-        quotients = 1 / np.where(abs(divisors) < 1e-10, 1, divisors)
 
-        def solve(array: np.ndarray) -> np.ndarray:
-            y = np.tensordot(left.conj().T, array, 1)
-            for i in reversed(range(len(y))):
-                y[i] += np.tensordot(upper[i, i + 1 :], y[i + 1 :], 1)
-                if mass[i, i + 1 :].any():
-                    y[i] -= z * np.tensordot(mass[i, i + 1 :], y[i + 1 :], 1)
-                y[i] *= quotients[i]
-            return np.tensordot(right, y, 1)
+def schur_solve(mean: np.ndarray, sparse_mass: Any, z: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The solve for arrays (d, *z.shape), each entry with its own z, by one Schur form of a dense mean.
 
-        return solve
+    A singular entry gets a finite answer, for which a border must make up.
+    """
+    from scipy.linalg import qz, schur
+
+    if not np.isfinite(mean).all():
+        raise Unsuitable("J is not finite")
+    if sparse_mass is None:
+        upper, right = schur(mean, "complex")
+        mass, left = np.eye(len(mean)), right
+    else:
+        upper, mass, left, right = qz(mean, sparse_mass.toarray(), "complex")
+    divisors = np.multiply.outer(np.diag(mass), z) - np.diag(upper).reshape(-1, *[1] * z.ndim)
+    quotients = 1 / np.where(abs(divisors) < 1e-10, 1, divisors)
+
+    def solve(array: np.ndarray) -> np.ndarray:
+        y = np.tensordot(left.conj().T, array, 1)
+        for i in reversed(range(len(y))):
+            y[i] += np.tensordot(upper[i, i + 1 :], y[i + 1 :], 1)
+            if mass[i, i + 1 :].any():
+                y[i] -= z * np.tensordot(mass[i, i + 1 :], y[i + 1 :], 1)
+            y[i] *= quotients[i]
+        return np.tensordot(right, y, 1)
+
+    return solve

@@ -23,6 +23,7 @@ ORBIT_IS_EXPENSIVE = 2**18  # entries of J
 SUFFICIENT = 1e-6  # share of its residual that the user's choice may leave, where another could take over
 STALL = 0.5  # a solve that leaves this share of its residual has stalled
 
+WORTH_KEEPING = 0.1  # share of the residual below which the next level goes on from a solution
 BEFORE_ENLARGING = 25  # iterations of a preconditioner that has a higher level of effort
 
 
@@ -99,39 +100,40 @@ class LinearSolver:
     ) -> tuple[np.ndarray, int, float]:
         """The solution, the iterations and the residual, by fresh factors of this kind.
 
-        Where those are slow it factors again at a higher level of effort, for as long as that helps.
+        Where those are slow it factors again at another level of effort, for as long as that may help.
         """
-        factors, levels, start = self._factors, self._experience.levels, self.norm(right)
-        assert factors
-        level, cost, can_grow = factors.level, math.ceil(factors.cost), factors.level + 1 < factors.levels and not brief
-        limit = max(
-            min(limit, max(BEFORE_ENLARGING, cost)) if can_grow else limit, 0 if brief else factors.most_iterations
-        )
-        slow = factors.slow
-        del factors
-        solution, count, residual = self._iterate(operator, right, goal, limit)
-        slowness = count / math.log10(start / np.clip(residual, 1e-300, 0.99 * start))
-        is_cheap = count < 2 * slow or (residual <= 2 * goal and count < cost)
-        if (
-            not can_grow
-            or slowness <= slow
-            or is_cheap
-            or slowness > self._experience.slowness.get(kind, math.inf) * 0.9
-        ):
-            return solution, count, residual
-        levels[kind], self._experience.slowness[kind] = level + 1, slowness
-        self._wasted = math.inf
-        if residual <= 2 * goal:
-            return solution, count, residual
-        if not self._factor(kind, operator):
-            levels[kind] = level
-            return solution, count, residual
-        if not residual < start:
-            solution[:] = 0
-        more, count, residual = self._enlarging(
-            kind, operator, self._defect(operator, right, solution), goal, limit, brief
-        )
-        return solution + more, count, residual
+        known, start, tried = self._experience, self.norm(right), set()
+        best, lowest = np.zeros_like(right), start
+        while True:
+            factors = self._factors
+            assert factors
+            level, levels, cost, slow = factors.level, factors.levels, math.ceil(factors.cost), factors.slow
+            allowed = min(limit, max(BEFORE_ENLARGING, cost)) if level + 1 < levels and not brief else limit
+            allowed = allowed if brief else max(allowed, factors.most_iterations)
+            del factors
+            # What has hardly lowered the residual is no start: it may be large along nearly singular directions.
+            goes_on = lowest < WORTH_KEEPING * start
+            rest, before = (self._defect(operator, right, best), lowest) if goes_on else (right, start)
+            solution, count, residual = self._iterate(operator, rest, goal, allowed)
+            if residual < lowest:
+                best, lowest = np.add(solution, best, out=solution) if goes_on else solution, residual
+            del solution, rest
+            if brief or count < 2 * slow:
+                break
+            known.slowness[kind, level] = count / math.log10(before / np.clip(residual, 1e-300, 0.99 * before))
+            tried.add(level)
+            is_done = residual <= 2 * goal
+            if known.slowness[kind, level] <= slow or (is_done and count < cost):
+                break
+            known.levels[kind] = other = known.better_level(kind, level, levels, not is_done)
+            if other != level:
+                self._wasted = math.inf
+            if is_done or other in tried:
+                break
+            if not self._factor(kind, operator):
+                known.slowness[kind, other], known.levels[kind] = math.inf, level
+                break
+        return best, count, lowest
 
     def _give_up(self, kind: str) -> bool:
         """Drops the user's choice, if it is this kind and others may take over."""

@@ -7,10 +7,11 @@ from newtori.equations import Closure, Residual, State
 from newtori.equations.damping import damped
 from newtori.equations.neutral import holding, room
 from newtori.equations.quantities import KernelCoordinate, Quantity, Shift
+from newtori.equations.sampling import coarsened
 from newtori.errors import NoTorus, Undefined
 from newtori.linear.factory import Solvers
 from newtori.linear.preconditioners import directions
-from newtori.linear.preconditioners.two_level import coarsened, mean_jacobian
+from newtori.linear.preconditioners.means import mean_jacobian
 
 ABOVE_ERROR = 30  # times the residual of the guess, up to which a direction may be neutral on the torus itself
 NEUTRAL = 1e-6  # rate that counts as none even on an exact torus. A wrong guess here costs only a failed attempt

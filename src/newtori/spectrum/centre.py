@@ -11,7 +11,9 @@ from newtori.grid import gather
 from newtori.guesses.frequencies import Fit
 from newtori.linear import subspace
 from newtori.linear.preconditioners import directions
-from newtori.linear.preconditioners.two_level import coarse_space, projected_jacobian
+from newtori.linear.preconditioners.base import Experience
+from newtori.linear.preconditioners.coarse import coarse_space, projected_jacobian
+from newtori.linear.preconditioners.means import SparseMean, mean_jacobian
 from newtori.log import log
 
 _HILL = 1200  # the largest order of the eigenproblem
@@ -53,7 +55,7 @@ def _basis(orbit: State) -> np.ndarray:
     if d <= (_FULL_POINT if is_point else _FULL_ORBIT) or not orbit.equation.is_large:
         return np.eye(d)
     if not is_point:
-        return coarse_space(orbit, 3)
+        return coarse_space(orbit, 3, SparseMean(orbit, mean_jacobian(orbit), Experience()), _FULL_ORBIT)
     x, theta = sampling.sample(orbit)
 
     def leading() -> np.ndarray:

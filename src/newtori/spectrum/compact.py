@@ -13,10 +13,10 @@ import numpy as np
 
 from newtori.equations import Border, Operator, State, Stored
 from newtori.equations.neutral import sliding, trivial_series
+from newtori.equations.sampling import coarsened
 from newtori.grid import Transform
 from newtori.linear import subspace
 from newtori.linear.factory import Solvers
-from newtori.linear.preconditioners.two_level import coarsened
 from newtori.log import activity
 from newtori.spectrum import dense, matrix_free
 from newtori.spectrum.dense import Found, Modes

@@ -12,9 +12,10 @@ import numpy as np
 
 from newtori.equations import State
 from newtori.equations.left_side import LeftSide
+from newtori.equations.sampling import coarsened
 from newtori.equations.underlying import reduction_of
 from newtori.linear.preconditioners import directions
-from newtori.linear.preconditioners.two_level import coarsened, mean_jacobian
+from newtori.linear.preconditioners.means import mean_jacobian
 from newtori.linear.resolvent import Resolvent
 from newtori.models.descriptor import Descriptor
 from newtori.spectrum.grading import Grading

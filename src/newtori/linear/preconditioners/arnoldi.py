@@ -8,12 +8,12 @@ import numpy as np
 
 from newtori.equations import Border, Operator, State
 from newtori.equations.linearization import Shifted, Stored
+from newtori.equations.sampling import coarsened
 from newtori.grid import Transform
 from newtori.linear import subspace
 from newtori.linear.preconditioners.base import Preconditioner, Unsuitable
 from newtori.linear.preconditioners.dense import Dense
 from newtori.linear.preconditioners.orbit import Orbit
-from newtori.linear.preconditioners.two_level import coarsened
 from newtori.log import log
 
 ACCURACY = (1e-2, 1e-3, 1e-4)  # to which the directions hold J, at each level

@@ -1,6 +1,10 @@
 """What every preconditioner offers, and block elimination for those that handle only part of the border."""
 
+from __future__ import annotations
+
+import math
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,16 +13,25 @@ from newtori.grid.memory import shortage
 from newtori.linear.preconditioners.modal import Modal
 from newtori.linear.subspace import Projection
 
+if TYPE_CHECKING:
+    from newtori.linear.preconditioners.coarse import Projected
+
+HOPELESS = 25.0  # iterations a digit, at which Newton's method would not get on
+
 
 class Unsuitable(ArithmeticError):
     """This preconditioner cannot be built for this operator. Raised on every rank."""
+
+
+class TooLarge(Unsuitable):
+    """It would not fit in memory."""
 
 
 def require_room(operator: Operator) -> None:
     """Raises Unsuitable unless J fits in memory as a matrix at each point. Collective."""
     layout = operator.layout
     if operator.jacobian.is_matrix_free and (lack := shortage(layout.team, 16.0 * operator.dimension**2 * layout.size)):
-        raise Unsuitable(lack)
+        raise TooLarge(lack)
 
 
 @dataclass
@@ -26,11 +39,26 @@ class Experience:
     """What earlier solves have shown of one system. It may save time, but decides nothing."""
 
     levels: dict[str, int] = field(default_factory=dict)  # of effort, that each kind has needed
-    slowness: dict[str, float] = field(default_factory=dict)  # iterations a digit at the level below that
+    slowness: dict[tuple[str, int], float] = field(default_factory=dict)  # iterations a digit, by kind and level
     slow_vectors: np.ndarray | None = None  # of the mean of J, from which to seek the next
     needs_long_basis: bool = False  # whether restarts have slowed GMRES
     modal: Modal | None = None  # of a full mean of J
+    coarse: Projected | None = None  # J on the coarse directions
     projection: tuple[int, Projection] | None = None  # of a compact J, with the level that it was made for
+
+    def better_level(self, kind: str, level: int, levels: int, has_stalled: bool) -> int:
+        """The level to take after this one has proved slow, which may be the same.
+
+        That is the next, if it is untried and effort has paid so far, or if nothing short of it will do. Otherwise it
+        is the fastest that was tried, so that a level which does harm is not kept.
+        """
+        tried = {each: self.slowness[kind, each] for each in range(levels) if (kind, each) in self.slowness}
+        top = max(tried)
+        has_paid = top == level and tried[level] <= 0.9 * tried.get(level - 1, math.inf)
+        if top + 1 < levels and (has_paid or (has_stalled and min(tried.values()) > HOPELESS)):
+            return top + 1
+        fastest = min(tried, key=tried.__getitem__)
+        return fastest if tried[fastest] < 0.7 * tried[level] else level
 
 
 class Preconditioner:

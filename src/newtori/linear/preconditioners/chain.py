@@ -8,13 +8,9 @@ parallel algorithms for two-point boundary value problems", SIAM J. Sci. Stat. C
 
 import numpy as np
 
+from newtori.arrays import each_times
+
 _BATCH = 2**19  # numbers in the matrices that are factored together
-
-
-def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    if vectors.shape[1] > 12:  # a call of BLAS for each pays from about there
-        return (matrices @ vectors[..., None])[..., 0]
-    return np.einsum("nij,nj->ni", matrices, vectors)
 
 
 def _survivors(nodes: np.ndarray) -> np.ndarray:
@@ -55,7 +51,7 @@ class Chain:
         d, change, partial = right.shape[1], np.zeros(len(self.corner)), []
         for rotations, _, removed in self._levels:
             pairs = len(rotations)
-            rotated = _apply(rotations, right[: 2 * pairs].reshape(pairs, 2 * d))
+            rotated = each_times(rotations, right[: 2 * pairs].reshape(pairs, 2 * d))
             partial.append(rotated[:, :d])
             change -= np.einsum("nij,nj->i", removed, partial[-1])
             right = np.concatenate([rotated[:, d:], right[2 * pairs :]])
@@ -68,7 +64,7 @@ class Chain:
             around = np.hstack([nodes[:pairs], nodes[1 : pairs + 1], np.broadcast_to(extras, (pairs, len(extras)))])
             finer = np.empty((len(nodes) + pairs, nodes.shape[1]))
             finer[: 2 * pairs : 2], finer[2 * pairs :] = nodes[:pairs], nodes[pairs:]
-            finer[1 : 2 * pairs : 2] = known - _apply(back, around)
+            finer[1 : 2 * pairs : 2] = known - each_times(back, around)
             nodes = finer
         return nodes
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from newtori.equations import State
 from newtori.equations.left_side import LeftSide
-from newtori.linear.resolvent import Resolvent
+from newtori.linear.resolvent import Resolvent, dual_basis
 
 _SWEEPS = 10  # of subspace iteration, when it starts from nothing
 
@@ -59,7 +59,7 @@ def slowest(mean: Any, left_side: LeftSide, count: int, start: np.ndarray | None
         )
         vectors = np.linalg.qr(vectors)[0]
     images = mean @ vectors
-    values, mixes = np.linalg.eig(projected := resolvent.dual(vectors).T @ images)
+    values, mixes = np.linalg.eig(projected := dual_basis(vectors, left_side.mass, mean.dot).T @ images)
     rest = images - weighed(vectors) @ projected
     misses = np.sqrt(abs(np.einsum("ij,ik,kj->j", mixes.conj(), rest.T @ rest, mixes)))
     usable = np.flatnonzero((misses < _CONVERGED * np.maximum(abs(values), 1)) & (values.imag >= 0))

@@ -4,7 +4,7 @@ import numpy as np
 
 from newtori.equations import Operator
 from newtori.linear.preconditioners.base import Eliminating, require_room
-from newtori.linear.resolvent import Resolvent
+from newtori.linear.resolvent import schur_solve
 
 
 class Mean(Eliminating):
@@ -15,7 +15,7 @@ class Mean(Eliminating):
         require_room(operator)
         mean = operator.layout.average(operator.jacobian.assembled())
         self._rank, self._leads, self._symbol = len(mean), operator.layout.team.leads, operator.symbol
-        self._divide = Resolvent(mean, operator.left_side.mass).at_each(operator.symbol)
+        self._divide = schur_solve(mean, operator.left_side.mass, operator.symbol)
         self._eliminate(operator, 0)
 
     def _solve(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from newtori import interruption
-from newtori.arrays import outside
+from newtori.arrays import outside, real_times
 from newtori.equations import Equation, Operator
 from newtori.equations.linearization import Shifted
 from newtori.equations.sparsity import Product
@@ -22,7 +22,6 @@ RANKS = (32, 96, 256, 448, 640, 1024, 1536)  # numbers of slow directions that a
 MOST = (640, 640, 1024, 1536)  # at each level of effort
 NEGLIGIBLE = 0.1  # share of zM − L by which the mean of J may differ from L in the directions that are left to that
 STALE = 0.15  # by which the inverse may have come to miss a slow vector, before it is taken anew
-_BESIDE = 0.5  # distance from the neutral eigenvalue, without units, of the shift at which such things are tried
 _LEAST_DIVISOR = 1e-3  # a nearer eigenvalue of the mean is the coarse level's to deal with
 _SPLIT = 1e-8  # random change of the matrix, which bounds the condition of its eigenvectors
 _PROBES = 4
@@ -45,21 +44,21 @@ class Modal:
 
     def solve(self, equation: Equation, z: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """(zM − mean J)⁻¹ times each column, with its own z."""
-        amounts, turning = _times(self.left, columns), self.values.imag[:, None]
+        amounts, turning = real_times(self.left, columns), self.values.imag[:, None]
         gaps = z - self.values.real[:, None]
         squares = gaps * gaps + turning * turning
         least = _LEAST_DIVISOR * (_LEAST_DIVISOR + 2 * abs(turning))
         partners = np.arange(len(amounts)) + np.sign(turning[:, 0]).astype(int)
         inside = (gaps * amounts + turning * amounts[partners]) / np.where(abs(squares) < least, least, squares)
         if len(amounts) == len(columns):
-            return _times(self.right, inside)
+            return real_times(self.right, inside)
         times_mass = equation.left_side.times_mass
-        rest = equation.resolved(z + _LEAST_DIVISOR, columns - times_mass(_times(self.right, amounts)))
-        return rest + _times(self.right, inside)
+        rest = equation.resolved(z + _LEAST_DIVISOR, columns - times_mass(real_times(self.right, amounts)))
+        return rest + real_times(self.right, inside)
 
     def missed(self, equation: Equation, product: Product) -> float:
         """The relative error with which it inverts this mean of J, on a few slow vectors."""
-        z, random = _trial_shift(equation) * np.ones(_PROBES), np.random.default_rng(0)
+        z, random = equation.left_side.beside_neutral * np.ones(_PROBES), np.random.default_rng(0)
         probes = self.solve(equation, z + 0j, random.standard_normal((len(self.right), _PROBES)) + 0j).real
         probes /= abs(probes).max(axis=0)
         back = self.solve(equation, z + 0j, z * equation.left_side.times_mass(probes) - product(probes) + 0j)
@@ -101,7 +100,7 @@ def decomposed(equation: Equation, product: Product, level: int, known: Modal | 
 
 def _slow(equation: Equation, product: Product, most: int, known: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """The slowest directions of L that are known by now, and as many of them as J needs."""
-    d, z, times_mass = equation.dimension, _trial_shift(equation), equation.left_side.times_mass
+    d, z, times_mass = equation.dimension, equation.left_side.beside_neutral, equation.left_side.times_mass
     known = np.empty((d, 0)) if known is None else known
 
     def filtered(vectors: np.ndarray) -> np.ndarray:
@@ -121,10 +120,6 @@ def _slow(equation: Equation, product: Product, most: int, known: np.ndarray | N
         if np.linalg.norm(filtered(z * times_mass(edge) - product(edge)) - edge) < NEGLIGIBLE * np.linalg.norm(edge):
             break
     return known, known[:, :rank]
-
-
-def _trial_shift(equation: Equation) -> float:
-    return float(np.real(equation.left_side.symbol_at(0.0))) + _BESIDE
 
 
 class EachMode:
@@ -162,8 +157,3 @@ class EachMode:
         if self._shifted.parts == 1:
             return solve(z, columns)
         return np.stack(on_pairs(solve, z, columns[::2], columns[1::2]), axis=1).reshape(columns.shape)
-
-
-def _times(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A real matrix times complex columns."""
-    return (matrix @ np.ascontiguousarray(columns).view(float)).view(complex)

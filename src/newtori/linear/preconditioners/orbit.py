@@ -1,81 +1,103 @@
 """The orbit LU, for any system.
 
-The equation gives its operator along one closed orbit, as a cyclic block-bidiagonal matrix. Each rank reduces its own
-stretch of the cycle to one block, and all ranks reduce those blocks in turn.
+The equation gives its operator along one closed orbit, as a cyclic recurrence. Each rank condenses its own stretch of
+the cycle by multiple shooting, and reduces what is left to one block. All ranks reduce those blocks in turn.
 """
 
 import numpy as np
 
 from newtori.equations import Operator
+from newtori.equations.harmonics import Harmonics
 from newtori.grid.cycle import NoCycle
 from newtori.grid.memory import shortage
-from newtori.linear.preconditioners.base import Preconditioner, Unsuitable, require_room
+from newtori.linear.preconditioners.base import Preconditioner, TooLarge, Unsuitable, require_room
 from newtori.linear.preconditioners.chain import Chain
-from newtori.linear.resolvent import Resolvent
+from newtori.linear.preconditioners.shooting import Shooting
+from newtori.linear.resolvent import dual_basis, schur_solve
 
 
 class Orbit(Preconditioner):
     cost = 10.0
     reach = 1e-2
+    is_lean = False
 
     def factor(self, operator: Operator) -> None:
-        self._team = team = operator.layout.team
+        self._team, self._symbol = operator.layout.team, operator.symbol
         left_side, self.levels = operator.left_side, operator.left_side.orbit_rule.levels
+        require_room(operator)
+        jacobian = Harmonics.of(operator.jacobian, operator.transform)
+        self._rank, mean = jacobian.dimension, jacobian.mean()
+        if not np.isfinite(mean).all():
+            raise Unsuitable("J is not finite")
+        self._inverse = None
+        if left_side.mass is not None:
+            self._inverse = dual_basis(np.eye(self._rank), left_side.mass, mean.__matmul__).T
+            jacobian = Harmonics(self._divided(jacobian.coefficients), jacobian.own, operator.layout)
         try:
-            self._rule = left_side.orbit_rule(operator.layout, operator.shift, left_side.frequency_scale, self.level)
+            self._rule = rule = left_side.orbit_rule(
+                operator.layout, operator.shift, left_side.frequency_scale, jacobian, self.level, self.is_lean
+            )
+            self._condense(operator, jacobian)
         except NoCycle:
             raise Unsuitable("the shift is too near a resonance") from None
-        require_room(operator)
-        matrices = operator.jacobian.assembled()
-        self._rank = d = len(matrices)
-        cycle, extras = self._rule.cycle, operator.border.count
-        if lack := shortage(team, cycle.length * (8 * d * (10 * d + 4 * extras) + 100), operator.layout.axes == 1):
-            raise Unsuitable(lack)
-        blocks, rows = self._assemble(operator, matrices)
-        try:
-            with team.agreement():
-                self._stretch = stretch = Chain(blocks, rows)
-            parts = team.allgather((stretch.blocks, stretch.rows, stretch.corner))
-            self._position = sum(len(part[0]) for part in parts[: team.rank])
-            parts = [part for part in parts if len(part[0])]
-            rows = np.zeros((len(parts) + 1, extras, d))
-            for index, part in enumerate(parts):
-                rows[index : index + 2] += part[1]
-            self._whole = whole = Chain(np.concatenate([part[0] for part in parts]), rows)
-            corner = operator.border.corner + whole.corner + sum(part[2] for part in parts)
-            first, last, columns = np.split(whole.blocks[0], [d, 2 * d], axis=1)
-            self._closing = np.linalg.inv(np.block([[first + last, columns], [whole.rows.sum(axis=0), corner]]))
         except np.linalg.LinAlgError:
             raise Unsuitable("its matrix is singular") from None
-
-    def _assemble(self, operator: Operator, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The blocks and the border's rows, as `Chain` takes them."""
-        rule, cycle, border, d = self._rule, self._rule.cycle, operator.border, self._rank
-        blocks, rows = np.zeros((cycle.points, d, 2 * d + border.count)), np.zeros((cycle.points + 1, border.count, d))
-        resolvent, self._symbol = Resolvent(operator.layout.average(matrices), operator.left_side.mass), operator.symbol
-        self._inverse = None if resolvent.mass is None else resolvent.dual(np.eye(d)).T
-        rule.fill(blocks[..., : 2 * d], map(operator.transform.to_modes, self._divided(matrices)))
-        for index in range(border.count):
-            blocks[:, :, 2 * d + index] = rule.right_side(self._divided(border.column(index)[:d]))
-            rows[:-1, index] = cycle.to_cycle(border.row(index)[:d]) / cycle.length
         if rule.carried is not None:  # the mean of J serves for the other modes
-            self._by_mean = resolvent.at_each(operator.symbol)
-        return blocks, rows
+            self._others = operator.layout.kept & ~rule.carried
+            self._by_mean = schur_solve(mean, left_side.mass, operator.symbol[self._others])
+
+    def _condense(self, operator: Operator, jacobian: Harmonics) -> None:
+        team, rule, cycle, border, d = self._team, self._rule, self._rule.cycle, operator.border, self._rank
+        itemsize, on_leader = np.dtype(rule.precision).itemsize, operator.layout.axes == 1
+        self._require(cycle.length * (itemsize * d * (rule.matrices * d + 4 * border.count) + 100), on_leader)
+        transitions = rule.transitions(jacobian)
+        columns, rows = np.empty((cycle.points, d, border.count)), np.empty((cycle.points, border.count, d))
+        for index in range(border.count):
+            columns[:, :, index] = rule.right_side(self._divided(border.column(index)[:d]))
+            rows[:, index] = cycle.to_cycle(border.row(index)[:d]) / cycle.length
+        self._shooting = Shooting(transitions, columns, rows)
+        self._require(team.sum(self._shooting.segments) * 8 * d * (10 * d + 4 * border.count), on_leader)
+        blocks, rows, corner = self._shooting.condensed()
+        with team.agreement():
+            self._stretch = stretch = Chain(blocks, rows)
+        parts = team.allgather((stretch.blocks, stretch.rows, stretch.corner + corner))
+        self._position = sum(len(part[0]) for part in parts[: team.rank])
+        parts = [part for part in parts if len(part[0])]
+        rows = np.zeros((len(parts) + 1, border.count, d))
+        for index, part in enumerate(parts):
+            rows[index : index + 2] += part[1]
+        self._whole = whole = Chain(np.concatenate([part[0] for part in parts]), rows)
+        corner = border.corner + whole.corner + sum(part[2] for part in parts)
+        first, last, columns = np.split(whole.blocks[0], [d, 2 * d], axis=1)
+        self._closing = np.linalg.inv(np.block([[first + last, columns], [whole.rows.sum(axis=0), corner]]))
+
+    def _require(self, needed: float, on_leader: bool) -> None:
+        if lack := shortage(self._team, needed, on_leader):
+            raise TooLarge(lack)
 
     def _divided(self, rows: np.ndarray) -> np.ndarray:
         """By the mass matrix, of which the rule along the orbit knows nothing."""
         return rows if self._inverse is None else np.tensordot(self._inverse, rows, 1)
 
     def apply(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
-        d, rule = self._rank, self._rule
-        right, change, inside = self._stretch.reduce(rule.right_side(self._divided(series[:d])))
-        parts = self._team.allgather((right, change))
+        d, rule, shooting = self._rank, self._rule, self._shooting
+        steps = rule.right_side(self._divided(series[:d]))
+        right, shot = shooting.reduce(steps)
+        right, change, inside = self._stretch.reduce(right)
+        parts = self._team.allgather((right, change + shot))
         right, change, between = self._whole.reduce(np.concatenate([part[0] for part in parts]))
         closed = self._closing @ np.concatenate([right[0], conditions + change + sum(part[1] for part in parts)])
         extras = closed[d:]
         ends = self._whole.expand(np.array([closed[:d]] * 2), extras, between)[self._position :][:2]
-        result[:d] = rule.cycle.to_modes(self._stretch.expand(ends, extras, inside)[: rule.cycle.points])
+        starts = self._stretch.expand(ends, extras, inside)[: shooting.segments]
+        result[:d] = rule.cycle.to_modes(shooting.expand(starts, extras, steps))
         np.divide(series[d:], self._symbol, out=result[d:])  # J vanishes outside its leading block
         if rule.carried is not None:
-            np.copyto(result, self._by_mean(series), where=~rule.carried)
+            result[:, self._others] = self._by_mean(series[:, self._others])
         return extras
+
+
+class LeanOrbit(Orbit):
+    """For a J that is itself only approximate, as on a coarse level. See `OrbitRule` for what it saves."""
+
+    is_lean = True

@@ -30,9 +30,11 @@ class Shifts:
     Modes are sorted by their angle |k·shift|, for a map modulo 2π. Collective to make, and local to apply.
     """
 
-    def __init__(self, operator: Operator, resolvent: Resolvent, basis: np.ndarray, reach: float) -> None:
+    def __init__(
+        self, operator: Operator, resolvent: Resolvent, basis: np.ndarray, image: np.ndarray, reach: float
+    ) -> None:
         layout, self._left_side, self._resolvent, self._basis = operator.layout, operator.left_side, resolvent, basis
-        self._range = basis if resolvent.mass is None else np.linalg.qr(resolvent.dual(basis))[0]  # that of M U
+        self._range = image  # an orthonormal basis of M times the basis
         self._kept = np.flatnonzero(layout.kept)
         angles = self._left_side.reduced(k_dot(layout, operator.shift)).ravel()[self._kept]
         self._is_conjugate = np.zeros(layout.kept.size, bool)

@@ -1,0 +1,109 @@
+"""The mean of a large J over the torus, in the two forms that the two-level preconditioner can invert."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from newtori.equations import Operator, State, damping, sampling, sparsity
+from newtori.equations.linearization import Shifted
+from newtori.linear.preconditioners import directions, modal
+from newtori.linear.preconditioners.base import Experience, Unsuitable
+from newtori.linear.preconditioners.shifts import Shifts
+from newtori.linear.resolvent import Resolvent
+
+SAMPLE = 128  # points of the torus over which J is averaged
+FEW, FEWEST = 13, 5  # the same if one matrix J takes over `MANY_COLOURS` products, and if it is full
+MANY_COLOURS = 48  # groups of columns that share no row, each of which takes one product
+REACH = (0.2, 0.12, 0.07, 0.04)  # of a shift, as a share of its distance to the spectrum, at each level of effort
+
+
+class FineLevel(Protocol):
+    def add_solution(self, series: np.ndarray, result: np.ndarray) -> None:
+        """result += (zM − mean J)⁻¹ series, mode by mode. Local."""
+
+
+class MeanJacobian(Protocol):
+    """Without units, and the same on every rank. Only `fine_level` is collective."""
+
+    def times(self, columns: np.ndarray) -> np.ndarray: ...
+
+    def solve(self, z: float, columns: np.ndarray) -> np.ndarray:
+        """(zM − mean J)⁻¹ times real columns (d, k)."""
+
+    def slowest(self, count: int) -> np.ndarray:
+        """Real vectors, up to `count` or one more, that span the eigenvectors which decay least."""
+
+    def fine_level(self, operator: Operator, basis: np.ndarray, image: np.ndarray, level: int) -> FineLevel:
+        """Its inverse for each mode of the operator, outside the orthonormal `basis`, whose image under M has the
+        orthonormal basis `image`."""
+
+
+def of(state: State, level: int, experience: Experience) -> MeanJacobian:
+    """By its eigenvectors if sparse factors cannot be had or would be full, and else as a matrix. Collective."""
+    pattern, d, team = state.calibration.pattern, state.model.dimension, state.layout.team
+    if state.model.resolvent or (pattern and d > sparsity.ALWAYS_DENSE and 4 * len(pattern.rows) > d * d):
+        product = damping.mean_product(state, *sampling.on_lattice(state, FEWEST))
+        with team.agreement():
+            experience.modal = modal.decomposed(state.equation, product, level, experience.modal)
+        if not team.any(experience.modal is None) and experience.modal:
+            return FullMean(state, experience.modal, product)
+    return SparseMean(state, mean_jacobian(state, is_brief=True), experience)
+
+
+def mean_jacobian(state: State, is_brief: bool = False) -> Any:
+    """The mean of the scaled J over the torus, as a sparse matrix on every rank. Collective.
+
+    If it `is_brief`, a J that takes many products is sampled at only a few points.
+    """
+    colours = state.calibration.pattern.colours.max() + 1 if state.calibration.pattern else 0
+    if is_brief and colours > MANY_COLOURS:
+        x, theta = sampling.on_lattice(state, FEWEST if colours > sparsity.ALWAYS_DENSE else FEW)
+    else:
+        x, theta = sampling.scattered_points(state, min(SAMPLE, 1 + SAMPLE * state.layout.axes))
+    with state.layout.team.agreement():
+        mean = sparsity.mean(state.equation, x, theta)
+        if not np.isfinite(mean.data).all():
+            raise Unsuitable("J is not finite")
+    return mean
+
+
+class SparseMean:
+    def __init__(self, state: State, matrix: Any, experience: Experience) -> None:
+        self._left_side, self._matrix, self._experience = state.left_side, matrix, experience
+
+    def times(self, columns: np.ndarray) -> np.ndarray:
+        return self._matrix @ columns
+
+    def solve(self, z: float, columns: np.ndarray) -> np.ndarray:
+        return Resolvent(self._matrix, self._left_side.mass).at(z).solve(columns)
+
+    def slowest(self, count: int) -> np.ndarray:
+        known = self._experience
+        _, basis, known.slow_vectors = directions.slowest(self._matrix, self._left_side, count, known.slow_vectors)
+        return basis
+
+    def fine_level(self, operator: Operator, basis: np.ndarray, image: np.ndarray, level: int) -> FineLevel:
+        from scipy import sparse
+
+        matrix = self._matrix
+        if isinstance(shifted := operator.jacobian, Shifted):
+            mass = sparse.identity(matrix.shape[0]) if shifted.mass is None else shifted.mass
+            matrix = sparse.kron(matrix, shifted.factor) + sparse.kron(mass, shifted.offset)
+        return Shifts(operator, Resolvent(matrix, operator.left_side.mass), basis, image, REACH[level])
+
+
+class FullMean:
+    def __init__(self, state: State, eigenvectors: modal.Modal, product: sparsity.Product) -> None:
+        self._equation, self._modal, self._product = state.equation, eigenvectors, product
+
+    def times(self, columns: np.ndarray) -> np.ndarray:
+        return self._product(columns)
+
+    def solve(self, z: float, columns: np.ndarray) -> np.ndarray:
+        return self._modal.solve(self._equation, np.full(columns.shape[1], z + 0j), columns + 0j).real
+
+    def slowest(self, count: int) -> np.ndarray:
+        return self._modal.slowest(self._equation, count)
+
+    def fine_level(self, operator: Operator, basis: np.ndarray, image: np.ndarray, level: int) -> FineLevel:
+        return modal.EachMode(operator, self._modal, basis, image)
