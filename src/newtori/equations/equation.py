@@ -101,6 +101,11 @@ class Equation:
         return self.dimension > STORED_UP_TO
 
     @property
+    def is_black_box(self) -> bool:
+        """Whether J column by column would take too many calls, as it would of a simulator."""
+        return not self.model.may_be_probed
+
+    @property
     def is_stiff(self) -> bool:
         """Whether f is integrated by an implicit or an exponential method."""
         return self.calibration.steps.is_stiff

@@ -21,6 +21,8 @@ from newtori.models import Arguments, Section
 if TYPE_CHECKING:
     from newtori.equations.semilinear import SemilinearMap
 
+_FEW_COLUMNS = 64  # of J, or groups of them, that may be taken one call at a time
+
 
 class MapEquation(Equation):
     """f is `model.power` steps. Here a step is a call of the model's function; subclasses integrate for it."""
@@ -49,6 +51,13 @@ class MapEquation(Equation):
     @property
     def is_trusted(self) -> bool:
         return bool(self.model.name)
+
+    @property
+    def is_black_box(self) -> bool:
+        """So is a large map that takes one point at a time, unless its J is known to be sparse."""
+        own, pattern = self.calibration.function, self.calibration.pattern
+        is_slow = bool(own and own.function.pointwise and pattern and pattern.colours.max() >= _FEW_COLUMNS)
+        return super().is_black_box or (is_slow and not self.is_expensive)
 
     def has_frame(self, angles: int) -> bool:
         return self.dimension == 2 * angles and not self.section

@@ -48,7 +48,7 @@ def _changes_volume(state: State) -> bool:
 
 def is_worth_a_survey(state: State) -> bool:
     """Whether to survey before any try. That costs a large system a solve, so the mean of its J must give a hint."""
-    if not state.model.may_be_probed:  # so it has no mean of J
+    if state.equation.is_black_box:  # so it has no mean of J
         return False
     if not state.equation.is_large:
         return True

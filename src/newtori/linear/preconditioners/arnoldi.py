@@ -19,6 +19,7 @@ from newtori.log import log
 ACCURACY = (1e-2, 1e-3, 1e-4)  # to which the directions hold J, at each level
 MOST = (32, 64, 128)  # directions
 STALE = (0.1, 0.03, 0.01)  # change of A from which it is taken again
+NOT_COMPACT = 0.5  # norm of what the directions lack of J, from which another kind is better, if there is one
 EXACT_UP_TO = 1200  # unknowns for which dense LU costs little, and saves the products that the orbit LU would need
 
 
@@ -30,6 +31,8 @@ class Arnoldi(Preconditioner):
     def factor(self, operator: Operator) -> None:
         if (state := operator.state) is None or not operator.left_side.has_multipliers:
             raise Unsuitable("it needs the equations of a map")
+        if (known := self.experience.projection) and state.model.may_be_probed and known[1].rest > NOT_COMPACT:
+            raise Unsuitable("J is not compact")
         layout, border, projection = operator.layout, operator.border, self._projection(state)
         basis, matrices = projection.basis, projection.at_points(layout)
         if isinstance(shifted := operator.jacobian, Shifted):

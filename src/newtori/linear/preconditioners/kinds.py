@@ -24,10 +24,12 @@ SMALL = 1500  # unknowns for which dense LU is a last resort
 def automatic(operator: Operator, suggested: str | None) -> list[str]:
     """The kinds that may serve, the likeliest first. The caller's `suggested` one comes first if J is stored."""
     points, d = operator.layout.size, operator.dimension
-    if operator.jacobian.is_matrix_free and operator.state and not operator.state.model.may_be_probed:
-        return ["arnoldi"]  # the others take J column by column
-    if operator.jacobian.is_matrix_free:  # the orbit LU is exact, and serves where a few directions do not
-        return ["two-level", "orbit"] if d * d * points <= ORBIT_IS_AFFORDABLE else ["two-level"]
+    if operator.jacobian.is_matrix_free:
+        # The orbit LU is exact, and serves where a few directions do not. It takes J by columns, as two-level does.
+        by_columns = ["two-level", "orbit"] if d * d * points <= ORBIT_IS_AFFORDABLE else ["two-level"]
+        if operator.state and operator.state.equation.is_black_box:
+            return ["arnoldi", *by_columns] if operator.state.model.may_be_probed else ["arnoldi"]
+        return by_columns
     kinds = {"frame": frame.applies(operator), "mean": operator.border.count == 0, "orbit": True}
     kinds["dense"] = d * points <= SMALL and operator.layout.axes > 0
     return [kind for kind in dict.fromkeys((suggested, *kinds)) if kind and (kind == suggested or kinds[kind])]
