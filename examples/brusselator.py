@@ -1,4 +1,4 @@
-"""The forced Brusselator on a line or a square, by second differences on n interior points a side.
+"""The forced Brusselator on a line, a square or a cube, by second differences on n interior points a side.
 
     u' = 0.008 Δu + A − (B + 1) u + u² v + 0.25 cos 3.3t,    v' = 0.004 Δv + B u − u² v,
 
@@ -7,6 +7,7 @@ the torus on a coarse mesh from an orbit, and carries it to finer and finer mesh
 
     ./run python examples/brusselator.py line 2048            # d = 4096;   ν = 2.04458175994
     ./run -n 2 python examples/brusselator.py square 128 48   # d = 32,768; ν = 2.041898, on 48² angles
+    ./run -n 2 python examples/brusselator.py cube 32         # d = 65,536
 """
 
 import sys
@@ -16,7 +17,7 @@ import numpy as np
 import newtori
 
 A = 2.0
-SIDES = {1: 0.6, 2: 0.85}
+SIDES = {1: 0.6, 2: 0.85, 3: 1.04}
 
 
 def second_differences(w, boundary):
@@ -58,13 +59,14 @@ def refined(x, n, axes):
 
 
 def solved(n, axes, grid=None, report=lambda torus: None):
+    tolerance = 1e-6 if axes == 3 else grid and 1e-8
     coarse = min(n, 16 // axes)
     start = np.repeat([A, 5.45 / A], coarse**axes) + 0.1
-    torus = newtori.solve(system(coarse, axes), whole=True, start=start, tolerance=1e-4 if coarse < n else None)
+    torus = newtori.solve(system(coarse, axes), whole=True, start=start, tolerance=1e-4 if coarse < n else tolerance)
     while coarse < n:
         report(torus)
         coarse = min(4 * coarse, n)
-        options = {"tolerance": 1e-4} if coarse < n else {"grid": grid, "tolerance": grid and 1e-8}
+        options = {"tolerance": 1e-4} if coarse < n else {"grid": grid, "tolerance": tolerance}
         torus = newtori.solve(
             system(coarse, axes), whole=True, torus=torus, transfer=lambda x, n=coarse: refined(x, n, axes), **options
         )
@@ -85,4 +87,4 @@ if __name__ == "__main__":
             )
 
     shape, *sizes = sys.argv[1:] or ["line", "64"]
-    solved(int(sizes[0]), 1 if shape == "line" else 2, *map(int, sizes[1:]), report=report)
+    solved(int(sizes[0]), 1 + ["line", "square", "cube"].index(shape), *map(int, sizes[1:]), report=report)

@@ -104,7 +104,7 @@ class _Direction:
             raise Stuck("stalled", "the residual on the grid is zero")
         goal = min(max(accuracy * size, control.floor), 0.2 * size)
         solution, control.relative_residual = linear.solve(operator, right, goal, control.brief)
-        self._relative_residual = control.relative_residual
+        self._relative_residual, self._shortage = control.relative_residual, linear.shortage
         self._iterations, self._length = linear.iterations - before, linear.norm(solution)
         self._series, extras = operator.split(solution)
         self._extras = run.team.broadcast(extras)  # the ranks' copies may differ in the last bit
@@ -161,7 +161,8 @@ class _Direction:
         if self._norm < self._rounding:
             return Stuck("stalled", f"rounding errors stop the descent {at}")
         if self._relative_residual > NO_PROGRESS:
-            return Stuck("stalled", f"GMRES makes no progress {at}")
+            lack = f", since its preconditioner does not fit: {self._shortage}" if self._shortage else ""
+            return Stuck("stalled", f"GMRES makes no progress {at}{lack}")
         if UNFOLDS[0] * self._norm < self._unfolding < UNFOLDS[1] * self._norm:
             return Stuck("unfolding", f"an unfolding term of {self._unfolding:.1e} does not vanish")
         return Stuck("diverged", f"no step lowers the residual {at}{self._undefined}")

@@ -61,13 +61,17 @@ def give_back() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
+def room(team: Team, on_leader: bool = False) -> float:
+    """The bytes that are free for something that is spread evenly over the ranks, or all on one. Collective."""
+    share = 1.0 if on_leader else team.neighbours / team.size
+    return -float(team.max(-min(available() / share, addressable() * (1 if on_leader else team.size))))
+
+
 def shortage(team: Team, needed: float, on_leader: bool = False) -> str:
     """Empty if `needed` bytes, spread over the ranks or all on the leader, fit; else a message. Collective."""
     if needed <= _ALWAYS_FITS:
         return ""
     give_back()
-    share = 1.0 if on_leader else team.neighbours / team.size
-    free = -float(team.max(-min(available() / share, addressable() * (1 if on_leader else team.size))))
-    if needed <= free:
+    if needed <= (free := room(team, on_leader)):
         return ""
     return f"it needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB are free"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.util
 import logging
 import os
+import sys
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Protocol
@@ -25,6 +26,11 @@ def uses_petsc() -> bool:
     return installed and wanted != "scipy"
 
 
+def has_started_petsc() -> bool:
+    """Whether one rank can use it by itself. Starting it would wait for the others."""
+    return "newtori.linear.petsc" in sys.modules and "petsc4py.PETSc" in sys.modules and uses_petsc()
+
+
 def start(options: Sequence[str]) -> None:
     """Starts PETSc with command-line options. Only a program may call this, and before any solve."""
     if uses_petsc():
@@ -32,6 +38,10 @@ def start(options: Sequence[str]) -> None:
         from newtori.linear import petsc
 
         petsc.start(options)
+        if "-help" in options:
+            from newtori.linear import petsc_shifted
+
+            petsc_shifted.list_options()
     elif options:
         raise InputError(f"{options[0]} is not an option of newtori, and PETSc is not in use: {GET_MPI}")
 

@@ -8,10 +8,10 @@ import numpy as np
 from newtori import interruption, profiling
 from newtori.equations import Operator, footprint
 from newtori.errors import InputError
-from newtori.grid import Team, memory
+from newtori.grid import Team, memory, series
 from newtori.linear import backend
 from newtori.linear.preconditioners import frame, kinds
-from newtori.linear.preconditioners.base import Experience, Preconditioner, Unsuitable
+from newtori.linear.preconditioners.base import Experience, Preconditioner, TooLarge, Unsuitable
 from newtori.log import log
 
 MAX_ITERATIONS = 40  # with a fresh factorization
@@ -41,6 +41,7 @@ class LinearSolver:
         self.krylov = backend.choose(team)
         self.iterations = self.factorizations = 0
         self.kind = ""  # of the current factorization
+        self.shortage = ""  # why a factorization of the last solve did not fit in memory, if one did not
         self.drift = 0.0  # how far the torus has moved since
         self.lag = 0.0  # iterations that lagged factors may waste, beyond the usual cost of new ones
         self._factors: Preconditioner | None = None
@@ -55,6 +56,7 @@ class LinearSolver:
 
         If `brief`, the frame gets a few iterations and no fallback, because a finer grid is the better cure.
         """
+        self.shortage = ""
         found = self._solve(operator, right, goal, brief)
         if operator.jacobian.is_matrix_free:
             with self.team.agreement():
@@ -108,7 +110,8 @@ class LinearSolver:
             factors = self._factors
             assert factors
             level, levels, cost, slow = factors.level, factors.levels, math.ceil(factors.cost), factors.slow
-            allowed = min(limit, max(BEFORE_ENLARGING, cost)) if level + 1 < levels and not brief else limit
+            can_change = level + 1 < levels or (brief and levels > 1)
+            allowed = min(limit, max(BEFORE_ENLARGING, 0 if brief else cost)) if can_change else limit
             allowed = allowed if brief else max(allowed, factors.most_iterations)
             del factors
             # What has hardly lowered the residual is no start: it may be large along nearly singular directions.
@@ -118,7 +121,7 @@ class LinearSolver:
             if residual < lowest:
                 best, lowest = np.add(solution, best, out=solution) if goes_on else solution, residual
             del solution, rest
-            if brief or count < 2 * slow:
+            if brief or count < 2 * slow or (residual > 2 * goal and _stalls_at_cut(operator, best, lowest, start)):
                 break
             known.slowness[kind, level] = count / math.log10(before / np.clip(residual, 1e-300, 0.99 * before))
             tried.add(level)
@@ -178,6 +181,7 @@ class LinearSolver:
             if self._insists and kind == "frame" and operator.layout.axes and not frame.applies(operator):
                 raise InputError(f"{message}. Use 'auto'") from None
             log.log(logging.WARNING if self._insists else logging.DEBUG, message)
+            self.shortage = str(reason) if isinstance(reason, TooLarge) else self.shortage
             return False
         self._factors, self.kind = factors, kind
         self.factorizations += 1
@@ -224,3 +228,15 @@ class LinearSolver:
         image = np.empty_like(right)
         operator.apply(solution, image)
         return np.subtract(right, image, out=image)
+
+
+def _stalls_at_cut(operator: Operator, solution: np.ndarray, residual: float, start: float) -> bool:
+    """Whether what is left after good progress is no more than the solution's last modes account for. Collective.
+
+    Where J varies strongly, the operator cut off at those modes can be nearly singular, though the whole one is not.
+    No preconditioner helps then, and a finer grid does.
+    """
+    if residual > WORTH_KEEPING * start:
+        return False
+    profiles = series.profiles(operator.layout, series.power(operator.split(solution)[0]))
+    return any(residual < 100 * math.sqrt(profile[-2:].sum()) for profile in profiles)

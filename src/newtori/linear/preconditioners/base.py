@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -50,13 +49,14 @@ class Experience:
         """The level to take after this one has proved slow, which may be the same.
 
         That is the next, if it is untried and effort has paid so far, or if nothing short of it will do. Otherwise it
-        is the fastest that was tried, so that a level which does harm is not kept.
+        is the fastest that was tried, so that a level which does harm is not kept. If the first is far too slow, the
+        second is skipped.
         """
         tried = {each: self.slowness[kind, each] for each in range(levels) if (kind, each) in self.slowness}
         top = max(tried)
-        has_paid = top == level and tried[level] <= 0.9 * tried.get(level - 1, math.inf)
+        has_paid = top == level and all(tried[level] <= 0.9 * tried[each] for each in tried if each < level)
         if top + 1 < levels and (has_paid or (has_stalled and min(tried.values()) > HOPELESS)):
-            return top + 1
+            return min(top + 1 + (top == 0 and tried[top] > HOPELESS / 2), levels - 1)
         fastest = min(tried, key=tried.__getitem__)
         return fastest if tried[fastest] < 0.7 * tried[level] else level
 

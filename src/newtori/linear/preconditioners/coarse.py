@@ -15,8 +15,8 @@ from newtori.linear.resolvent import dual_basis
 # At each level of effort:
 SPANNING = (16, 24, 36, 48)  # the most directions of the torus itself
 SLOWEST = (10, 16, 24, 32)  # directions of the mean of J
-COUPLING = (np.inf, 0.5, 0.25, 0.12)  # from which a direction in which J varies is taken; see `_varying`
-ACCURACY = (1e-3, 1e-4, 1e-5, 1e-6)  # to which the torus's own directions hold it, and its modes give the projected J
+COUPLING = (np.inf, np.inf, 0.5, 0.25)  # from which a direction in which J varies is taken; see `_varying`
+ACCURACY = (1e-3, 1e-4, 1e-4, 1e-6)  # to which the torus's own directions hold it, and its modes give the projected J
 MOST = 192  # directions in all
 _SAMPLE = 128  # points of the torus that give its directions
 _STALE = 1e-3  # change of J since it was projected, from which that is done again

@@ -5,23 +5,19 @@ the distance to the spectrum, and their conjugates. That distance is measured, s
 geometric progression, and a lightly damped structure one for each mode inside its band.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from newtori.arrays import outside
 from newtori.equations import Operator, k_dot
-from newtori.grid import gather
+from newtori.grid import gather, memory
 from newtori.linear.preconditioners.base import Unsuitable
-from newtori.linear.resolvent import Resolvent
+from newtori.linear.resolvent import Resolvent, Solve
 
 _SWEEPS = 4  # of the power iteration for the distance
 _OFF_AXIS = 1e-9  # keeps a conserved quantity from making an LU singular
 _BATCH = 2**21  # numbers that are solved for at once
-_LEAST_BUDGET = 2**31  # bytes that the factors may always take
+_USUAL_BUDGET = 2**31  # bytes that the factors may take, if twice that is free
 _VECTORS = 4  # or as much as this many vectors
-
-Solve = Callable[[np.ndarray], np.ndarray]
 
 
 class Shifts:
@@ -40,14 +36,15 @@ class Shifts:
         self._is_conjugate = np.zeros(layout.kept.size, bool)
         self._is_conjugate[self._kept] = angles < 0
         all_angles = np.unique(gather(layout.team, abs(angles)))
-        budget = max(_LEAST_BUDGET, _VECTORS * 8 * operator.dimension * layout.size / layout.team.size)
+        budget = max(_USUAL_BUDGET, _VECTORS * 8 * operator.dimension * layout.size / layout.team.size)
+        budget, self._names = min(budget, memory.room(layout.team) / layout.team.size / 2), set[str]()
         with layout.team.agreement():
             while (groups := self._cover(all_angles, abs(angles), reach, budget)) is None:
                 reach *= 3
         self._groups, self._has_mean = groups, layout.team.leads
 
     def __str__(self) -> str:
-        return f"{len(self._groups)} shifts"
+        return f"{len(self._groups)} shifts by {' and '.join(sorted(self._names))}"
 
     def __len__(self) -> int:
         return len(self._groups)
@@ -75,13 +72,14 @@ class Shifts:
         groups, first, radius, count = [], 0, 0.0, 0
         while first < len(angles):
             centre = angles[np.searchsorted(angles, angles[first] + radius, "right") - 1]
-            solve, size = self._resolvent.at(complex(self._left_side.symbol_at(centre)) + _OFF_AXIS)
+            _, solve, size, name = self._resolvent.at(complex(self._left_side.symbol_at(centre)) + _OFF_AXIS)
             radius = reach * self._distance(solve) * self._left_side.frequency_scale
             if centre - angles[first] > 1.5 * radius:  # the spectrum has come nearer
                 continue
             last = np.searchsorted(angles, centre + radius, "right")
             if (members := self._kept[(local >= angles[first]) & (local <= angles[last - 1])]).size:
                 groups.append((solve, members))
+            self._names.add(name)
             first, count = int(last), count + 1
             if count > 1 and count * size > budget:
                 return None

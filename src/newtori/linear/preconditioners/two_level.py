@@ -22,7 +22,7 @@ from newtori.linear.preconditioners.orbit import LeanOrbit, Orbit
 from newtori.log import log
 
 FIRST_COARSE = 2  # level of effort from which an operator without a border gets coarse directions
-SLOW_WITHOUT_COARSE = 8.0  # iterations a digit up to which it does better without them, as they double the cost of each
+VERY_SLOW = 8.0  # iterations a digit from which it takes a level that doubles the cost of each
 LEAN_FROM = 2**19  # entries of the projected J, from which its factors are lean, except at the highest level
 FEWEST = 8  # directions, below which a coarse level is not made smaller to fit in memory
 
@@ -42,12 +42,11 @@ class TwoLevel(Preconditioner):
         # Without a border there is no neutral direction, and the mean of J may do alone.
         if operator.border.count or self.level >= FIRST_COARSE:
             self._factor_largest_coarse(operator, rough, mean)
-        else:
-            self.slow = SLOW_WITHOUT_COARSE
+        self.slow = TwoLevel.slow if operator.border.count and not self.level else VERY_SLOW
         r = self._basis.shape[1]
         self.cost = TwoLevel.cost + r * r / (d + 16)  # the coarse factors take r³ a point, and an iteration d
         # With every direction in it, what is left are some dozens of outliers at the cut, which a restart would forget.
-        self.most_iterations = 100 if r == d or r > coarse.SPANNING[-1] + coarse.SLOWEST[-1] else 0 if r else 60
+        self.most_iterations = 100 if r == d else 0 if r else 60
         image = self._basis if operator.left_side.mass is None or not r else np.linalg.qr(self._dual)[0]
         self._fine = mean.fine_level(operator, self._basis, image, self.level) if r < d else None
         log.debug("two levels: %d directions and %s", r, self._fine or "no shifts")
@@ -100,8 +99,8 @@ class TwoLevel(Preconditioner):
         jacobian, left_side = Harmonics(coefficients, own, layout), replace(operator.left_side, mass=None)
         small = Border(layout, r, columns, rows, border.corner)
         is_lean = r * r * layout.size >= LEAN_FROM and self.level + 1 < self.levels
-        is_whole = r == operator.dimension
-        level = max(self.level - (r > coarse.SPANNING[1]), 0) if is_whole else max(self.level - 1, 0) * is_lean
+        is_whole = r == operator.dimension  # so that only the rule along the orbit can be made better
+        level = max(self.level - (r > coarse.SPANNING[1]), 0) if is_whole and not is_lean else 0
         self._coarse = (LeanOrbit if is_lean else Orbit)(level) if layout.axes else Dense()
         self._coarse.factor(Operator(Transform(layout, r), jacobian, left_side, operator.shift, small))
 
