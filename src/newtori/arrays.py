@@ -47,11 +47,12 @@ def each_times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def real_times(matrix: Any, array: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    """A real matrix (r, d) times a complex array (d, ...), in real arithmetic. Without `out` it may be sparse."""
+    """A real matrix (r, d) times a complex array (d, ...). Without `out` it may be sparse, or of single precision."""
     width = 2 * math.prod(array.shape[1:])
     pairs = np.ascontiguousarray(array).view(float).reshape(len(array), width)
     if out is None:
-        return np.ascontiguousarray(matrix @ pairs).view(complex).reshape(matrix.shape[0], *array.shape[1:])
+        product = matrix @ (pairs.astype(np.float32) if matrix.dtype == np.float32 else pairs)
+        return np.ascontiguousarray(product, float).view(complex).reshape(matrix.shape[0], *array.shape[1:])
     np.matmul(matrix, pairs, out=out.view(float).reshape(len(out), width))
     return out
 

@@ -71,11 +71,14 @@ class LinearSolver:
         start, is_small = self.norm(right), operator.layout.size <= ORBIT_IS_CHEAP
         if self._factors and self.drift <= self._factors.reach and self._wasted <= self._factors.cost + self.lag:
             expected = self._fresh_slowness * math.log10(start / goal)
+            limit = math.ceil(expected + self._factors.cost + self.lag)
+            # New factors would be the same, so only a finer grid can do better.
+            is_final = brief and operator.jacobian.is_matrix_free and self.drift < self._factors.reach / 100
             solution, count, residual = self._iterate(
-                operator, right, goal, math.ceil(expected + self._factors.cost + self.lag)
+                operator, right, goal, min(limit, BEFORE_ENLARGING) if is_final else limit
             )
             self._wasted += max(0.0, count - expected - 1)
-            if residual <= 2 * goal:
+            if residual <= 2 * goal or (is_final and residual < start):
                 return solution, residual / start
         best, lowest = None, start
         for kind in self._candidates(operator):

@@ -100,7 +100,7 @@ class FullMean:
         return self._product(columns)
 
     def solve(self, z: float, columns: np.ndarray) -> np.ndarray:
-        return self._modal.solve(self._equation, np.full(columns.shape[1], z + 0j), columns + 0j).real
+        return self._modal.solve(self._equation, np.full(columns.shape[1], z + 0j), columns + 0j).real.copy()
 
     def slowest(self, count: int) -> np.ndarray:
         return self._modal.slowest(self._equation, count)

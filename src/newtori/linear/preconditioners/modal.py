@@ -24,8 +24,9 @@ NEGLIGIBLE = 0.1  # share of zM − L by which the mean of J may differ from L i
 STALE = 0.15  # by which the inverse may have come to miss a slow vector, before it is taken anew
 _LEAST_DIVISOR = 1e-3  # a nearer eigenvalue of the mean is the coarse level's to deal with
 _SPLIT = 1e-8  # random change of the matrix, which bounds the condition of its eigenvectors
+_ROUNDING = 1e-4  # error up to which the eigenvectors are kept in single precision, which halves the cost of a solve
 _PROBES = 4
-_BATCH = 2**21  # numbers that are solved for at once
+_BATCH = 2**19  # numbers that are solved for at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +54,10 @@ class Modal:
         if len(amounts) == len(columns):
             return real_times(self.right, inside)
         times_mass = equation.left_side.times_mass
-        rest = equation.resolved(z + _LEAST_DIVISOR, columns - times_mass(real_times(self.right, amounts)))
-        return rest + real_times(self.right, inside)
+        rest = times_mass(real_times(self.right, amounts))
+        rest = equation.resolved(z + _LEAST_DIVISOR, np.subtract(columns, rest, out=rest))
+        rest += real_times(self.right, inside)
+        return rest
 
     def missed(self, equation: Equation, product: Product) -> float:
         """The relative error with which it inverts this mean of J, on a few slow vectors."""
@@ -68,7 +71,7 @@ class Modal:
         """Real vectors (d, count), or one more, that span the eigenvectors which decay least."""
         rates = equation.left_side.exponent(self.values).real
         chosen = self.right[:, rates >= np.sort(rates)[-min(count, len(rates))]][:, : count + 1]
-        return chosen / np.linalg.norm(chosen, axis=0)
+        return chosen.astype(float) / np.linalg.norm(chosen, axis=0)
 
 
 def decomposed(equation: Equation, product: Product, level: int, known: Modal | None) -> Modal | None:
@@ -94,8 +97,16 @@ def decomposed(equation: Equation, product: Product, level: int, known: Modal | 
     found = Modal(
         values + 0j, basis @ vectors if has_resolvent else vectors, np.linalg.solve(vectors, dual), slow, level
     )
-    found = replace(found, miss=found.missed(equation, product))
+    single = replace(found, right=found.right.astype(np.float32), left=found.left.astype(np.float32))
+    found, single = (replace(each, miss=each.missed(equation, product)) for each in (found, single))
+    found = single if abs(single.miss - found.miss) < _ROUNDING and _rounding(single) < _ROUNDING else found
     return found if has_resolvent or found.miss < STALE else None
+
+
+def _rounding(modal: Modal) -> float:
+    """About the relative error of taking a vector apart into the eigenvectors, and putting it together again."""
+    terms = np.linalg.norm(modal.left, axis=1) * np.linalg.norm(modal.right, axis=0)
+    return float(np.finfo(modal.left.dtype).eps * np.linalg.norm(terms) / np.sqrt(len(terms)))
 
 
 def _slow(equation: Equation, product: Product, most: int, known: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +115,7 @@ def _slow(equation: Equation, product: Product, most: int, known: np.ndarray | N
     known = np.empty((d, 0)) if known is None else known
 
     def filtered(vectors: np.ndarray) -> np.ndarray:
-        return equation.resolved(np.full(vectors.shape[1], z + 0j), vectors + 0j).real
+        return equation.resolved(np.full(vectors.shape[1], z + 0j), vectors + 0j).real.copy()
 
     for rank in sorted({min(each, most, d) for each in RANKS}):
         if rank > known.shape[1]:  # subspace iteration, which leaves the slower directions first
@@ -140,7 +151,7 @@ class EachMode:
         """result += (zM − mean J)⁻¹ series, mode by mode."""
         d = len(series)
         right, total = series.reshape(d, series[0].size), result.reshape(d, series[0].size)
-        for start in range(0, len(self._kept), width := max(_BATCH // d, 64)):
+        for start in range(0, len(self._kept), width := max(_BATCH // d, 32)):
             at, z = self._kept[start : start + width], self._symbols[start : start + width]
             total[:, at] += outside(self._basis, self._solve(z, outside(self._image, right[:, at])))
         if self._has_mean:
