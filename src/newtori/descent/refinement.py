@@ -99,7 +99,8 @@ class Refinement:
                 is_truncation_limited = residual.norm < min(
                     10 * tail, 1e-3 * max(1, self._decay.size / 10)
                 )  # the modes at the cut matter
-                control.floor = max(0.15 * residual.norm / excess, tail / 100, 0.01 * self._decay.rounding)
+                noise = self.state.equation.noise / 2 if self.state.left_side.magnifies_noise else 0.0
+                control.floor = max(0.15 * residual.norm / excess, tail / 100, 0.01 * self._decay.rounding, noise)
                 control.brief = is_truncation_limited and isinstance(self.grids.finer(self._decay, self._goal), Layout)
                 is_slow = control.brief and control.relative_residual > 0.3
                 if is_slow or excess <= 1 or residual.norm <= max(tail / 3, self._goal / 30):

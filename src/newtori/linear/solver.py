@@ -10,6 +10,7 @@ from newtori.equations import Operator, footprint
 from newtori.errors import InputError
 from newtori.grid import Team, memory, series
 from newtori.linear import backend
+from newtori.linear.backend import Action
 from newtori.linear.preconditioners import frame, kinds
 from newtori.linear.preconditioners.base import Experience, Preconditioner, TooLarge, Unsuitable
 from newtori.log import log
@@ -23,6 +24,7 @@ ORBIT_IS_EXPENSIVE = 2**18  # entries of J
 SUFFICIENT = 1e-6  # share of its residual that the user's choice may leave, where another could take over
 STALL = 0.5  # a solve that leaves this share of its residual has stalled
 
+LEFT_AIM, LEFT_ITERATIONS = 0.02, 12  # of one round of iterative refinement, which rounding errors may keep from more
 WORTH_KEEPING = 0.1  # share of the residual below which the next level goes on from a solution
 BEFORE_ENLARGING = 25  # iterations of a preconditioner that has a higher level of effort
 
@@ -113,6 +115,7 @@ class LinearSolver:
             factors = self._factors
             assert factors
             level, levels, cost, slow = factors.level, factors.levels, math.ceil(factors.cost), factors.slow
+            worth_more = max(cost, factors.cost_of_more)
             can_change = level + 1 < levels or (brief and levels > 1)
             allowed = min(limit, max(BEFORE_ENLARGING, 0 if brief else cost)) if can_change else limit
             allowed = allowed if brief else max(allowed, factors.most_iterations)
@@ -129,7 +132,7 @@ class LinearSolver:
             known.slowness[kind, level] = count / math.log10(before / np.clip(residual, 1e-300, 0.99 * before))
             tried.add(level)
             is_done = residual <= 2 * goal
-            if known.slowness[kind, level] <= slow or (is_done and count < cost):
+            if known.slowness[kind, level] <= slow or (is_done and count < worth_more):
                 break
             known.levels[kind] = other = known.better_level(kind, level, levels, not is_done)
             if other != level:
@@ -209,16 +212,48 @@ class LinearSolver:
             ),
         )
         with profiling.phase("orthogonalisation"), np.errstate(all="ignore"):
-            solution, count, residual = self.krylov.solve(operator.apply, precondition, right, goal, limit, *basis)
-            # GMRES's own estimate drifts from the truth, and a singular preconditioner makes it vanish.
-            if checked and residual < math.inf and (count > 4 or residual < 1e-6 * goal):
-                residual = self.norm(self._defect(operator, right, solution))
+            if factors.goes_left and checked:
+                solution, count, residual = self._from_left(operator, precondition, right, goal, limit, basis[0])
+            else:
+                solution, count, residual = self.krylov.solve(operator.apply, precondition, right, goal, limit, *basis)
+                # GMRES's own estimate drifts from the truth, and a singular preconditioner makes it vanish.
+                if checked and residual < math.inf and (count > 4 or residual < 1e-6 * goal):
+                    residual = self.norm(self._defect(operator, right, solution))
         has_stalled = count >= 3 * basis[0] and residual > 2 * goal
         if checked and not basis[1] and (has_stalled or (operator.jacobian.is_matrix_free and count > basis[0])):
             self.krylov.close()
             self._experience.needs_long_basis = True
         self.iterations, factors.operator = self.iterations + count, None
         return solution, count, residual if residual < math.inf else math.inf
+
+    def _from_left(
+        self, operator: Operator, precondition: Action, right: np.ndarray, goal: float, limit: int, restart: int
+    ) -> tuple[np.ndarray, int, float]:
+        """Iterative refinement by left-preconditioned GMRES, for as long as that lowers the error.
+
+        The rounding errors of a very stiff J are rough, and the preconditioner smooths them before GMRES sees them.
+        """
+        image, start = np.empty_like(right), np.empty_like(right)
+
+        def product(vector: np.ndarray, result: np.ndarray) -> None:
+            operator.apply(vector, image)
+            precondition(image, result)
+
+        def identity(vector: np.ndarray, result: np.ndarray) -> None:
+            result[:] = vector
+
+        solution, count, rest, error = np.zeros_like(right), 0, right, math.inf
+        best, lowest = solution, self.norm(right)
+        while lowest > 2 * goal and count < limit:
+            precondition(rest, start)
+            if not (size := self.norm(start)) < STALL * error:
+                break
+            most = min(limit - count, LEFT_ITERATIONS)
+            more, steps, _ = self.krylov.solve(product, identity, start, LEFT_AIM * size, most, restart, False)
+            solution, count, error = solution + more, count + max(steps, 1), size
+            if (residual := self.norm(rest := self._defect(operator, right, solution))) < lowest:
+                best, lowest = solution, residual
+        return best, count, lowest
 
     def _is_roomy(self, operator: Operator) -> bool:
         """Whether GMRES gets a longer basis than a large grid usually does."""

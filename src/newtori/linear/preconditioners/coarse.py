@@ -50,7 +50,7 @@ class Projected:
 
 
 def coarse_space(state: State, level: int, mean: Any, most: int = MOST) -> np.ndarray:
-    """Up to `most` orthonormal directions (d, r), the more needed first, for the `MeanJacobian` `mean`.
+    """Up to `most` orthonormal directions (d, r), for the `MeanJacobian` `mean`.
 
     They hold the torus, the slowest modes of the mean of J, and the directions in which J is far from its mean.
     """
@@ -63,8 +63,9 @@ def coarse_space(state: State, level: int, mean: Any, most: int = MOST) -> np.nd
             directions.spanning(state, x, ACCURACY[level], min(SPANNING[level], most // 2)),
             mean.slowest(min(SLOWEST[level], most // 2 - 1)),
         )
-        if points:
-            found = np.hstack([found, _varying(state, *points, mean, found, COUPLING[level])])[:, :most]
+        if points:  # a part of them is of no use, as the rest is still coupled to it
+            both = np.hstack([found, _varying(state, *points, mean, found, COUPLING[level])])
+            found = both if both.shape[1] <= most else found
         return np.eye(d) if 0.8 * d < found.shape[1] and d <= most else found
 
     return state.layout.team.lead(basis)

@@ -25,6 +25,8 @@ class FineLevel(Protocol):
 class MeanJacobian(Protocol):
     """Without units, and the same on every rank. Only `fine_level` is collective."""
 
+    rounding: float  # about the error of its product with a vector of size 1, if that is known to be large
+
     def times(self, columns: np.ndarray) -> np.ndarray: ...
 
     def solve(self, z: float, columns: np.ndarray) -> np.ndarray:
@@ -70,6 +72,7 @@ def mean_jacobian(state: State, is_brief: bool = False) -> Any:
 class SparseMean:
     def __init__(self, state: State, matrix: Any, experience: Experience) -> None:
         self._left_side, self._matrix, self._experience = state.left_side, matrix, experience
+        self.rounding = float(np.finfo(float).eps * abs(matrix.data).max(initial=0))
 
     def times(self, columns: np.ndarray) -> np.ndarray:
         return self._matrix @ columns
@@ -93,6 +96,8 @@ class SparseMean:
 
 
 class FullMean:
+    rounding = 0.0
+
     def __init__(self, state: State, eigenvectors: modal.Modal, product: sparsity.Product) -> None:
         self._equation, self._modal, self._product = state.equation, eigenvectors, product
 

@@ -13,7 +13,6 @@ from newtori.grid import gather, memory
 from newtori.linear.preconditioners.base import Unsuitable
 from newtori.linear.resolvent import Resolvent, Solve
 
-_SWEEPS = 4  # of the power iteration for the distance
 _OFF_AXIS = 1e-9  # keeps a conserved quantity from making an LU singular
 _BATCH = 2**21  # numbers that are solved for at once
 _USUAL_BUDGET = 2**31  # bytes that the factors may take, if twice that is free
@@ -89,7 +88,7 @@ class Shifts:
         """The distance from the shift to the spectrum outside the coarse directions."""
         vector = outside(self._basis, np.random.default_rng(0).standard_normal((len(self._basis), 1)) + 0j)
         growth = []
-        for _ in range(_SWEEPS):
+        for _ in range(max(4, round(np.log(len(vector))))):  # the more states, the less a random vector has of each
             vector = outside(
                 self._basis, solve(outside(self._range, self._left_side.times_mass(vector / np.linalg.norm(vector))))
             )

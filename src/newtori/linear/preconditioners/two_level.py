@@ -24,6 +24,7 @@ from newtori.log import log
 FIRST_COARSE = 2  # level of effort from which an operator without a border gets coarse directions
 VERY_SLOW = 8.0  # iterations a digit from which it takes a level that doubles the cost of each
 LEAN_FROM = 2**19  # entries of the projected J, from which its factors are lean, except at the highest level
+NOISY = 1e-7  # rounding error of J from which it would slow right-preconditioned GMRES
 FEWEST = 8  # directions, below which a coarse level is not made smaller to fit in memory
 
 
@@ -37,12 +38,14 @@ class TwoLevel(Preconditioner):
         self.reach = 0.02 * max(Decay(state).size, 1.0)
         rough, d = coarsened(state, coarse.ACCURACY[self.level] / 10), operator.dimension
         mean = means.of(rough, self.level, self.experience)
+        self.goes_left = mean.rounding > NOISY
         self._basis = self._dual = np.empty((d, 0))
         self._coarse: Preconditioner | None = None
         # Without a border there is no neutral direction, and the mean of J may do alone.
         if operator.border.count or self.level >= FIRST_COARSE:
             self._factor_largest_coarse(operator, rough, mean)
         self.slow = TwoLevel.slow if operator.border.count and not self.level else VERY_SLOW
+        self.cost_of_more = coarse.MOST / 3 * (self.level + 1 >= FIRST_COARSE)  # each direction takes a product
         r = self._basis.shape[1]
         self.cost = TwoLevel.cost + r * r / (d + 16)  # the coarse factors take r³ a point, and an iteration d
         # With every direction in it, what is left are some dozens of outliers at the cut, which a restart would forget.
