@@ -12,9 +12,11 @@ from newtori import profiling
 from newtori.bench import meter
 from newtori.bench.meter import Row
 from newtori.descent import Grids, Run
-from newtori.equations import Operator, Residual
+from newtori.descent.run import quiet_threads
+from newtori.equations import Operator, Residual, State
+from newtori.equations.footprint import bytes_needed
 from newtori.files import result
-from newtori.grid import Team
+from newtori.grid import Team, share_out
 from newtori.torus import Torus
 from newtori.verdict import accuracy
 
@@ -35,7 +37,18 @@ def whole_solve(team: Team, solve: Callable[[Team], Torus], scratch: Path, repea
     torus = found[0]
     counts = {name: getattr(torus, name) for name in ("newton_steps", "gmres_iterations", "factorizations", "error")}
     counts["most_iterations"] = max((row.iterations for row in torus.history), default=0)
-    return _head(torus._solved._state.layout.shape, torus.system.model.dimension, peaks) | timing | counts
+    state = torus._solved._state
+    counts["evaluations"] = torus.seconds / evaluation_seconds(state, repeat)
+    counts["estimated_mb"] = bytes_needed(state.equation, state.layout.size, state.layout.axes, team.size) / 1e6
+    return _head(state.layout.shape, torus.system.model.dimension, peaks) | timing | counts
+
+
+def evaluation_seconds(state: State, repeat: int) -> float:
+    """The time of one f on the whole grid, as the ranks share it. It is the unit in which a solve's cost is counted."""
+    x, theta = state.points(state.transform()), state.forced_angles()
+    with quiet_threads(team := state.layout.team):
+        timing = meter.fastest(team, lambda: share_out(state.layout, state.equation.image, x, theta), repeat + 2)
+    return float(timing["seconds"])
 
 
 def one_step(torus: Torus, shape: Sequence[int], scratch: Path, repeat: int) -> Row:

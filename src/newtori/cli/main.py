@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
+from newtori import threads
 from newtori.cli.arguments import parse
 from newtori.cli.progress import heartbeat, say
 from newtori.errors import InputError, NoTorus
@@ -29,7 +30,7 @@ _WAIT_SECONDS = 5.0  # for the other ranks to fail as well
 
 
 def run() -> NoReturn:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # dense LU asks for more by itself
+    threads.defer()
     gc.disable()  # imports make many objects, and no garbage
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # idle BLAS threads would spin on other ranks' cores
     warnings.filterwarnings("ignore", "suspicious MPI execution")  # mpi4py's, on every rank; `world` says it once

@@ -1,19 +1,14 @@
 """What lasts from one step, grid and torus to the next."""
 
-import importlib
-import os
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from newtori import interruption
+from newtori import interruption, threads
 from newtori.descent.settings import Settings
 from newtori.equations import Closure, Equation, State
 from newtori.equations.footprint import LARGE
@@ -122,13 +117,9 @@ class Run:
 
 @contextmanager
 def quiet_threads(team: Team, is_dense: bool = False) -> Iterator[None]:
-    """For collective work: only the leader logs, no rank stops alone, and BLAS has one thread unless for dense LU."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    # SciPy has a BLAS of its own, which must be loaded to be limited, unless it will start with one thread.
-    if is_dense or os.environ.get("OPENBLAS_NUM_THREADS") != "1":
-        importlib.import_module("scipy.linalg")
+    """For collective work: only the leader logs, no rank stops alone, and no rank takes another's cores."""
     with (
-        _pools("scipy.linalg" in sys.modules).limit(limits=max(1, cores // team.neighbours) if is_dense else 1),
+        threads.limited(team.cores, is_dense),
         muted(not team.leads),
         interruption.locally(is_allowed=team.size == 1),
     ):
@@ -144,8 +135,3 @@ def load_code(team: Team, equation: Equation) -> None:
             with team.agreement(), interruption.at_once():
                 if is_turn:
                     equation.load()
-
-
-@cache
-def _pools(has_scipy: bool) -> ThreadpoolController:
-    return ThreadpoolController()

@@ -106,6 +106,12 @@ class Equation:
         return not self.model.may_be_probed
 
     @property
+    def has_full_mean(self) -> bool:
+        """Whether the mean of a large J is inverted by its eigenvectors, as it has no sparse factors."""
+        pattern, d = self.calibration.pattern, self.dimension
+        return bool(self.model.resolvent or (pattern and d > sparsity.ALWAYS_DENSE and 4 * len(pattern.rows) > d * d))
+
+    @property
     def is_stiff(self) -> bool:
         """Whether f is integrated by an implicit or an exponential method."""
         return self.calibration.steps.is_stiff

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from newtori import interruption, profiling
+from newtori import interruption, profiling, threads
 from newtori.errors import InputError
 from newtori.log import log
 
@@ -227,11 +227,22 @@ class Team:
             result: Any = work() if self.leads else None
         return self.broadcast(result)
 
-    @cached_property
+    @property
     def neighbours(self) -> int:
         """How many ranks share this rank's machine, itself included."""
-        name = os.uname().nodename if hasattr(os, "uname") else ""
-        return self.allgather(name).count(name)
+        return sum(machine == self._places[self.rank][0] for machine, _ in self._places)
+
+    @cached_property
+    def cores(self) -> int:
+        """That this rank owns. Ranks of the job that are not in this team are taken to share its machine evenly."""
+        own = self._places[self.rank]
+        others = int(os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") or os.environ.get("MPI_LOCALNRANKS") or 0)
+        fair = max((os.cpu_count() or 1) // max(others, 1), 1)
+        return min(threads.owned_cores(own, self._places), fair)
+
+    @cached_property
+    def _places(self) -> list[threads.Place]:
+        return self.allgather(threads.place())
 
 
 def _bytes(array: np.ndarray) -> np.ndarray:

@@ -7,7 +7,6 @@ taken that does well on a trial vector.
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -72,25 +71,19 @@ class ShiftedKsp:
 
         If none is, the quickest; and None if all fail.
         """
+        incomplete = cls(matrix, "ILU")
+        incomplete._pc.setType("ilu")
+        incomplete._pc.setFactorLevels(1)
+        if incomplete._trial(matrix, _ILU_ITERATIONS) < np.inf:
+            return incomplete
         best, fewest = None, np.inf
-        for solver, quick in cls._candidates(matrix, interpolations):
-            if (count := solver._trial(matrix)) < fewest:
-                best, fewest = solver, count
-            if fewest <= quick:
-                break
-        return best
-
-    @classmethod
-    def _candidates(cls, matrix: Any, interpolations: list[Any]) -> Iterator[tuple[ShiftedKsp, int]]:
-        solver = cls(matrix, "ILU")
-        solver._pc.setType("ilu")
-        solver._pc.setFactorLevels(1)
-        yield solver, _ILU_ITERATIONS
         # The incomplete factors of a coarse level break down where reaction outweighs diffusion there.
-        for count in range(len(interpolations), 0, -1):
-            solver = cls(matrix, "multigrid")
-            solver._set_levels(matrix, interpolations[:count])
-            yield solver, _MULTIGRID_ITERATIONS
+        for levels in range(len(interpolations), 0, -1):
+            (solver := cls(matrix, "multigrid"))._set_levels(matrix, interpolations[:levels])
+            if (count := solver._trial(matrix, _TRIAL_ITERATIONS)) <= _MULTIGRID_ITERATIONS:
+                return solver
+            best, fewest = (solver, count) if count < fewest else (best, fewest)
+        return incomplete if incomplete._trial(matrix, _TRIAL_ITERATIONS) < fewest else best
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """To about the rounding errors. A column for which that fails is NaN."""
@@ -114,15 +107,16 @@ class ShiftedKsp:
             row[:] = self._x.array_r if is_rough or self._ksp.getConvergedReason() > 0 else np.nan
         return rows.T.reshape(columns.shape)
 
-    def _trial(self, matrix: Any) -> float:
+    def _trial(self, matrix: Any, most: int) -> float:
         """The iterations for a vector that is smooth as well as rough, since ILU fails on the smooth part."""
         vector = np.random.default_rng(0).uniform(0, 1, matrix.shape[0])
-        self._ksp.setTolerances(rtol=_TRIAL, max_it=_TRIAL_ITERATIONS)
+        self._ksp.setTolerances(rtol=_TRIAL, max_it=most)
         try:
             miss = np.linalg.norm(self.solve(matrix @ vector) - vector) / np.linalg.norm(vector)
         except library().Error:
             return np.inf
-        self._ksp.setTolerances(rtol=_ACCURACY, max_it=_MOST_ITERATIONS)
+        finally:
+            self._ksp.setTolerances(rtol=_ACCURACY, max_it=_MOST_ITERATIONS)
         return self._ksp.getIterationNumber() if miss < 100 * _TRIAL else np.inf
 
     def _set_levels(self, matrix: Any, interpolations: list[Any]) -> None:

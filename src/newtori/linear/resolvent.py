@@ -26,6 +26,11 @@ class Factors(NamedTuple):
     bytes: int
     name: str = "LU"
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether the rough solve is exact."""
+        return self.name.upper() == "LU"
+
 
 class Resolvent:
     """Of the `mean` of the scaled J and the scaled, sparse `mass`. Nothing here is collective."""

@@ -220,7 +220,7 @@ class LinearSolver:
                 if checked and residual < math.inf and (count > 4 or residual < 1e-6 * goal):
                     residual = self.norm(self._defect(operator, right, solution))
         has_stalled = count >= 3 * basis[0] and residual > 2 * goal
-        if checked and not basis[1] and (has_stalled or (operator.jacobian.is_matrix_free and count > basis[0])):
+        if checked and has_stalled and basis[0] < footprint.ROOMY:
             self.krylov.close()
             self._experience.needs_long_basis = True
         self.iterations, factors.operator = self.iterations + count, None

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from newtori import interruption
+from newtori import interruption, threads
 from newtori.checks import numeric_parameters, spelt
 from newtori.errors import InputError, ModelError, unknown_name
 from newtori.log import log
@@ -68,7 +68,8 @@ class Function:
     def __call__(self, arguments: Arguments, parameters: Mapping[str, Any], is_spare: bool = False) -> np.ndarray:
         """The values (*shape, n). They are complex if the points are. If x `is_spare`, it may be overwritten."""
         term = self.less(arguments, parameters) if self.less else 0.0
-        values = self._values(arguments, parameters, is_spare)
+        with threads.for_user:
+            values = self._values(arguments, parameters, is_spare)
         values = values - term if np.ndim(term) else values
         return self.then(values, parameters) if self.then else values
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from newtori import threads
 from newtori.errors import InputError
 from newtori.models.complex_states import on_pairs
 from newtori.models.function import Function
@@ -20,7 +21,8 @@ class UserResolvent:
         """For the real form of the system."""
 
         def solve(z: np.ndarray, columns: np.ndarray) -> np.ndarray:
-            value = self.function.called([z.copy(), columns.copy()], parameters)
+            with threads.for_user:
+                value = self.function.called([z.copy(), columns.copy()], parameters)
             if not (isinstance(value, np.ndarray) and value.shape == columns.shape and value.dtype.kind == "c"):
                 found = (
                     f"{value.dtype} of shape {value.shape}" if isinstance(value, np.ndarray) else type(value).__name__

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from newtori.equations import Closure, Decay, State, footprint, idle
-from newtori.equations.footprint import HUGE
 from newtori.grid import Transform, series
 from newtori.grid.layout import Layout, fast_length, ladder
 from newtori.linear.factory import Solvers
@@ -38,7 +37,8 @@ def doubt(accuracy: Accuracy, closure: Closure, transform: Transform, solvers: S
         return found
     noise = max(decay.rounding, state.equation.noise)
     is_settled = flux <= max(correction.UNSOLVED, 3 * noise) and accuracy.typical <= correction.NEGLIGIBLE * twist.min()
-    finer = doubled if is_settled else _finer(decay, _growth(state), is_idle)
+    growth = footprint.check_growth(state.equation, state.layout.size, state.layout.axes)
+    finer = doubled if is_settled else _finer(decay, growth, is_idle)
     if found := divisors.resonance_beyond(state, accuracy.typical, speed, finer):
         return found
     if state.equation.is_large:
@@ -51,13 +51,6 @@ def doubt(accuracy: Accuracy, closure: Closure, transform: Transform, solvers: S
     return found or size.undecided(state, closure, noise, solvers)
 
 
-def _growth(state: State) -> float:
-    """The factor on each axis of the finer grid. A circle's points cost little, and a higher torus's much."""
-    if state.model.dimension * state.layout.size >= HUGE:
-        return 1.125
-    return (1.5 if state.equation.is_expensive else 2.0, 4 / 3, 1.25)[min(state.layout.axes, 3) - 1]
-
-
 def _finer(decay: Decay, growth: float, is_idle: np.ndarray) -> Layout:
     """A grid for `growth` times the modes that rise above the rounding errors."""
     old, counts = decay.layout, []
@@ -68,5 +61,5 @@ def _finer(decay: Decay, growth: float, is_idle: np.ndarray) -> Layout:
 
 
 def _lack_of_room(layout: Layout, state: State) -> Doubt | None:
-    lack = footprint.shortage(state.equation, layout.team, layout.shape, share=0.8)
+    lack = footprint.shortage(state.equation, layout.team, layout.shape, is_check=True)
     return Doubt("unverified", f"the check on {layout} points does not fit: {lack}", is_final=True) if lack else None

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from newtori import interruption
 from newtori.equations import State
 from newtori.equations.left_side import LeftSide
 from newtori.linear.resolvent import Resolvent, dual_basis
@@ -48,25 +49,36 @@ def slowest(mean: Any, left_side: LeftSide, count: int, start: np.ndarray | None
         np.empty((d, 0)) if start is None else start[:, :width],
     )
     vectors[:, : known.shape[1]] = known
+    vectors = np.linalg.qr(vectors)[0]
     # For a flow, this filter passes what is as slow as the torus, however stiff the rest.
-    resolvent, weighed = Resolvent(mean, left_side.mass), left_side.times_mass
-    solve = None if left_side.slow_shift is None else resolvent.at(left_side.slow_shift).solve
-    for _ in range(_SWEEPS if known.shape[1] < width else 2):
-        vectors = (
-            solve(weighed(solve(weighed(vectors) + 0j).conj())).real
-            if solve
-            else mean @ (mean @ (mean @ (mean @ vectors)))
-        )
+    shift, weighed = left_side.slow_shift, left_side.times_mass
+    factors = None if shift is None else Resolvent(mean, left_side.mass).at(shift)
+    sweeps = _SWEEPS if known.shape[1] < width else 2
+    for _ in range(sweeps if not factors or factors.is_direct else 2 * sweeps):
+        interruption.check()
+        if not factors or shift is None:
+            vectors = mean @ (mean @ (mean @ (mean @ vectors)))
+        elif factors.is_direct:
+            vectors = factors.solve(weighed(factors.solve(weighed(vectors) + 0j).conj())).real
+        else:  # the same filter, with the solve applied only to what the vectors lack of being invariant
+            projected, rest = _rayleigh_ritz(mean, left_side, vectors)
+            vectors = ((vectors + factors.roughly(rest + 0j)) @ np.linalg.inv(shift * np.eye(width) - projected)).imag
         vectors = np.linalg.qr(vectors)[0]
-    images = mean @ vectors
-    values, mixes = np.linalg.eig(projected := dual_basis(vectors, left_side.mass, mean.dot).T @ images)
-    rest = images - weighed(vectors) @ projected
+    projected, rest = _rayleigh_ritz(mean, left_side, vectors)
+    values, mixes = np.linalg.eig(projected)
     misses = np.sqrt(abs(np.einsum("ij,ik,kj->j", mixes.conj(), rest.T @ rest, mixes)))
     usable = np.flatnonzero((misses < _CONVERGED * np.maximum(abs(values), 1)) & (values.imag >= 0))
     usable = usable[np.argsort(-left_side.exponent(values[usable]).real, kind="stable")]
     usable = usable[np.cumsum(1 + (values.imag[usable] > 0)) <= count + 1]
     chosen = mixes[:, usable]
     return Slowest(values[usable], joined(vectors @ chosen.real, vectors @ chosen.imag), vectors)
+
+
+def _rayleigh_ritz(mean: Any, left_side: LeftSide, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The projection B of the mean J on orthonormal vectors U, and the residual J U − M U B."""
+    images = mean @ vectors
+    projected = dual_basis(vectors, left_side.mass, mean.dot).T @ images
+    return projected, images - left_side.times_mass(vectors) @ projected
 
 
 def eigenpairs(mean: Any, left_side: LeftSide, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,8 @@ REACH = (0.2, 0.12, 0.07, 0.04)  # of a shift, as a share of its distance to the
 
 
 class FineLevel(Protocol):
+    cost: float  # of making it, in GMRES iterations, beyond that of sparse LU in two dimensions
+
     def add_solution(self, series: np.ndarray, result: np.ndarray) -> None:
         """result += (zM − mean J)⁻¹ series, mode by mode. Local."""
 
@@ -42,8 +44,8 @@ class MeanJacobian(Protocol):
 
 def of(state: State, level: int, experience: Experience) -> MeanJacobian:
     """By its eigenvectors if sparse factors cannot be had or would be full, and else as a matrix. Collective."""
-    pattern, d, team = state.calibration.pattern, state.model.dimension, state.layout.team
-    if state.model.resolvent or (pattern and d > sparsity.ALWAYS_DENSE and 4 * len(pattern.rows) > d * d):
+    team = state.layout.team
+    if state.equation.has_full_mean:
         product = damping.mean_product(state, *sampling.on_lattice(state, FEWEST))
         with team.agreement():
             experience.modal = modal.decomposed(state.equation, product, level, experience.modal)

@@ -137,6 +137,8 @@ class EachMode:
     """That inverse for each of this rank's modes, outside the orthonormal `basis`, whose image under M has the basis
     `image`. The operator may be that of a bundle."""
 
+    cost = 0.0
+
     def __init__(self, operator: Operator, modal: Modal, basis: np.ndarray, image: np.ndarray) -> None:
         assert operator.state
         self._equation, self._modal, self._basis, self._image = operator.state.equation, modal, basis, image

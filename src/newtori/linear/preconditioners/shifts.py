@@ -9,14 +9,15 @@ import numpy as np
 
 from newtori.arrays import outside
 from newtori.equations import Operator, k_dot
+from newtori.equations.footprint import MOST_FOR_SHIFTS
 from newtori.grid import gather, memory
 from newtori.linear.preconditioners.base import Unsuitable
 from newtori.linear.resolvent import Resolvent, Solve
 
 _OFF_AXIS = 1e-9  # keeps a conserved quantity from making an LU singular
+_MULTIGRID_COST = 20.0  # of setting it up and trying it at each shift, in GMRES iterations
 _BATCH = 2**21  # numbers that are solved for at once
-_USUAL_BUDGET = 2**31  # bytes that the factors may take, if twice that is free
-_VECTORS = 4  # or as much as this many vectors
+_VECTORS = 4  # of the torus, whose memory the factors may take if that is more than usual
 
 
 class Shifts:
@@ -35,12 +36,13 @@ class Shifts:
         self._is_conjugate = np.zeros(layout.kept.size, bool)
         self._is_conjugate[self._kept] = angles < 0
         all_angles = np.unique(gather(layout.team, abs(angles)))
-        budget = max(_USUAL_BUDGET, _VECTORS * 8 * operator.dimension * layout.size / layout.team.size)
+        budget = max(MOST_FOR_SHIFTS, _VECTORS * 8 * operator.dimension * layout.size / layout.team.size)
         budget, self._names = min(budget, memory.room(layout.team) / layout.team.size / 2), set[str]()
         with layout.team.agreement():
             while (groups := self._cover(all_angles, abs(angles), reach, budget)) is None:
                 reach *= 3
         self._groups, self._has_mean = groups, layout.team.leads
+        self.cost = _MULTIGRID_COST * layout.team.any("multigrid" in self._names)
 
     def __str__(self) -> str:
         return f"{len(self._groups)} shifts by {' and '.join(sorted(self._names))}"

@@ -52,6 +52,7 @@ class TwoLevel(Preconditioner):
         self.most_iterations = 100 if r == d else 0 if r else 60
         image = self._basis if operator.left_side.mass is None or not r else np.linalg.qr(self._dual)[0]
         self._fine = mean.fine_level(operator, self._basis, image, self.level) if r < d else None
+        self.cost += self._fine.cost if self._fine is not None else 0.0
         log.debug("two levels: %d directions and %s", r, self._fine or "no shifts")
 
     def apply(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
