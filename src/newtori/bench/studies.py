@@ -44,11 +44,18 @@ def whole_solve(team: Team, solve: Callable[[Team], Torus], scratch: Path, repea
 
 
 def evaluation_seconds(state: State, repeat: int) -> float:
-    """The time of one f on the whole grid, as the ranks share it. It is the unit in which a solve's cost is counted."""
-    x, theta = state.points(state.transform()), state.forced_angles()
+    """The time of one call of the user's function on the whole grid, as the ranks share it; or of f, if that is a
+    flow's map or a stepper. It is the unit in which a solve's cost is counted."""
+    equation, x, theta = state.equation, state.points(state.transform()), state.forced_angles()
+
+    def called(x: np.ndarray, theta: np.ndarray) -> tuple:
+        if equation.is_expensive:
+            return equation.image(x, theta)
+        arguments = equation.arguments(x, equation.covering.angles(theta))
+        return (equation.function.function(arguments, state.model.keywords),)
+
     with quiet_threads(team := state.layout.team):
-        timing = meter.fastest(team, lambda: share_out(state.layout, state.equation.image, x, theta), repeat + 2)
-    return float(timing["seconds"])
+        return float(meter.fastest(team, lambda: share_out(state.layout, called, x, theta), repeat + 2)["seconds"])
 
 
 def one_step(torus: Torus, shape: Sequence[int], scratch: Path, repeat: int) -> Row:

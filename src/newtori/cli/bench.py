@@ -25,18 +25,8 @@ from newtori.plots.scaling import draw_benchmark
 from newtori.torus import Torus
 
 _SIZES = ((2**12, 2**14, 2**16), (128, 256, 512), (16, 32, 64), (8, 12, 16))  # by default, for m = 1, 2, 3 and more
-_SHOWN: tuple[str, ...] = (
-    "study",
-    "kind",
-    "ranks",
-    "dimension",
-    "grid",
-    "seconds",
-    "evaluations",
-    "iteration_seconds",
-    "speedup",
-    "peak_mb_by_rank",
-)
+_SHOWN = ["study", "kind", "ranks", "dimension", "grid", "seconds", "evaluations", "iteration_seconds", "speedup"]
+_SHOWN += ["peak_mb_by_rank"]
 
 
 def command(arguments: argparse.Namespace, team: Team) -> None:

@@ -84,8 +84,8 @@ class Closure:
             columns += [state.left_side.times_mass(slide) * transport for slide in slides]
             corner = np.pad(corner, (0, len(slides)))
             corner[-len(slides) :, -len(slides) :] = np.diag([not state.layout.norm(slide) for slide in slides])
-        rough = sampling.for_newton(state, x)
-        jacobian = jacobian or rough.linearize(x)
+        rough, cheapest = sampling.for_newton(state, x, has_border=bool(columns))
+        jacobian = jacobian or cheapest.linearize(x)
         if invariants := state.calibration.linear_invariants:
             jacobian, rates = (
                 damping.Damped(jacobian, equation.linear_invariants),

@@ -220,11 +220,14 @@ class Equation:
         return self._evaluate(partial(self.function.matrices, scale=self.scale), x, theta)
 
     def _linearized(self, x: np.ndarray, theta: np.ndarray, spread: Spread) -> Linearization:
-        def along(x: np.ndarray, theta: np.ndarray, v: np.ndarray) -> np.ndarray:
-            return self.function.along(self.arguments(x, theta), self.model.keywords, v)
+        def along(x: np.ndarray, rows: np.ndarray, v: np.ndarray) -> np.ndarray:
+            values = rows[angles:] if len(rows) > angles else None
+            return self.function.along(self.arguments(x, rows[:angles]), self.model.keywords, v, values)
 
-        rate = self.calibration.frequency_scale
+        rate, angles = self.calibration.frequency_scale, len(theta)
         if self.is_large and not self.is_trusted:
+            if self.function.order == 1:  # the values travel below the angles, so that each product gets its own
+                theta = np.vstack([theta, spread(lambda *at: (self._image(*at)[0],), x, theta)[0]])
             return Applied(along, x, theta, self.scale, rate, self.block)
         matrices = spread(lambda *at: (self._jacobian(*at),), x, theta)[0]
         if not self.calibration.has_unit_scale or rate != 1:

@@ -9,7 +9,8 @@ from newtori.grid import Team, memory
 LARGE, HUGE = 2**21, 2**25  # unknowns from which the Krylov basis is kept short, and very short
 ROOMY = 20  # iterations before a restart, once a short basis has proved too short and there is memory to spare
 _RESTARTS = {2**19: 100, LARGE: 40, 2**24: 20, 2**26: 10, math.inf: 5}  # for an applied J, below so many unknowns
-_USUAL_BASIS = 14  # vectors that a solve takes if it may have more
+_FLEXIBLE = 2**18  # unknowns below which it gets the flexible kind
+_USUAL_BASIS = 14, 22  # vectors that a solve takes if it may have more, for a stored J and an applied one
 _VECTORS = 12  # beside the basis: the torus, its residual, the border and the buffers of the FFT
 _COARSE = 16 * 24**2  # bytes for each point in the coarse level of the two-level preconditioner, typically
 _SHIFTS, _FILL = 25, 250  # of its fine level, and the bytes that each takes for an entry of J, typically
@@ -22,7 +23,7 @@ def basis(unknowns: float, is_applied: bool, is_roomy: bool = False) -> tuple[in
     """How many iterations GMRES takes before it restarts, and whether it is the flexible kind, with twice the basis."""
     if is_applied:
         restart = next(count for limit, count in _RESTARTS.items() if unknowns < limit)
-        return max(restart, ROOMY * is_roomy), unknowns < min(_RESTARTS)
+        return max(restart, ROOMY * is_roomy), unknowns < _FLEXIBLE
     return (40, True) if unknowns < LARGE else (ROOMY, True) if is_roomy else (4, False)
 
 
@@ -39,7 +40,7 @@ def bytes_needed(equation: Equation, points: float, axes: int, ranks: int = 1, i
     if equation.is_large and not is_check:
         points *= check_growth(equation, points, axes) ** axes
     restart, is_flexible = basis(d * points, equation.is_large)
-    vectors = 8 * d * points * (_VECTORS + (1 + is_flexible) * min(restart + 4, _USUAL_BASIS))
+    vectors = 8 * d * points * (_VECTORS + (1 + is_flexible) * min(restart + 4, _USUAL_BASIS[equation.is_large]))
     if equation.is_large:
         coarse = _COARSE * points * (axes > len(equation.forcing))
         return vectors + coarse + ranks * (_LIBRARIES + _fine_level(equation))
@@ -59,12 +60,12 @@ def _fine_level(equation: Equation) -> float:
     return min(_SHIFTS * min(_FILL * (len(pattern.rows) if pattern else 6 * d), 16 * d * d), MOST_FOR_SHIFTS)
 
 
-def shortage(equation: Equation, team: Team, shape: Sequence[int], is_check: bool = False) -> str:
-    """A message if a solve on such a grid would not fit in memory; else empty. Collective.
+def shortage(equation: Equation, team: Team, shape: Sequence[int], share: float = 1.0, is_check: bool = False) -> str:
+    """A message if this share of a solve on such a grid would not fit in memory; else empty. Collective.
 
     The preconditioner of a large system is not counted in full, since it is made smaller if it does not fit.
     """
     needed = bytes_needed(equation, math.prod(map(float, shape)), len(shape), team.size, is_check)
     if equation.is_large and not equation.has_full_mean:
         needed -= 0.75 * team.size * _fine_level(equation)
-    return memory.shortage(team, needed, len(shape) <= 1 and not equation.is_large)
+    return memory.shortage(team, share * needed, len(shape) <= 1 and not equation.is_large)

@@ -19,6 +19,10 @@ from newtori.log import log
 
 SAMPLE = 8  # points
 NEWTON_ERROR = 1e-6  # of J, without units, that Newton's method does not notice
+FORWARD_STEP, FORWARD_ERROR = (
+    1e-7,
+    3e-5,
+)  # in the scales. The error is mostly noise, which hardly moves slow modes
 FLOW_SAMPLE = 48  # the same for a small flow, where they cost no more, and a fast passage may affect only some
 
 
@@ -65,23 +69,29 @@ def on_lattice(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
     return series.evaluate(state.layout, state.coefficients, s) + state.slope @ s, s[state.internal_angles :]
 
 
-def for_newton(state: State, x: np.ndarray) -> State:
-    """With differences of second order for a J that is only applied, if at this rank's points x they are as good.
+def for_newton(state: State, x: np.ndarray, has_border: bool) -> tuple[State, State]:
+    """With cheaper differences for a J that is only applied, if at this rank's points x they are good enough: for the
+    preconditioner, and for the products of GMRES.
 
-    They take half the evaluations, and are exact for a quadratic field such as a fluid's.
+    Those of second order take half the evaluations, and are exact for a quadratic field such as a fluid's. Those of
+    first order take a quarter. They serve only an operator with no border, as small divisors would magnify their error.
     """
     equation, own = state.equation, state.calibration.function
     if not (own and own.step and equation.is_large) or equation.is_expensive:
-        return state
+        return state, state
     some = np.linspace(0, x.shape[1] - 1, min(x.shape[1], 3)).astype(int)
     at = x[:, some], state.forced_angles()[:, some]
     vectors = np.random.default_rng(0).uniform(-1, 1, at[0].shape)
     exact = equation.linearize(*at).times(vectors)
-    for step in (own.step, own.step / 30):
-        cheap = equation.recalibrated(function=replace(equation.function, step=step, is_of_second_order=True))
-        if not state.layout.team.any(not (abs(cheap.linearize(*at).times(vectors) - exact) < NEWTON_ERROR).all()):
-            return replace(state, equation=cheap)
-    return state
+
+    def tried(order: int, step: float, error: float) -> State | None:
+        cheap = equation.recalibrated(function=replace(equation.function, step=step, order=order))
+        fails = state.layout.team.any(not (abs(cheap.linearize(*at).times(vectors) - exact) < error).all())
+        return None if fails else replace(state, equation=cheap)
+
+    central = tried(2, own.step, NEWTON_ERROR) or tried(2, own.step / 30, NEWTON_ERROR)
+    forward = None if has_border or not central else tried(1, FORWARD_STEP, FORWARD_ERROR)
+    return central or state, forward or central or state
 
 
 def rescaled(state: State, doubt: np.ndarray | None = None) -> State:

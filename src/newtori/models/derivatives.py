@@ -52,7 +52,7 @@ class Differentiable:
     tangent: Function | None = None
     wrapped: Mapping[int, float] = field(default_factory=dict)  # rows that may jump, and by what
     step: float = 0.0
-    is_of_second_order: bool = False  # whether differences take two evaluations, and not four
+    order: int = 4  # of the differences, which take that many evaluations. The first needs the function's own values
 
     def followed_by(self, then: Callable | None) -> Differentiable:
         """With this linear map of its rows, as `Function.then`, in place of any other."""
@@ -75,8 +75,13 @@ class Differentiable:
             / scale[:, None]
         )
 
-    def along(self, arguments: Arguments, parameters: Mapping[str, Any], v: np.ndarray) -> np.ndarray:
-        """The derivative in the directions v (d, n), whose entries are at most about their coordinates' scales."""
+    def along(
+        self, arguments: Arguments, parameters: Mapping[str, Any], v: np.ndarray, values: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The derivative in the directions v (d, n), whose entries are at most about their coordinates' scales.
+
+        `values` are those of the function at these arguments, if they are known.
+        """
         if self.tangent:
             return self.tangent({**arguments, "v": v}, parameters)
         if self.supplied:
@@ -94,7 +99,9 @@ class Differentiable:
             x.real = arguments["x"]
             np.multiply(v, 1e-100, out=x.imag)
             return self.function({**arguments, "x": x}, parameters, is_spare=True).imag * 1e100
-        if self.is_of_second_order:
+        if self.order == 1:
+            return self._jump(moved(self.step) - (moved(0.0) if values is None else values)) / self.step
+        if self.order == 2:
             return self._jump(moved(self.step) - moved(-self.step)) / (2 * self.step)
         near, far = (self._jump(moved(h) - moved(-h)) for h in (self.step, 2 * self.step))
         return (8 * near - far) / (12 * self.step)
