@@ -60,7 +60,7 @@ def refined(x, n, axes):
 
 def solved(n, axes, grid=None, report=lambda torus: None):
     tolerance = 1e-6 if axes == 3 else grid and 1e-8
-    coarse = min(n, 16 // axes)
+    coarse = min(n, 16 if axes == 1 else 8)
     start = np.repeat([A, 5.45 / A], coarse**axes) + 0.1
     torus = newtori.solve(system(coarse, axes), whole=True, start=start, tolerance=1e-4 if coarse < n else tolerance)
     while coarse < n:

@@ -1,5 +1,7 @@
 """The parts of the two-level preconditioner, each against a dense matrix."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from batches import batched
@@ -13,7 +15,8 @@ from newtori.equations.residual import Residual
 from newtori.equations.resonance import k_dot
 from newtori.grid.layout import Layout
 from newtori.linear.factory import Solvers
-from newtori.linear.preconditioners import directions
+from newtori.linear.preconditioners import directions, two_level
+from newtori.linear.preconditioners.base import Experience, TooLarge
 from newtori.linear.preconditioners.means import mean_jacobian
 from newtori.linear.preconditioners.orbit import Orbit
 from newtori.linear.preconditioners.shifts import Shifts
@@ -80,6 +83,9 @@ def measure():
         for level in (0, 3):
             (factors := TwoLevel(level)).factor(operator)
             facts[f"{kind} level {level}"] = left_over(operator, factors)
+        with mock.patch.object(two_level, "LEAN_FROM", 0):
+            (factors := TwoLevel(2)).factor(operator)
+        facts[f"{kind} lean"] = left_over(operator, factors), factors._coarse._rule.precision == np.float32
         linear = Solvers(layout.team, "two-level").for_newton()
         right = operator.join(series, np.ones(operator.border.count))
         solution, image = linear.solve(operator, right, 1e-8 * linear.norm(right))[0], np.empty_like(right)
@@ -101,6 +107,12 @@ def test_the_shifts_invert_the_mean_as_closely_as_their_reach(ranks, kind):
 @EVERYWHERE
 def test_one_application_removes_most_of_a_residual_at_each_level(ranks, kind):
     assert max(measured(ranks)[f"{kind} level {level}"] for level in (0, 3)) < 0.05
+
+
+@EVERYWHERE
+def test_lean_factors_do_about_as_well_and_are_single_unless_stiff(ranks, kind):
+    share, is_single = measured(ranks)[f"{kind} lean"]
+    assert share < 0.05 and is_single == (kind == "map")
 
 
 @EVERYWHERE
@@ -138,3 +150,35 @@ def test_the_resolvent_solves_the_shifted_system(density):
     matrix, right = sparse.random(60, 60, density, random_state=0).tocsr(), np.arange(120.0).reshape(60, 2) + 1j
     solution = Resolvent(matrix).at(0.5 + 2j).solve(right)
     assert (0.5 + 2j) * solution - matrix @ solution == pytest.approx(right)
+
+
+def test_a_coarse_level_that_does_not_fit_is_cut_down(monkeypatch):
+    operator = linearised("flow")
+    (whole := TwoLevel(1)).factor(operator)
+    most, condense = whole._basis.shape[1] - 1, Orbit._condense
+
+    def cramped(self, operator, jacobian):
+        if jacobian.dimension > most:
+            raise TooLarge("it does not fit")
+        condense(self, operator, jacobian)
+
+    monkeypatch.setattr(Orbit, "_condense", cramped)
+    (cut := TwoLevel(1)).factor(operator)
+    assert 4 <= cut._basis.shape[1] <= most and left_over(operator, cut) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("slowness", "has_stalled", "better"),
+    [
+        ({0: 5}, False, 1),
+        ({0: 40}, True, 2),  # the second would not be enough
+        ({0: 12, 1: 9}, False, 2),
+        ({0: 12, 1: 11.5}, False, 1),  # effort does not pay
+        ({0: 12, 1: 9, 2: 300}, True, 1),  # it does harm
+        ({0: 200, 2: 300}, True, 3),  # nothing else is left
+        ({0: 30, 2: np.inf, 3: 300}, True, 0),
+    ],
+)
+def test_the_level_of_effort_follows_what_was_measured(slowness, has_stalled, better):
+    known = Experience(slowness={("two-level", level): each for level, each in slowness.items()})
+    assert known.better_level("two-level", max(slowness), 4, has_stalled) == better

@@ -8,7 +8,7 @@ from newtori.grid import Team, memory
 
 LARGE, HUGE = 2**21, 2**25  # unknowns from which the Krylov basis is kept short, and very short
 ROOMY = 20  # iterations before a restart, once a short basis has proved too short and there is memory to spare
-_RESTARTS = {2**19: 100, LARGE: 40, 2**24: 20, 2**26: 10, math.inf: 5}  # for an applied J, below so many unknowns
+_RESTARTS = {2**19: 100, LARGE: 40, 2**24: 20, 2**26: 8, math.inf: 5}  # for an applied J, below so many unknowns
 _FLEXIBLE = 2**18  # unknowns below which it gets the flexible kind
 _USUAL_BASIS = 14, 22  # vectors that a solve takes if it may have more, for a stored J and an applied one
 _VECTORS = 12  # beside the basis: the torus, its residual, the border and the buffers of the FFT

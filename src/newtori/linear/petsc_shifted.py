@@ -15,11 +15,12 @@ from newtori import interruption
 from newtori.linear.petsc import library
 
 PREFIX = "shifted_"
-_TRIAL, _TRIAL_ITERATIONS = 1e-4, 30  # by which GMRES must lower the error of a trial vector, and how soon
-_ILU_ITERATIONS, _MULTIGRID_ITERATIONS = 6, 14  # that count as quick
+_TRIAL, _TRIAL_ITERATIONS = 1e-4, 40  # by which GMRES must lower the error of a trial vector, and how soon
+_ILU_ITERATIONS = 6  # that count as quick
 _ACCURACY, _MOST_ITERATIONS = 1e-11, 300  # of a solve that is not rough
-_COARSEST = 2000  # states, up to which a level is factored
+_COARSEST = 1200  # states, up to which a level is factored
 _BYTES = 100  # for each entry of a matrix, with its incomplete factors
+_MUMPS_OUT_OF_MEMORY = (-5, -7, -9, -13, -19)  # its error codes
 _GRAPH_PREFIX = "shifted_aggregation_"
 
 
@@ -58,32 +59,27 @@ class ShiftedKsp:
         self._ksp.setFromOptions()
         self.name, self._iterates = self._pc.getType(), options.hasName("ksp_type")
         self._ksp.setUp()
-        if reason := self._pc.getFailedReason():
-            is_memory = reason == library().PC.FailedReason.FACTOR_OUTMEMORY
-            raise MemoryError if is_memory else ArithmeticError(f"-{PREFIX}pc_type {self.name} has a zero pivot")
+        if self._pc.getFactorSolverType() == "mumps" and self._factors().getMumpsInfog(1) in _MUMPS_OUT_OF_MEMORY:
+            raise MemoryError
+        if not np.isfinite(self.roughly(np.ones((matrix.shape[0], 1)))).all():
+            raise ArithmeticError(f"-{PREFIX}pc_type {self.name} breaks down, as on a zero pivot")
         if self.name == "lu":
-            self.bytes += int(12 * self._kept(self._pc.getFactorMatrix()).getInfo()["nz_used"])
+            self.bytes += int(12 * self._factors().getInfo()["nz_used"])
         return self
 
     @classmethod
     def cheapest(cls, matrix: Any, interpolations: list[Any]) -> ShiftedKsp | None:
-        """The first that is quick in the trial: ILU, and then multigrid on fewer and fewer of these levels.
-
-        If none is, the quickest; and None if all fail.
-        """
+        """ILU if that is quick in a trial; or else multigrid on these levels, or ILU, if either passes at all."""
         incomplete = cls(matrix, "ILU")
         incomplete._pc.setType("ilu")
         incomplete._pc.setFactorLevels(1)
-        if incomplete._trial(matrix, _ILU_ITERATIONS) < np.inf:
+        if incomplete._passes(matrix, _ILU_ITERATIONS):
             return incomplete
-        best, fewest = None, np.inf
-        # The incomplete factors of a coarse level break down where reaction outweighs diffusion there.
-        for levels in range(len(interpolations), 0, -1):
-            (solver := cls(matrix, "multigrid"))._set_levels(matrix, interpolations[:levels])
-            if (count := solver._trial(matrix, _TRIAL_ITERATIONS)) <= _MULTIGRID_ITERATIONS:
-                return solver
-            best, fewest = (solver, count) if count < fewest else (best, fewest)
-        return incomplete if incomplete._trial(matrix, _TRIAL_ITERATIONS) < fewest else best
+        if interpolations:
+            (multigrid := cls(matrix, "multigrid"))._set_levels(matrix, interpolations)
+            if multigrid._passes(matrix, _TRIAL_ITERATIONS):
+                return multigrid
+        return incomplete if incomplete._passes(matrix, _TRIAL_ITERATIONS) else None
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """To about the rounding errors. A column for which that fails is NaN."""
@@ -107,17 +103,17 @@ class ShiftedKsp:
             row[:] = self._x.array_r if is_rough or self._ksp.getConvergedReason() > 0 else np.nan
         return rows.T.reshape(columns.shape)
 
-    def _trial(self, matrix: Any, most: int) -> float:
-        """The iterations for a vector that is smooth as well as rough, since ILU fails on the smooth part."""
+    def _passes(self, matrix: Any, most: int) -> bool:
+        """Whether so many iterations do for a vector that is smooth as well as rough. ILU fails on the smooth part."""
         vector = np.random.default_rng(0).uniform(0, 1, matrix.shape[0])
         self._ksp.setTolerances(rtol=_TRIAL, max_it=most)
         try:
             miss = np.linalg.norm(self.solve(matrix @ vector) - vector) / np.linalg.norm(vector)
         except library().Error:
-            return np.inf
+            return False
         finally:
             self._ksp.setTolerances(rtol=_ACCURACY, max_it=_MOST_ITERATIONS)
-        return self._ksp.getIterationNumber() if miss < 100 * _TRIAL else np.inf
+        return bool(miss < 100 * _TRIAL)
 
     def _set_levels(self, matrix: Any, interpolations: list[Any]) -> None:
         """A V-cycle with Galerkin's coarse matrices, one sweep of ILU before and after, and LU at the bottom."""
@@ -130,7 +126,7 @@ class ShiftedKsp:
             blocks = sparse.kron(interpolation, sparse.identity(1 + self._is_complex))
             pc.setMGInterpolation(level, self._kept(_aij(blocks)))
             smoother = self._kept(pc.getMGSmoother(level))
-            smoother.setOperators(mat)
+            smoother.setOperators(mat, mat if level == len(interpolations) else self._mat(_dominant(matrix)))
             smoother.setType("richardson")
             smoother.setTolerances(max_it=1)
             self._kept(smoother.getPC()).setType("ilu")
@@ -159,6 +155,9 @@ class ShiftedKsp:
             return self._kept(_aij(sparse.bsr_matrix((blocks.reshape(-1, 2, 2), matrix.indices, matrix.indptr)), 2))
         places = (each.astype(petsc.IntType) for each in (matrix.indptr, matrix.indices))
         return self._kept(petsc.Mat().createBAIJ(2 * d, 2, csr=(*places, blocks.ravel()), comm=petsc.COMM_SELF))
+
+    def _factors(self) -> Any:
+        return self._kept(self._pc.getFactorMatrix())
 
     def _kept(self, item: Any) -> Any:
         self._objects.append(item)
@@ -195,6 +194,16 @@ def interpolations(mean: Any) -> list[Any]:
         return []
     finally:
         _destroy(objects)
+
+
+def _dominant(matrix: Any) -> Any:
+    """With its diagonal raised until it outweighs each row. Where reaction outweighs diffusion, as on a coarse level,
+    the incomplete factors of the matrix itself may be unstable."""
+    from scipy import sparse
+
+    diagonal = matrix.diagonal()
+    others = abs(matrix) @ np.ones(len(diagonal)) - abs(diagonal)
+    return matrix + sparse.diags(np.maximum(others - diagonal.real, 0) * (abs(diagonal.imag) < others))
 
 
 def _aij(matrix: Any, block: int = 1) -> Any:
