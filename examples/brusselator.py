@@ -7,7 +7,7 @@ the torus on a coarse mesh from an orbit, and carries it to finer and finer mesh
 
     ./run python examples/brusselator.py line 2048            # d = 4096;   ν = 2.04458175994
     ./run -n 2 python examples/brusselator.py square 128 48   # d = 32,768; ν = 2.041898, on 48² angles
-    ./run -n 2 python examples/brusselator.py cube 32         # d = 65,536
+    ./run -n 2 python examples/brusselator.py cube 32 48 20   # d = 65,536; to 1e-6, on 48 × 20 angles
 """
 
 import sys
@@ -87,4 +87,9 @@ if __name__ == "__main__":
             )
 
     shape, *sizes = sys.argv[1:] or ["line", "64"]
-    solved(int(sizes[0]), 1 + ["line", "square", "cube"].index(shape), *map(int, sizes[1:]), report=report)
+    solved(
+        int(sizes[0]),
+        1 + ["line", "square", "cube"].index(shape),
+        [int(size) for size in sizes[1:]] or None,
+        report=report,
+    )

@@ -19,7 +19,7 @@ from newtori.linear.preconditioners import directions, two_level
 from newtori.linear.preconditioners.base import Experience, TooLarge
 from newtori.linear.preconditioners.means import mean_jacobian
 from newtori.linear.preconditioners.orbit import Orbit
-from newtori.linear.preconditioners.shifts import Shifts
+from newtori.linear.preconditioners.shifts import Factored, Shifts
 from newtori.linear.preconditioners.two_level import TwoLevel
 from newtori.linear.resolvent import Resolvent
 from newtori.systems import Flow, ForcedMap
@@ -77,7 +77,10 @@ def measure():
         ]
         exact = np.transpose(exact).reshape(series.shape)
         for reach in (0.2, 0.02):
-            shifts, found = Shifts(operator, Resolvent(mean), *np.empty((2, d, 0)), reach), np.zeros_like(series)
+            shifts, found = (
+                Shifts(operator, Factored(Resolvent(mean), reach), *np.empty((2, d, 0))),
+                np.zeros_like(series),
+            )
             shifts.add_solution(series, found)
             facts[f"{kind} shifts {reach}"] = layout.norm(found - exact) / layout.norm(exact)
         for level in (0, 3):

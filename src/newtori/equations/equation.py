@@ -228,7 +228,7 @@ class Equation:
         if self.is_large and not self.is_trusted:
             if self.function.order == 1:  # the values travel below the angles, so that each product gets its own
                 theta = np.vstack([theta, spread(lambda *at: (self._image(*at)[0],), x, theta)[0]])
-            return Applied(along, x, theta, self.scale, rate, self.block)
+            return Applied(along, x, theta, self.scale, rate, self.block, not self.function.step)
         matrices = spread(lambda *at: (self._jacobian(*at),), x, theta)[0]
         if not self.calibration.has_unit_scale or rate != 1:
             units = self.scale[: len(matrices)]

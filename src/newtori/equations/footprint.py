@@ -14,7 +14,6 @@ _USUAL_BASIS = 14, 22  # vectors that a solve takes if it may have more, for a s
 _VECTORS = 12  # beside the basis: the torus, its residual, the border and the buffers of the FFT
 _COARSE = 16 * 24**2  # bytes for each point in the coarse level of the two-level preconditioner, typically
 _SHIFTS, _FILL = 25, 250  # of its fine level, and the bytes that each takes for an entry of J, typically
-MOST_FOR_SHIFTS = 2**31  # bytes on each rank, unless a few vectors take more
 _MODAL, _SLOW = 40, 640  # bytes for each entry of a full mean's eigenvectors, and their usual number under a resolvent
 _LIBRARIES = 40e6  # bytes that a first solve adds to each process
 
@@ -50,6 +49,11 @@ def bytes_needed(equation: Equation, points: float, axes: int, ranks: int = 1, i
     return (0.8 if is_check else 1) * (ranks * _LIBRARIES + vectors + integration + factors)
 
 
+def most_for_shifts(dimension: int) -> float:
+    """The bytes that the sparse factors may take on each rank, if there is room."""
+    return max(2.0**31, 40e3 * dimension)
+
+
 def _fine_level(equation: Equation) -> float:
     """The bytes that each rank takes to invert the mean of J."""
     d, pattern = equation.dimension, equation.calibration.pattern
@@ -57,7 +61,7 @@ def _fine_level(equation: Equation) -> float:
         return 0.0
     if equation.has_full_mean:
         return _MODAL * d * (min(d, _SLOW) if equation.model.resolvent else 2 * d)
-    return min(_SHIFTS * min(_FILL * (len(pattern.rows) if pattern else 6 * d), 16 * d * d), MOST_FOR_SHIFTS)
+    return min(_SHIFTS * min(_FILL * (len(pattern.rows) if pattern else 6 * d), 16 * d * d), most_for_shifts(d))
 
 
 def shortage(equation: Equation, team: Team, shape: Sequence[int], share: float = 1.0, is_check: bool = False) -> str:

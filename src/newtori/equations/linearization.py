@@ -154,6 +154,7 @@ class Shifted(Linearization):
 class Applied(Linearization):
     """Never stored: `along(x, theta, v)` gives Df v in the user's units, for `block` points at a time.
 
+    Unless that `is_linear` in v, as differences are not, it gets directions of about the coordinates' own size.
     It may run inside a collective operation, which an exception would strand. So it gives NaN, and keeps the exception.
     """
 
@@ -167,8 +168,10 @@ class Applied(Linearization):
         scale: np.ndarray,
         rate: float,
         block: int,
+        is_linear: bool = False,
     ) -> None:
         self.dimension, self.count = x.shape
+        self._is_linear = is_linear
         self._along, self._x, self._theta, self._block = along, x, theta, block
         self._scale, self._rate = None if (scale == 1).all() else scale[:, None], rate
         self._failure: Exception | None = None
@@ -178,8 +181,7 @@ class Applied(Linearization):
         try:
             for start in range(0, x.shape[1], self._block):
                 some = slice(start, start + self._block)
-                # Differences need directions of about the coordinates' own size.
-                lengths = np.maximum(np.maximum(vectors[:, some].max(axis=0), -vectors[:, some].min(axis=0)), 1e-300)
+                lengths = 1.0 if self._is_linear else np.maximum(abs(vectors[:, some]).max(axis=0), 1e-300)
                 v = vectors[:, some] / lengths
                 with np.errstate(all="ignore"):
                     image = self._along(x[:, some], theta[:, some], v if self._scale is None else v * self._scale)

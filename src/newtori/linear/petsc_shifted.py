@@ -19,7 +19,7 @@ _TRIAL, _TRIAL_ITERATIONS = 1e-4, 40  # by which GMRES must lower the error of a
 _ILU_ITERATIONS = 6  # that count as quick
 _ACCURACY, _MOST_ITERATIONS = 1e-11, 300  # of a solve that is not rough
 _COARSEST = 1200  # states, up to which a level is factored
-_BYTES = 100  # for each entry of a matrix, with its incomplete factors
+_BYTES = 75  # for each entry of a matrix, with its incomplete factors
 _MUMPS_OUT_OF_MEMORY = (-5, -7, -9, -13, -19)  # its error codes
 _GRAPH_PREFIX = "shifted_aggregation_"
 

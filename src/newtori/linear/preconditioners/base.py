@@ -14,6 +14,7 @@ from newtori.linear.subspace import Projection
 
 if TYPE_CHECKING:
     from newtori.linear.preconditioners.coarse import Projected
+    from newtori.linear.preconditioners.shifts import Factored
 
 HOPELESS = 25.0  # iterations a digit, at which Newton's method would not get on
 
@@ -42,6 +43,7 @@ class Experience:
     slow_vectors: np.ndarray | None = None  # of the mean of J, from which to seek the next
     needs_long_basis: bool = False  # whether restarts have slowed GMRES
     modal: Modal | None = None  # of a full mean of J
+    shifts: tuple[tuple, Factored] | None = None  # of a sparse one, after the settings that they were made for
     coarse: Projected | None = None  # J on the coarse directions
     projection: tuple[int, Projection] | None = None  # of a compact J, with the level that it was made for
 

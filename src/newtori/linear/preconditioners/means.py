@@ -6,14 +6,16 @@ import numpy as np
 
 from newtori.equations import Operator, State, damping, sampling, sparsity
 from newtori.equations.linearization import Shifted
+from newtori.grid import memory
 from newtori.linear.preconditioners import directions, modal
 from newtori.linear.preconditioners.base import Experience, Unsuitable
-from newtori.linear.preconditioners.shifts import Shifts
+from newtori.linear.preconditioners.shifts import Factored, Shifts
 from newtori.linear.resolvent import Resolvent
 
 SAMPLE = 128  # points of the torus over which J is averaged
 FEW, FEWEST = 13, 5  # the same if one matrix J takes over `MANY_COLOURS` products, and if it is full
 MANY_COLOURS = 48  # groups of columns that share no row, each of which takes one product
+STALE = 0.05  # relative change of a solve with the mean, from which it is factored again
 REACH = (0.2, 0.12, 0.07, 0.04)  # of a shift, as a share of its distance to the spectrum, at each level of effort
 
 
@@ -90,11 +92,30 @@ class SparseMean:
     def fine_level(self, operator: Operator, basis: np.ndarray, image: np.ndarray, level: int) -> FineLevel:
         from scipy import sparse
 
-        matrix = self._matrix
+        matrix, mass, known = self._matrix, operator.left_side.mass, self._experience
         if isinstance(shifted := operator.jacobian, Shifted):
-            mass = sparse.identity(matrix.shape[0]) if shifted.mass is None else shifted.mass
-            matrix = sparse.kron(matrix, shifted.factor) + sparse.kron(mass, shifted.offset)
-        return Shifts(operator, Resolvent(matrix, operator.left_side.mass), basis, image, REACH[level])
+            own = sparse.identity(matrix.shape[0]) if shifted.mass is None else shifted.mass
+            matrix = sparse.kron(matrix, shifted.factor) + sparse.kron(own, shifted.offset)
+            return Shifts(operator, Factored(Resolvent(matrix, mass), REACH[level]), basis, image)
+        facts = level, operator.left_side.frequency_scale, basis.size > 0
+        if not (known.shifts and known.shifts[0] == facts and self._is_near(known.shifts[1])):
+            known.shifts = None
+            memory.give_back()
+            known.shifts = facts, Factored(Resolvent(matrix, mass), REACH[level])
+        return Shifts(operator, known.shifts[1], basis, image)
+
+    def _is_near(self, old: Factored) -> bool:
+        """Whether the most sensitive of those factors would hardly notice the change of the mean and the mass."""
+        if not old.shifts or old.resolvent.dimension != self._matrix.shape[0]:
+            return False
+        centre, _, factors = min(old.shifts, key=lambda each: each.radius)
+        vector = factors.roughly(np.random.default_rng(0).random((old.resolvent.dimension, 1)) + 0j)
+        change = (self._matrix - old.resolvent.mean) @ vector
+        if old.resolvent.mass is not None:
+            change -= self._left_side.symbol_at(centre) * (
+                self._left_side.times_mass(vector) - old.resolvent.mass @ vector
+            )
+        return bool(np.linalg.norm(factors.roughly(change)) < STALE * np.linalg.norm(vector))
 
 
 class FullMean:
