@@ -87,9 +87,5 @@ if __name__ == "__main__":
             )
 
     shape, *sizes = sys.argv[1:] or ["line", "64"]
-    solved(
-        int(sizes[0]),
-        1 + ["line", "square", "cube"].index(shape),
-        [int(size) for size in sizes[1:]] or None,
-        report=report,
-    )
+    side, *grid = map(int, sizes)
+    solved(side, 1 + ["line", "square", "cube"].index(shape), grid or None, report)

@@ -63,8 +63,13 @@ def lunar_transfer():
     return script["drawn"](tori, orbits[0])
 
 
+def navier_stokes():
+    box = runpy.run_path(str(HERE / "navier_stokes.py"))["Box"](32)
+    return box.drawn(box.solved(tolerance=1e-5))
+
+
 folder = Path(sys.argv[1]) if sys.argv[1:] else HERE.parent / "docs" / "images"
 folder.mkdir(parents=True, exist_ok=True)
-for picture in (golden_curve, coupled_2torus, kuramoto_sivashinsky, quasi_halo, diagram, lunar_transfer):
+for picture in (golden_curve, coupled_2torus, kuramoto_sivashinsky, quasi_halo, diagram, lunar_transfer, navier_stokes):
     if picture.__name__ in sys.argv[2:] or not sys.argv[2:]:
         save(picture(), folder / f"{picture.__name__}.png")

@@ -61,6 +61,25 @@ class Box:
         end = solve_ivp(rate, (0, span), torus(np.zeros(2)), "DOP853", rtol=1e-10, atol=1e-11).y[:, -1]
         return abs(end - torus(FREQUENCIES * span)).max()
 
+    def drawn(self, torus, times=(0, 2, 4, 6)):
+        """The vorticity and the streamlines at these times, interpolated to a fine mesh. Returns the first axes."""
+        from matplotlib.figure import Figure
+        from scipy.signal import resample
+
+        figure = Figure((2.6 * len(times) + 0.8, 2.9), layout="constrained")
+        panels, x = figure.subplots(1, len(times), sharey=True), np.linspace(0, 2 * np.pi, 160, endpoint=False)
+        vorticity = torus(np.outer(FREQUENCIES, times)).reshape(self.side, self.side, -1)
+        stream = fft.ifftn(fft.fftn(vorticity, axes=(0, 1)) / np.maximum(self.squares, 1), axes=(0, 1)).real
+        vorticity, stream = (resample(resample(each, len(x)), len(x), axis=1).T for each in (vorticity, stream))
+        limit = abs(vorticity).max()
+        for ax, t, spin, lines in zip(panels, times, vorticity, stream, strict=True):
+            colours = ax.pcolormesh(x, x, spin, cmap="RdBu_r", vmin=-limit, vmax=limit)
+            ax.contour(x, x, lines, 10, colors="0.25", linewidths=0.5, linestyles="solid")
+            ax.set(title=f"t = {t}", xlabel="x", aspect="equal")
+        panels[0].set_ylabel("y")
+        figure.colorbar(colours, ax=panels, label="vorticity", shrink=0.85)
+        return panels[0]
+
 
 if __name__ == "__main__":
     box = Box(int(sys.argv[1]) if sys.argv[1:] else 32)

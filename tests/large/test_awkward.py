@@ -68,7 +68,7 @@ def two_waves():
     return float(abs(end - torus(5 * torus.frequencies)).max()), torus.history[-1].iterations
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_waves_whose_jacobian_is_nothing_like_its_mean(ranks):
     miss, iterations = on_ranks(ranks, two_waves)
     assert miss < 1e-4 and iterations <= 15

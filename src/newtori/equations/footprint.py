@@ -8,7 +8,7 @@ from newtori.grid import Team, memory
 
 LARGE, HUGE = 2**21, 2**25  # unknowns from which the Krylov basis is kept short, and very short
 ROOMY = 20  # iterations before a restart, once a short basis has proved too short and there is memory to spare
-_RESTARTS = {2**19: 100, LARGE: 40, 2**24: 20, 2**26: 8, math.inf: 5}  # for an applied J, below so many unknowns
+_RESTARTS = {2**19: 100, LARGE: 40, 2**24: 20, 2**26: 8, math.inf: 4}  # for an applied J, below so many unknowns
 _FLEXIBLE = 2**18  # unknowns below which it gets the flexible kind
 _USUAL_BASIS = 14, 22  # vectors that a solve takes if it may have more, for a stored J and an applied one
 _VECTORS = 12  # beside the basis: the torus, its residual, the border and the buffers of the FFT
@@ -67,9 +67,10 @@ def _fine_level(equation: Equation) -> float:
 def shortage(equation: Equation, team: Team, shape: Sequence[int], share: float = 1.0, is_check: bool = False) -> str:
     """A message if this share of a solve on such a grid would not fit in memory; else empty. Collective.
 
-    The preconditioner of a large system is not counted in full, since it is made smaller if it does not fit.
+    The preconditioner of a large system is not counted in full, since it is made smaller if it does not fit. By the
+    time of the verdict it has its memory already.
     """
     needed = bytes_needed(equation, math.prod(map(float, shape)), len(shape), team.size, is_check)
     if equation.is_large and not equation.has_full_mean:
-        needed -= 0.75 * team.size * _fine_level(equation)
+        needed -= (1 if is_check else 0.75) * team.size * _fine_level(equation)
     return memory.shortage(team, share * needed, len(shape) <= 1 and not equation.is_large)

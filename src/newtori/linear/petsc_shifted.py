@@ -7,6 +7,8 @@ taken that does well on a trial vector.
 from __future__ import annotations
 
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from newtori.linear.petsc import library
 PREFIX = "shifted_"
 _TRIAL, _TRIAL_ITERATIONS = 1e-4, 40  # by which GMRES must lower the error of a trial vector, and how soon
 _ILU_ITERATIONS = 6  # that count as quick
+_WEAK, _ROUGH = 8, 1e-3  # iterations beyond which one application is too rough, as near a resonance; and the aim then
 _ACCURACY, _MOST_ITERATIONS = 1e-11, 300  # of a solve that is not rough
 _COARSEST = 1200  # states, up to which a level is factored
 _BYTES = 75  # for each entry of a matrix, with its incomplete factors
@@ -43,6 +46,7 @@ class ShiftedKsp:
         petsc, self.name, self._objects = library(), name, list[Any]()
         weakref.finalize(self, _destroy, self._objects)
         self.bytes, self._is_complex, self._iterates = 0, np.iscomplexobj(matrix), False
+        self._is_weak = False
         self._ksp = self._kept(petsc.KSP().create(petsc.COMM_SELF))
         self._pc = self._kept(self._ksp.getPC())
         self._ksp.setOperators(mat := self._mat(matrix, in_blocks))
@@ -86,8 +90,19 @@ class ShiftedKsp:
         return self._each(columns, is_rough=False)
 
     def roughly(self, columns: np.ndarray) -> np.ndarray:
-        """By one application of the preconditioner, unless the user has named a Krylov method."""
-        return self._each(columns, is_rough=True)
+        """By one application of the preconditioner; or by iterations, if that is too weak or the user asks for them."""
+        if not self._is_weak:
+            return self._each(columns, is_rough=True)
+        with self._aiming_at(_ROUGH, _TRIAL_ITERATIONS):
+            return self._each(columns, is_rough=True)
+
+    @contextmanager
+    def _aiming_at(self, accuracy: float, most: int) -> Iterator[None]:
+        self._ksp.setTolerances(rtol=accuracy, max_it=most)
+        try:
+            yield
+        finally:
+            self._ksp.setTolerances(rtol=_ACCURACY, max_it=_MOST_ITERATIONS)
 
     def _each(self, columns: np.ndarray, is_rough: bool) -> np.ndarray:
         if np.iscomplexobj(columns) and not self._is_complex:
@@ -106,13 +121,12 @@ class ShiftedKsp:
     def _passes(self, matrix: Any, most: int) -> bool:
         """Whether so many iterations do for a vector that is smooth as well as rough. ILU fails on the smooth part."""
         vector = np.random.default_rng(0).uniform(0, 1, matrix.shape[0])
-        self._ksp.setTolerances(rtol=_TRIAL, max_it=most)
         try:
-            miss = np.linalg.norm(self.solve(matrix @ vector) - vector) / np.linalg.norm(vector)
+            with self._aiming_at(_TRIAL, most):
+                miss = np.linalg.norm(self.solve(matrix @ vector) - vector) / np.linalg.norm(vector)
         except library().Error:
             return False
-        finally:
-            self._ksp.setTolerances(rtol=_ACCURACY, max_it=_MOST_ITERATIONS)
+        self._is_weak = self._iterates = self._ksp.getIterationNumber() > _WEAK
         return bool(miss < 100 * _TRIAL)
 
     def _set_levels(self, matrix: Any, interpolations: list[Any]) -> None:
