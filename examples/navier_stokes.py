@@ -66,7 +66,7 @@ class Box:
         from matplotlib.figure import Figure
         from scipy.signal import resample
 
-        figure = Figure((2.6 * len(times) + 0.8, 2.9), layout="constrained")
+        figure = Figure((2.6 * len(times) + 0.8, 3.3), layout="constrained")
         panels, x = figure.subplots(1, len(times), sharey=True), np.linspace(0, 2 * np.pi, 160, endpoint=False)
         vorticity = torus(np.outer(FREQUENCIES, times)).reshape(self.side, self.side, -1)
         stream = fft.ifftn(fft.fftn(vorticity, axes=(0, 1)) / np.maximum(self.squares, 1), axes=(0, 1)).real

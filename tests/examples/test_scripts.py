@@ -22,7 +22,8 @@ def test_every_example_is_named_by_a_test_or_is_the_model_of_one_that_is():
 
 def test_the_gallery_draws_its_pictures_into_the_directory_given(tmp_path):
     published = {path: path.stat().st_mtime_ns for path in (ROOT / "docs" / "images").iterdir()}
-    names = sorted(path.stem for path in published if path.stem != "lunar_transfer")  # which has a test of its own
+    own_tests = ("lunar_transfer", "navier_stokes")
+    names = sorted(path.stem for path in published if path.stem not in own_tests)
     done = python(EXAMPLES / "gallery.py", tmp_path / "new", *names)
     assert done.returncode == 0, done.stderr
     drawn = sorted((tmp_path / "new").iterdir())

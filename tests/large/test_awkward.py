@@ -1,11 +1,13 @@
 """Large systems that are neither diffusive nor nearly linear."""
 
+import runpy
+
 import numpy as np
 import pytest
 from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
-from support import on_ranks
+from support import EXAMPLES, on_ranks
 
 import newtori
 from newtori.equations import scales
@@ -102,3 +104,9 @@ def test_a_simulator_that_is_given_as_a_map_is_not_probed_column_by_column():
     torus = newtori.solve(ForcedMap(simulator, n, frequencies=1.0), mean=np.zeros(n))
     assert len(calls) < 30_000
     assert simulator(torus(0.3), [0.3]) == pytest.approx(torus(1.3), abs=1e-9)
+
+
+def test_the_unstable_torus_on_a_ring_has_its_frequencies_and_exponent():
+    ring = runpy.run_path(str(EXAMPLES / "kuramoto_ring.py"))["solved"](modes=15, tolerance=1e-9)
+    assert ring.frequencies == pytest.approx([0.050118634560, 0.385031877734], abs=1e-8)
+    assert ring.stability(1).exponents[0] == pytest.approx(0.3279, abs=1e-4)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from batches import batched
 from scipy.integrate import solve_ivp
-from support import EXAMPLES, RANKS, solved
+from support import EXAMPLES, RANKS, on_ranks, solved
 
 import newtori
 from newtori.files.case import read_case
@@ -57,23 +57,12 @@ def test_the_brusselators_torus_attracts_at_the_known_rates(ranks):
     assert (misses < [1e-5, 1e-4, 1e-4, 1e-3, 1e-3]).all(), misses
 
 
-def flames():
-    ring = example("kuramoto_ring.py")["solved"](modes=15, tolerance=1e-9)
-    antisymmetric = newtori.solve(KuramotoSivashinsky(40.95, 16), whole=True, tolerance=1e-8)
-    return ring.frequencies.tolist(), ring.stability(1).exponents[0], antisymmetric.shift[0]
-
-
-flame = batched(flames)
-
-
-def test_the_unstable_torus_on_a_ring_has_its_frequencies_and_exponent(ranks):
-    frequencies, exponent, _ = flame(ranks)
-    assert frequencies == pytest.approx([0.050118634560, 0.385031877734], abs=1e-8)
-    assert exponent == pytest.approx(0.3279, abs=1e-4)
+def flame():
+    return newtori.solve(KuramotoSivashinsky(40.95, 16), whole=True, tolerance=1e-8).shift[0]
 
 
 def test_the_built_in_kuramoto_sivashinsky_has_the_same_shift_as_a_whole_torus(ranks):
-    shift = flame(ranks)[2]
+    shift = on_ranks(ranks, flame)
     assert min(shift, 2 * np.pi - shift) == pytest.approx(0.5914050029, abs=1e-7)
 
 

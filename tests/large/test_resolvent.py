@@ -152,3 +152,11 @@ def test_a_case_file_names_its_resolvent(tmp_path):
     right, wrong = (command("solve", f"{name}.toml", "-o", f"{name}.h5", cwd=tmp_path) for name in ("right", "wrong"))
     assert right.returncode == 0 and newtori.load(tmp_path / "right.h5")(np.zeros(2))[0] == pytest.approx(2 / 5)
     assert wrong.returncode == 2 and "wrong (system.resolvent)" in wrong.stderr
+
+
+def test_the_stirred_box_is_drawn_at_each_time():
+    box = runpy.run_path(str(EXAMPLES / "navier_stokes.py"))["Box"](8)
+    torus = box.solved(tolerance=1e-3)
+    ax = box.drawn(torus, times=(0, 3))
+    assert [each.get_title() for each in ax.figure.axes[:2]] == ["t = 0", "t = 3"]
+    assert ax.collections[0].get_array()[::20, ::20].T.ravel().data == pytest.approx(torus(np.zeros(2)))

@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 import pytest
 from scipy import fft, sparse
-from support import EXAMPLES, RANKS, newtori, on_ranks, python
+from support import EXAMPLES, RANKS, newtori, on_ranks
 
 from newtori import solve
 from newtori.equations.left_side import Derivative
@@ -90,10 +90,10 @@ def test_the_user_chooses_by_petsc_options(options, name, monkeypatch):
     assert miss < 1e-8 and f"shifts by {name}" in log
 
 
-def test_a_solver_that_petsc_lacks_is_refused_by_name():
-    code = "import test_shifted; test_shifted.heated(4)"
-    done = python("-c", code, env={"PETSC_OPTIONS": "-shifted_pc_type mumsp"}, cwd=__file__.rpartition("/")[0])
-    assert "InputError: PETSc refuses the -shifted_ options" in done.stderr and "mumsp" in done.stderr.splitlines()[-1]
+def test_a_solver_that_petsc_lacks_is_refused_by_name(monkeypatch):
+    monkeypatch.setenv("PETSC_OPTIONS", "-shifted_pc_type mumsp")
+    with pytest.raises(AssertionError, match=r"InputError: PETSc refuses the -shifted_ options: .*mumsp"):
+        on_ranks(1, heated, 4)
 
 
 def test_help_lists_the_options(tmp_path):
