@@ -113,6 +113,9 @@ class FlowEquation(Equation):
         # Implicit steps need J and its factors, which are the dearer the more products J takes.
         pattern, d = self.calibration.pattern, len(start)
         products = 0 if d <= _CHEAP_J else pattern.colours.max() + 1 if pattern else d
+        if products and d <= sparsity.ALWAYS_DENSE:  # its pattern is taken to be full, but one batch gives all of J
+            entries = sparsity.mean(self, start[:, None], 0 * self.forcing[:, None]).nnz
+            products = products if 8 * entries > d * d else 0
         return bool(fastest > STIFF * max(products / FEW_PRODUCTS, 1))
 
     def _implicit_field(self, period: float) -> ImplicitField:
