@@ -10,7 +10,8 @@ LARGE, HUGE = 2**21, 2**25  # unknowns from which the Krylov basis is kept short
 ROOMY = 20  # iterations before a restart, once a short basis has proved too short and there is memory to spare
 _RESTARTS = {2**19: 100, LARGE: 40, 2**24: 20, 2**26: 8, math.inf: 4}  # for an applied J, below so many unknowns
 _FLEXIBLE = 2**18  # unknowns below which it gets the flexible kind
-_USUAL_BASIS = 14, 22  # vectors that a solve takes if it may have more, for a stored J and an applied one
+_USUAL_BASIS = 14  # Krylov vectors that a solve takes if it may have more
+_USUAL_LARGE_BASIS = 22  # the same for an applied J
 _VECTORS = 12  # beside the basis: the torus, its residual, the border and the buffers of the FFT
 _COARSE = 16 * 24**2  # bytes for each point in the coarse level of the two-level preconditioner, typically
 _SHIFTS, _FILL = 25, 250  # of its fine level, and the bytes that each takes for an entry of J, typically
@@ -39,7 +40,8 @@ def bytes_needed(equation: Equation, points: float, axes: int, ranks: int = 1, i
     if equation.is_large and not is_check:
         points *= check_growth(equation, points, axes) ** axes
     restart, is_flexible = basis(d * points, equation.is_large)
-    vectors = 8 * d * points * (_VECTORS + (1 + is_flexible) * min(restart + 4, _USUAL_BASIS[equation.is_large]))
+    usual = _USUAL_LARGE_BASIS if equation.is_large else _USUAL_BASIS
+    vectors = 8 * d * points * (_VECTORS + (1 + is_flexible) * min(restart + 4, usual))
     if equation.is_large:
         coarse = _COARSE * points * (axes > len(equation.forcing))
         return vectors + coarse + ranks * (_LIBRARIES + _fine_level(equation))

@@ -54,7 +54,7 @@ class MapEquation(Equation):
 
     @property
     def is_black_box(self) -> bool:
-        """So is a large map that takes one point at a time, unless its J is known to be sparse."""
+        """Also true of a large map that is called one point at a time, unless its J is known to be sparse."""
         own, pattern = self.calibration.function, self.calibration.pattern
         is_slow = bool(own and own.function.pointwise and pattern and pattern.colours.max() >= _FEW_COLUMNS)
         return super().is_black_box or (is_slow and not self.is_expensive)

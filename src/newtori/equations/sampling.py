@@ -19,10 +19,8 @@ from newtori.log import log
 
 SAMPLE = 8  # points
 NEWTON_ERROR = 1e-6  # of J, without units, that Newton's method does not notice
-FORWARD_STEP, FORWARD_ERROR = (
-    1e-7,
-    3e-5,
-)  # in the scales. The error is mostly noise, which hardly moves slow modes
+FORWARD_STEP = 1e-7  # of a forward difference, in the scales
+FORWARD_ERROR = 3e-5  # that it may give J. That is mostly rounding noise, which hardly moves the slow modes
 FLOW_SAMPLE = 48  # the same for a small flow, where they cost no more, and a fast passage may affect only some
 
 

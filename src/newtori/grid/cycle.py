@@ -74,9 +74,12 @@ class Cycle:
     def following(cls, layout: Layout, shift: np.ndarray) -> Cycle:
         return cls(layout, *choose_cycle(shift, layout.modes, stride_of(layout)))
 
-    def __init__(self, layout: Layout, p: np.ndarray, length: int, fastest: float = math.inf, a: int = 0) -> None:
-        """Only the modes with |k·p| ≤ `fastest` are `carried` onto the cycle, which must tell them apart."""
-        team, a = layout.team, a or stride_of(layout)
+    def __init__(self, layout: Layout, p: np.ndarray, length: int, fastest: float = math.inf, stride: int = 0) -> None:
+        """Only the modes with |k·p| ≤ `fastest` are `carried` onto the cycle, which must tell them apart.
+
+        The `stride` is the factor a of its length, by default `stride_of(layout)`.
+        """
+        team, a = layout.team, stride or stride_of(layout)
         self.layout, self.length, self._p, self._fastest = layout, length, p, fastest
         b = self.length // a
         row_bounds, column_bounds = split(a, team.size), split(b, team.size)

@@ -234,7 +234,7 @@ class Team:
 
     @cached_property
     def cores(self) -> int:
-        """That this rank owns. Ranks of the job that are not in this team are taken to share its machine evenly."""
+        """How many cores this rank owns: at most an even share among all the job's ranks on its machine."""
         own = self._places[self.rank]
         others = int(os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") or os.environ.get("MPI_LOCALNRANKS") or 0)
         fair = max((os.cpu_count() or 1) // max(others, 1), 1)

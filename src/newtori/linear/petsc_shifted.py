@@ -45,8 +45,9 @@ class ShiftedKsp:
     def __init__(self, matrix: Any, name: str, in_blocks: bool = True) -> None:
         petsc, self.name, self._objects = library(), name, list[Any]()
         weakref.finalize(self, _destroy, self._objects)
-        self.bytes, self._is_complex, self._iterates = 0, np.iscomplexobj(matrix), False
-        self._is_weak = False
+        self.bytes, self._is_complex = 0, np.iscomplexobj(matrix)
+        self._has_chosen_method = False  # whether the user has named a Krylov method
+        self._is_weak = False  # whether one application of the preconditioner proved too rough
         self._ksp = self._kept(petsc.KSP().create(petsc.COMM_SELF))
         self._pc = self._kept(self._ksp.getPC())
         self._ksp.setOperators(mat := self._mat(matrix, in_blocks))
@@ -61,7 +62,7 @@ class ShiftedKsp:
         self._pc.setType("lu")
         self._ksp.setOptionsPrefix(PREFIX)
         self._ksp.setFromOptions()
-        self.name, self._iterates = self._pc.getType(), options.hasName("ksp_type")
+        self.name, self._has_chosen_method = self._pc.getType(), options.hasName("ksp_type")
         self._ksp.setUp()
         if self._pc.getFactorSolverType() == "mumps" and self._factors().getMumpsInfog(1) in _MUMPS_OUT_OF_MEMORY:
             raise MemoryError
@@ -111,7 +112,7 @@ class ShiftedKsp:
         for row in rows.view(float):
             interruption.check()
             self._b.array[:] = row
-            if is_rough and not self._iterates:
+            if is_rough and not (self._has_chosen_method or self._is_weak):
                 self._pc.apply(self._b, self._x)
             else:
                 self._ksp.solve(self._b, self._x)
@@ -126,7 +127,7 @@ class ShiftedKsp:
                 miss = np.linalg.norm(self.solve(matrix @ vector) - vector) / np.linalg.norm(vector)
         except library().Error:
             return False
-        self._is_weak = self._iterates = self._ksp.getIterationNumber() > _WEAK
+        self._is_weak = self._ksp.getIterationNumber() > _WEAK
         return bool(miss < 100 * _TRIAL)
 
     def _set_levels(self, matrix: Any, interpolations: list[Any]) -> None:

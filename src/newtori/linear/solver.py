@@ -115,7 +115,7 @@ class LinearSolver:
             factors = self._factors
             assert factors
             level, levels, cost, slow = factors.level, factors.levels, math.ceil(factors.cost), factors.slow
-            worth_more = max(cost, factors.cost_of_more)
+            worth_more = max(cost, factors.cost_of_next_level)
             can_change = level + 1 < levels or (brief and levels > 1)
             allowed = min(limit, max(BEFORE_ENLARGING, 0 if brief else cost)) if can_change else limit
             allowed = allowed if brief else max(allowed, factors.most_iterations)
@@ -212,7 +212,7 @@ class LinearSolver:
             ),
         )
         with profiling.phase("orthogonalisation"), np.errstate(all="ignore"):
-            if factors.goes_left and checked:
+            if factors.acts_from_left and checked:
                 solution, count, residual = self._from_left(operator, precondition, right, goal, limit, basis[0])
             else:
                 solution, count, residual = self.krylov.solve(operator.apply, precondition, right, goal, limit, *basis)

@@ -58,7 +58,8 @@ class Experience:
         top = max(tried)
         has_paid = top == level and all(tried[level] <= 0.9 * tried[each] for each in tried if each < level)
         if top + 1 < levels and (has_paid or (has_stalled and min(tried.values()) > HOPELESS)):
-            return min(top + 1 + (top == 0 and tried[top] > HOPELESS / 2), levels - 1)
+            skips_second = top == 0 and tried[top] > HOPELESS / 2
+            return min(top + (2 if skips_second else 1), levels - 1)
         fastest = min(tried, key=tried.__getitem__)
         return fastest if tried[fastest] < 0.7 * tried[level] else level
 
@@ -67,12 +68,12 @@ class Preconditioner:
     """An approximate inverse, which outlives the operator that it was made from. Both calls are collective."""
 
     cost: float  # of `factor`, in GMRES iterations; a constant, so that runs repeat exactly
-    cost_of_more = 0.0  # the same at the next level of effort, if that is far more
+    cost_of_next_level = 0.0  # the same at the next level of effort, if that is far more
     reach: float  # how far the torus may move before a new factorization is certain to pay
     levels = 1  # of effort
     slow = 3.0  # iterations a digit, above which its next factorization takes a higher level
     most_iterations = 0  # that GMRES may take with fresh factors, if that is more than usual
-    goes_left = False  # whether GMRES should apply it after the operator, and not before
+    acts_from_left = False  # whether GMRES should apply it after the operator, and not before
     operator: Operator | None = None  # the one being solved, for the time of a solve
 
     def __init__(self, level: int = 0, experience: Experience | None = None) -> None:

@@ -67,9 +67,6 @@ class Shifts:
     def __str__(self) -> str:
         return f"{len(self._groups)} shifts by {' and '.join(sorted(self._names))}"
 
-    def __len__(self) -> int:
-        return len(self._groups)
-
     def add_solution(self, series: np.ndarray, result: np.ndarray) -> None:
         """result += (zM − mean J)⁻¹ series, mode by mode."""
         d = len(series)

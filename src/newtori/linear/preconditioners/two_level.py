@@ -25,7 +25,7 @@ FIRST_COARSE = 2  # level of effort from which an operator without a border gets
 VERY_SLOW = 8.0  # iterations a digit from which it takes a level that doubles the cost of each
 LEAN_FROM = 2**19  # entries of the projected J, from which its factors are lean, except at the highest level
 NOISY = 1e-7  # rounding error of J from which it would slow right-preconditioned GMRES
-FEWEST = 8  # directions, below which a coarse level is not made smaller to fit in memory
+FEWEST_DIRECTIONS = 8  # below which a coarse level is not made smaller to fit in memory
 
 
 class TwoLevel(Preconditioner):
@@ -38,21 +38,22 @@ class TwoLevel(Preconditioner):
         self.reach = 0.02 * max(Decay(state).size, 1.0)
         rough, d = coarsened(state, coarse.ACCURACY[self.level] / 10), operator.dimension
         mean = means.of(rough, self.level, self.experience)
-        self.goes_left = mean.rounding > NOISY
+        self.acts_from_left = mean.rounding > NOISY
         self._basis = self._dual = np.empty((d, 0))
         self._coarse: Preconditioner | None = None
         # Without a border there is no neutral direction, and the mean of J may do alone.
         if operator.border.count or self.level >= FIRST_COARSE:
             self._factor_largest_coarse(operator, rough, mean)
         self.slow = TwoLevel.slow if operator.border.count and not self.level else VERY_SLOW
-        self.cost_of_more = coarse.MOST / 3 * (self.level + 1 >= FIRST_COARSE)  # each direction takes a product
+        if self.level + 1 >= FIRST_COARSE:  # each of its directions takes a product with J
+            self.cost_of_next_level = coarse.MOST / 3
         r = self._basis.shape[1]
         self.cost = TwoLevel.cost + r * r / (d + 16)  # the coarse factors take r³ a point, and an iteration d
         # With every direction in it, what is left are some dozens of outliers at the cut, which a restart would forget.
         self.most_iterations = 100 if r == d else 0 if r else 60
         image = self._basis if operator.left_side.mass is None or not r else np.linalg.qr(self._dual)[0]
         self._fine = mean.fine_level(operator, self._basis, image, self.level) if r < d else None
-        self.cost += self._fine.cost if self._fine is not None else 0.0
+        self.cost += self._fine.cost if self._fine else 0.0
         log.debug("two levels: %d directions and %s", r, self._fine or "no shifts")
 
     def apply(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
@@ -64,7 +65,7 @@ class TwoLevel(Preconditioner):
             real_times(self._basis, solution, result)
         else:
             result[...] = 0
-        if self._fine is not None:
+        if self._fine:
             if self._coarse:
                 assert self.operator
                 self.operator.apply_to(result, extras, rest := np.empty_like(series))
@@ -83,7 +84,7 @@ class TwoLevel(Preconditioner):
             try:
                 return self._factor_coarse(operator, known)
             except TooLarge as lack:
-                if (most := int(0.7 * min(known.basis.shape[1], most))) < FEWEST:
+                if (most := int(0.7 * min(known.basis.shape[1], most))) < FEWEST_DIRECTIONS:
                     raise
                 log.debug("the coarse level is cut to %d directions, as %s", most, lack)
                 known = self._coarse = None
