@@ -118,7 +118,7 @@ def test_one_eigendecomposition_solves_with_any_matrix_at_every_shift(kind, seed
     equation, random = solved(kind, None)._state.equation, np.random.default_rng(seed)
     matrix, mass = random.standard_normal((D, D)) - 12 * np.eye(D), equation.left_side.times_mass(np.eye(D))
     z, right = 5j * random.standard_normal(4), random.standard_normal((D, 4)) + 1j * random.standard_normal((D, 4))
-    found = modal.decomposed(equation, lambda vectors: matrix @ vectors, 0, None).solve(equation, z, right)
+    found = modal.decomposed(equation, lambda vectors: matrix @ vectors, None).solve(equation, z, right)
     assert abs(z * (mass @ found) - matrix @ found - right).max() < 1e-5
 
 

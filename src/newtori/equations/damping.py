@@ -31,6 +31,7 @@ class Damped(Linearization):
     def __init__(self, inner: Linearization, invariants: Scaled) -> None:
         self.inner: Linearization = inner.inner if isinstance(inner, Damped) else inner
         self.dimension, self.count, self.is_matrix_free = inner.dimension, inner.count, inner.is_matrix_free
+        self._invariants = invariants
         self._left, self._rows = RATE * invariants.left, invariants.gradients.T
 
     def apply(self, vectors: np.ndarray, results: np.ndarray, at: slice = slice(None)) -> None:
@@ -40,6 +41,9 @@ class Damped(Linearization):
 
     def raise_failure(self) -> None:
         self.inner.raise_failure()
+
+    def around(self, plain: Linearization) -> Linearization:
+        return Damped(self.inner.around(plain), self._invariants)
 
     def assembled(self) -> np.ndarray:
         return self.inner.assembled() - (self._left @ (self._rows @ np.eye(self.dimension)))[..., None]

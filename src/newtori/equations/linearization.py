@@ -1,6 +1,9 @@
 """The derivative J of a system at some points, as something to apply."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from copy import copy
 from functools import reduce
 from typing import Any
 
@@ -33,6 +36,10 @@ class Linearization:
 
     def raise_failure(self) -> None:
         """Raises what the user's code raised in an application, if it did."""
+
+    def around(self, plain: Linearization) -> Linearization:
+        """What this one adds to the system's J, as a damping or a shift, added to its `plain` J at other points."""
+        return plain
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         results = np.empty(vectors.shape)
@@ -134,6 +141,11 @@ class Shifted(Linearization):
 
     def raise_failure(self) -> None:
         self.inner.raise_failure()
+
+    def around(self, plain: Linearization) -> Linearization:
+        other = copy(self)
+        other.inner, other.count = self.inner.around(plain), plain.count
+        return other
 
     def assembled(self) -> np.ndarray:
         return self.of(self.inner.assembled(), None if self.mass is None else self.mass.toarray())

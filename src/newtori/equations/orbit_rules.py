@@ -93,9 +93,7 @@ class HermiteSimpson(OrbitRule):
     def __init__(
         self, layout: Layout, shift: np.ndarray, frequency_scale: float, jacobian: Harmonics, level: int, is_lean: bool
     ) -> None:
-        base = int((abs(shift) * layout.modes).argmax())
-        turns = _turns(np.delete(shift, base) / abs(shift[base]), tuple(np.delete(layout.modes, base)))
-        p, fundamental = np.rint(turns * shift / abs(shift[base])).astype(np.int64), abs(shift[base]) / turns
+        p, fundamental = closed_line(layout, shift)
         fastest, stride = abs(p * layout.modes).max(), stride_of(layout)
         if is_lean:
             fastest = min(1.2 * abs(p) @ layout.modes, _fastest_needed(jacobian, shift, frequency_scale) / fundamental)
@@ -127,6 +125,15 @@ class HermiteSimpson(OrbitRule):
         weighed = [series * ((1 + 4 * half + half**2) * h / 6), series * ((1 - half**2) * h * h / 12)]
         both = self.cycle.to_cycle(np.concatenate(weighed)).astype(self.precision, copy=False)
         return each_times(self._inverse, both[:, :d] + each_times(self._middle, both[:, d:]))
+
+
+def closed_line(layout: Layout, frequencies: np.ndarray) -> tuple[np.ndarray, float]:
+    """Integers p and a fundamental frequency whose product is near the frequencies, and for which k·p tells the
+    grid's modes apart. Raises NoCycle if the frequencies are too near a resonance."""
+    base = int((abs(frequencies) * layout.modes).argmax())
+    ratios = frequencies / abs(frequencies[base])
+    turns = _turns(np.delete(ratios, base), tuple(np.delete(layout.modes, base)))
+    return np.rint(turns * ratios).astype(np.int64), float(abs(frequencies[base]) / turns)
 
 
 def _fastest_needed(jacobian: Harmonics, shift: np.ndarray, frequency_scale: float) -> float:

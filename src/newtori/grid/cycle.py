@@ -85,7 +85,8 @@ class Cycle:
         row_bounds, column_bounds = split(a, team.size), split(b, team.size)
         rows = np.arange(*row_bounds[team.rank : team.rank + 2])
         self.points = len(rows) * b
-        self._by_rows = (len(rows), b)
+        self._by_rows, self._first = (len(rows), b), int(row_bounds[team.rank]) * b
+        self._owners = np.flatnonzero(np.diff(row_bounds))  # the ranks that have a stretch
         self._by_columns = (a, int(np.diff(column_bounds)[team.rank]))
         self._transpose = Transpose(team, row_bounds, column_bounds)
         self._twiddle = np.exp(2j * np.pi / self.length * np.outer(rows, np.arange(b)))
@@ -111,9 +112,17 @@ class Cycle:
 
     def following_stretch(self, first: np.ndarray) -> np.ndarray:
         """The value at the point after this rank's last, given that at its `first`."""
-        team = self.layout.team
-        firsts = team.allgather(first if self.points else None)
-        return next(each for each in (*firsts[team.rank + 1 :], firsts[0]) if each is not None)
+        return self.layout.team.passed_round(first, self._owners[::-1])
+
+    def from_previous_row(self, values: np.ndarray) -> np.ndarray:
+        """For each of this rank's rows of b points, the values (..., rows) of the row before it on the cycle."""
+        last = self.layout.team.passed_round(values[..., -1:], self._owners)
+        return np.concatenate([last, values[..., :-1]], axis=-1)
+
+    def angles(self) -> np.ndarray:
+        """This rank's points: (axes, points)."""
+        steps = np.outer(self._p, self._first + np.arange(self.points)) % self.length
+        return 2 * np.pi / self.length * steps
 
     def to_cycle(self, coefficients: np.ndarray) -> np.ndarray:
         """(count, rows, columns) → (points, count)."""

@@ -197,6 +197,15 @@ class Team:
         """The values of all ranks, in order, on every rank. Each must be small."""
         return [value] if self.size == 1 else self.comm.allgather(value)
 
+    def passed_round(self, array: np.ndarray, ring: np.ndarray) -> np.ndarray:
+        """The array of the rank before this one in the `ring` of ranks, whose arrays have one shape. The other ranks
+        keep their own."""
+        if len(ring) == 1 or self.rank not in ring:
+            return array
+        place, result = ring.tolist().index(self.rank), np.array(array, order="C")
+        self.comm.Sendrecv_replace(result, int(ring[(place + 1) % len(ring)]), source=int(ring[place - 1]))
+        return result
+
     def in_turn(self, value: T) -> Iterator[T]:
         """Yields each rank's value on the leader, one at a time, and nothing elsewhere. Exhaust it."""
         if not self.leads:

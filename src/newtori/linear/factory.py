@@ -13,11 +13,11 @@ class Solvers:
     """For the tori of one system, with the user's `choice` of preconditioner. Every method is collective."""
 
     def __init__(self, team: Team, choice: str = "auto") -> None:
-        self.team, self.choice, self._experience = team, choice, Experience()
+        self.team, self.choice, self.experience = team, choice, Experience()
 
     def for_newton(self) -> LinearSolver:
         """For the steps towards a torus. It uses the user's choice and no other."""
-        return LinearSolver(self.team, self.choice, self._experience, insists=True)
+        return LinearSolver(self.team, self.choice, self.experience, insists=True)
 
     @contextmanager
     def for_analysis(self, suggested: str | None = None) -> Iterator[LinearSolver]:
@@ -26,5 +26,5 @@ class Solvers:
         If that cannot be built, or misses the goal, the `suggested` kind and then the automatic ones take over. What
         such a solver learns does not bear on Newton's steps.
         """
-        with closing(LinearSolver(self.team, self.choice, copy.deepcopy(self._experience), False, suggested)) as solver:
+        with closing(LinearSolver(self.team, self.choice, copy.deepcopy(self.experience), False, suggested)) as solver:
             yield solver

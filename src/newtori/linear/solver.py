@@ -77,7 +77,7 @@ class LinearSolver:
             # New factors would be the same, so only a finer grid can do better.
             is_final = brief and operator.jacobian.is_matrix_free and self.drift < self._factors.reach / 100
             solution, count, residual = self._iterate(
-                operator, right, goal, min(limit, BEFORE_ENLARGING) if is_final else limit
+                operator, right, goal, min(limit, _briefly(BEFORE_ENLARGING, self._factors.work)) if is_final else limit
             )
             self._wasted += max(0.0, count - expected - 1)
             if residual <= 2 * goal or (is_final and residual < start):
@@ -115,10 +115,10 @@ class LinearSolver:
             factors = self._factors
             assert factors
             level, levels, cost, slow = factors.level, factors.levels, math.ceil(factors.cost), factors.slow
-            worth_more = max(cost, factors.cost_of_next_level)
+            worth_more, work = max(cost, factors.cost_of_next_level), factors.work
             can_change = level + 1 < levels or (brief and levels > 1)
             allowed = min(limit, max(BEFORE_ENLARGING, 0 if brief else cost)) if can_change else limit
-            allowed = allowed if brief else max(allowed, factors.most_iterations)
+            allowed = _briefly(allowed, work) if brief else max(allowed, factors.most_iterations)
             del factors
             # What has hardly lowered the residual is no start: it may be large along nearly singular directions.
             goes_on = lowest < WORTH_KEEPING * start
@@ -129,7 +129,8 @@ class LinearSolver:
             del solution, rest
             if brief or count < 2 * slow or (residual > 2 * goal and _stalls_at_cut(operator, best, lowest, start)):
                 break
-            known.slowness[kind, level] = count / math.log10(before / np.clip(residual, 1e-300, 0.99 * before))
+            digits = math.log10(before / np.clip(residual, 1e-300, 0.99 * before))
+            known.slowness[kind, level] = work * count / digits
             tried.add(level)
             is_done = residual <= 2 * goal
             if known.slowness[kind, level] <= slow or (is_done and count < worth_more):
@@ -266,6 +267,11 @@ class LinearSolver:
         image = np.empty_like(right)
         operator.apply(solution, image)
         return np.subtract(right, image, out=image)
+
+
+def _briefly(iterations: int, work: float) -> int:
+    """As many iterations, each of which takes this `work`, as cost about the same as so many plain ones."""
+    return max(round(iterations / work), min(iterations, BRIEF))
 
 
 def _stalls_at_cut(operator: Operator, solution: np.ndarray, residual: float, start: float) -> bool:

@@ -10,8 +10,7 @@ from newtori.equations.quantities import KernelCoordinate, Quantity, Shift
 from newtori.equations.sampling import coarsened
 from newtori.errors import NoTorus, Undefined
 from newtori.linear.factory import Solvers
-from newtori.linear.preconditioners import directions
-from newtori.linear.preconditioners.means import mean_jacobian
+from newtori.linear.preconditioners import means
 
 ABOVE_ERROR = 30  # times the residual of the guess, up to which a direction may be neutral on the torus itself
 NEUTRAL = 1e-6  # rate that counts as none even on an exact torus. A wrong guess here costs only a failed attempt
@@ -46,17 +45,17 @@ def _changes_volume(state: State) -> bool:
     return bool(abs(rough.layout.average(np.maximum(rates, -50))) > 10 * DAMPED)
 
 
-def is_worth_a_survey(state: State) -> bool:
+def is_worth_a_survey(state: State, solvers: Solvers) -> bool:
     """Whether to survey before any try. That costs a large system a solve, so the mean of its J must give a hint."""
     if state.equation.is_black_box:  # so it has no mean of J
         return False
     if not state.equation.is_large:
         return True
-    mean, left_side = mean_jacobian(coarsened(damped(state), 1e-2)), state.left_side
+    mean, left_side = means.of(coarsened(damped(state), 1e-2), solvers.experience), state.left_side
 
     def is_hinted() -> bool:
-        values = directions.slowest(mean, left_side, 8).values
-        keeps_volume = not left_side.has_multipliers and abs(mean.diagonal().sum()) <= NEUTRAL * abs(mean).sum()
+        values, growth = mean.rates()
+        keeps_volume = not left_side.has_multipliers and abs(growth) <= NEUTRAL
         return bool(keeps_volume or abs(values - left_side.symbol_at(0.0)).min(initial=1) < DAMPED / 10)
 
     return state.layout.team.lead(is_hinted)

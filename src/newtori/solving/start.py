@@ -63,7 +63,11 @@ class Start:
             target = self._closed(guess)
             origin, closure, lacking = target.origin, target.closure, lacking_unknowns(target)
             # A flat guess is too rough to show a neutral direction, unless nothing else can close the equation.
-            self.is_surveyed = may_be_conservative(target) and not guess.is_flat and continuum.is_worth_a_survey(origin)
+            self.is_surveyed = (
+                may_be_conservative(target)
+                and not guess.is_flat
+                and continuum.is_worth_a_survey(origin, self.run.solvers)
+            )
             found = continuum.survey(origin, run.solvers) if self.is_surveyed else None
             if lacking and (not found or len(found.series) < lacking):
                 found = continuum.presumed(origin, closure, run.solvers)

@@ -34,7 +34,7 @@ class Mean:
     def of(state: State) -> Mean:
         if reduction := reduction_of(state):
             return PencilMean(reduction.mean, reduction.descriptor, reduction.decay)
-        return Mean(mean_jacobian(coarsened(state, 1e-4)))
+        return Mean(mean_jacobian(coarsened(state, 1e-4), is_brief=state.equation.has_full_mean))
 
     def __matmul__(self, columns: np.ndarray) -> np.ndarray:
         return self.matrix @ columns

@@ -42,6 +42,7 @@ class Experience:
     slowness: dict[tuple[str, int], float] = field(default_factory=dict)  # iterations a digit, by kind and level
     slow_vectors: np.ndarray | None = None  # of the mean of J, from which to seek the next
     needs_long_basis: bool = False  # whether restarts have slowed GMRES
+    varies_widely: bool = False  # whether J is far from its mean in more directions than a coarse level holds
     modal: Modal | None = None  # of a full mean of J
     shifts: tuple[tuple, Factored] | None = None  # of a sparse one, after the settings that they were made for
     coarse: Projected | None = None  # J on the coarse directions
@@ -69,6 +70,7 @@ class Preconditioner:
 
     cost: float  # of `factor`, in GMRES iterations; a constant, so that runs repeat exactly
     cost_of_next_level = 0.0  # the same at the next level of effort, if that is far more
+    work = 1.0  # of an iteration with it, in those with the mean of J alone
     reach: float  # how far the torus may move before a new factorization is certain to pay
     levels = 1  # of effort
     slow = 3.0  # iterations a digit, above which its next factorization takes a higher level

@@ -71,6 +71,15 @@ def coarse_space(state: State, level: int, mean: Any, most: int = MOST) -> np.nd
     return state.layout.team.lead(basis)
 
 
+def varies_widely(state: State, mean: Any) -> bool:
+    """Whether J is far from its mean in more directions than a coarse level could hold beside its others."""
+    if (d := state.model.dimension) <= MOST or not state.layout.axes:
+        return False
+    x, theta = sampling.scattered_points(state, 3 * MOST)
+    count = state.layout.team.lead(lambda: _varying(state, x, theta, mean, np.empty((d, 0)), COUPLING[-1]).shape[1])
+    return count > MOST - SPANNING[-1]
+
+
 def _varying(
     state: State, x: np.ndarray, theta: np.ndarray, mean: Any, basis: np.ndarray, coupling: float
 ) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The mean of a large J over the torus, in the two forms that the two-level preconditioner can invert."""
 
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +11,7 @@ from newtori.grid import memory
 from newtori.linear.preconditioners import directions, modal
 from newtori.linear.preconditioners.base import Experience, Unsuitable
 from newtori.linear.preconditioners.shifts import Factored, Shifts
-from newtori.linear.resolvent import Resolvent
+from newtori.linear.resolvent import Resolvent, Solve
 
 SAMPLE = 128  # points of the torus over which J is averaged
 FEW, FEWEST = 13, 5  # the same if one matrix J takes over `MANY_COLOURS` products, and if it is full
@@ -21,9 +22,10 @@ REACH = (0.2, 0.12, 0.07, 0.04)  # of a shift, as a share of its distance to the
 
 class FineLevel(Protocol):
     cost: float  # of making it, in GMRES iterations, beyond that of sparse LU in two dimensions
+    work: float  # of applying it, in GMRES iterations, beyond that of a solve for each mode
 
     def add_solution(self, series: np.ndarray, result: np.ndarray) -> None:
-        """result += (zM − mean J)⁻¹ series, mode by mode. Local."""
+        """result += about the inverse of the operator, without its border, times the series. Collective."""
 
 
 class MeanJacobian(Protocol):
@@ -36,6 +38,12 @@ class MeanJacobian(Protocol):
     def solve(self, z: float, columns: np.ndarray) -> np.ndarray:
         """(zM − mean J)⁻¹ times real columns (d, k)."""
 
+    def implicit(self, z: float) -> Solve:
+        """(zM − L)⁻¹ for real columns, where L is the mean or, if that is quicker, any stiff part of it."""
+
+    def rates(self) -> tuple[np.ndarray, float]:
+        """Some of the eigenvalues that decay least; and the sum of all, over about the sum of their moduli."""
+
     def slowest(self, count: int) -> np.ndarray:
         """Real vectors, up to `count` or one more, that span the eigenvectors which decay least."""
 
@@ -44,13 +52,13 @@ class MeanJacobian(Protocol):
         orthonormal basis `image`."""
 
 
-def of(state: State, level: int, experience: Experience) -> MeanJacobian:
+def of(state: State, experience: Experience) -> MeanJacobian:
     """By its eigenvectors if sparse factors cannot be had or would be full, and else as a matrix. Collective."""
     team = state.layout.team
     if state.equation.has_full_mean:
         product = damping.mean_product(state, *sampling.on_lattice(state, FEWEST))
         with team.agreement():
-            experience.modal = modal.decomposed(state.equation, product, level, experience.modal)
+            experience.modal = modal.decomposed(state.equation, product, experience.modal)
         if not team.any(experience.modal is None) and experience.modal:
             return FullMean(state, experience.modal, product)
     return SparseMean(state, mean_jacobian(state, is_brief=True), experience)
@@ -61,7 +69,8 @@ def mean_jacobian(state: State, is_brief: bool = False) -> Any:
 
     If it `is_brief`, a J that takes many products is sampled at only a few points.
     """
-    colours = state.calibration.pattern.colours.max() + 1 if state.calibration.pattern else 0
+    pattern = state.calibration.pattern
+    colours = pattern.colours.max() + 1 if pattern else state.model.dimension * state.equation.has_full_mean
     if is_brief and colours > MANY_COLOURS:
         x, theta = sampling.on_lattice(state, FEWEST if colours > sparsity.ALWAYS_DENSE else FEW)
     else:
@@ -83,6 +92,13 @@ class SparseMean:
 
     def solve(self, z: float, columns: np.ndarray) -> np.ndarray:
         return Resolvent(self._matrix, self._left_side.mass).at(z).solve(columns)
+
+    def implicit(self, z: float) -> Solve:
+        return Resolvent(self._matrix, self._left_side.mass).at(z).roughly
+
+    def rates(self) -> tuple[np.ndarray, float]:
+        values = directions.slowest(self._matrix, self._left_side, 8).values
+        return values, float(self._matrix.diagonal().sum() / (abs(self._matrix).sum() or 1))
 
     def slowest(self, count: int) -> np.ndarray:
         known = self._experience
@@ -129,6 +145,15 @@ class FullMean:
 
     def solve(self, z: float, columns: np.ndarray) -> np.ndarray:
         return self._modal.solve(self._equation, np.full(columns.shape[1], z + 0j), columns + 0j).real.copy()
+
+    def implicit(self, z: float) -> Solve:
+        if not self._equation.model.resolvent:
+            return partial(self.solve, z)
+        return lambda columns: self._equation.resolved(np.full(columns.shape[1], z + 0j), columns + 0j).real
+
+    def rates(self) -> tuple[np.ndarray, float]:
+        values = self._modal.values
+        return values, float(values.real.sum() / (abs(values).sum() or 1))
 
     def slowest(self, count: int) -> np.ndarray:
         return self._modal.slowest(self._equation, count)

@@ -18,8 +18,7 @@ from newtori.equations.linearization import Shifted
 from newtori.equations.sparsity import Product
 from newtori.models.complex_states import on_pairs
 
-RANKS = (32, 96, 256, 448, 640, 1024, 1536)  # numbers of slow directions that are tried in turn
-MOST = (640, 640, 1024, 1536)  # at each level of effort
+RANKS = (32, 96, 256, 448, 640)  # numbers of slow directions that are tried in turn
 NEGLIGIBLE = 0.1  # share of zM − L by which the mean of J may differ from L in the directions that are left to that
 STALE = 0.15  # by which the inverse may have come to miss a slow vector, before it is taken anew
 _LEAST_DIVISOR = 1e-3  # a nearer eigenvalue of the mean is the coarse level's to deal with
@@ -37,7 +36,6 @@ class Modal:
     right: np.ndarray  # (d, r), real
     left: np.ndarray  # (r, d)
     slow: np.ndarray | None  # (d, at least r): the orthonormal directions of L, if there is a resolvent
-    level: int
     miss: float = 0.0  # of `missed`, when it was new
 
     def __deepcopy__(self, memo: Any) -> Self:
@@ -74,16 +72,13 @@ class Modal:
         return chosen.astype(float) / np.linalg.norm(chosen, axis=0)
 
 
-def decomposed(equation: Equation, product: Product, level: int, known: Modal | None) -> Modal | None:
+def decomposed(equation: Equation, product: Product, known: Modal | None) -> Modal | None:
     """For the mean of J with this `product`: the `known` one while it serves. None if no eigenvectors do. Local."""
     d, has_resolvent = equation.dimension, bool(equation.model.resolvent)
     known = known if known and len(known.right) == d else None
-    is_large_enough = known and (MOST[known.level] >= MOST[level] or not has_resolvent)
-    if known and is_large_enough and known.missed(equation, product) <= known.miss + STALE:
+    if known and known.missed(equation, product) <= known.miss + STALE:
         return known
-    slow, basis = (
-        _slow(equation, product, MOST[level], known.slow if known else None) if has_resolvent else (None, np.eye(d))
-    )
+    slow, basis = _slow(equation, product, known.slow if known else None) if has_resolvent else (None, np.eye(d))
     images, dual = product(basis), basis.T
     if equation.left_side.mass is not None:
         weighed = equation.left_side.times_mass(basis)
@@ -94,9 +89,7 @@ def decomposed(equation: Equation, product: Product, level: int, known: Modal | 
     interruption.check()
     values, vectors = np.linalg.eig(matrix + _SPLIT * np.random.default_rng(0).standard_normal(matrix.shape))
     vectors = np.where(values.imag < 0, -vectors.imag, vectors.real)
-    found = Modal(
-        values + 0j, basis @ vectors if has_resolvent else vectors, np.linalg.solve(vectors, dual), slow, level
-    )
+    found = Modal(values + 0j, basis @ vectors if has_resolvent else vectors, np.linalg.solve(vectors, dual), slow)
     single = replace(found, right=found.right.astype(np.float32), left=found.left.astype(np.float32))
     found, single = (replace(each, miss=each.missed(equation, product)) for each in (found, single))
     found = single if abs(single.miss - found.miss) < _ROUNDING and _rounding(single) < _ROUNDING else found
@@ -109,7 +102,7 @@ def _rounding(modal: Modal) -> float:
     return float(np.finfo(modal.left.dtype).eps * np.linalg.norm(terms) / np.sqrt(len(terms)))
 
 
-def _slow(equation: Equation, product: Product, most: int, known: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def _slow(equation: Equation, product: Product, known: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """The slowest directions of L that are known by now, and as many of them as J needs."""
     d, z, times_mass = equation.dimension, equation.left_side.beside_neutral, equation.left_side.times_mass
     known = np.empty((d, 0)) if known is None else known
@@ -117,7 +110,7 @@ def _slow(equation: Equation, product: Product, most: int, known: np.ndarray | N
     def filtered(vectors: np.ndarray) -> np.ndarray:
         return equation.resolved(np.full(vectors.shape[1], z + 0j), vectors + 0j).real.copy()
 
-    for rank in sorted({min(each, most, d) for each in RANKS}):
+    for rank in sorted({min(each, d) for each in RANKS}):
         if rank > known.shape[1]:  # subspace iteration, which leaves the slower directions first
             more = np.random.default_rng(rank).standard_normal((d, rank - known.shape[1]))
             for _ in range(2):
@@ -137,7 +130,7 @@ class EachMode:
     """That inverse for each of this rank's modes, outside the orthonormal `basis`, whose image under M has the basis
     `image`. The operator may be that of a bundle."""
 
-    cost = 0.0
+    cost, work = 0.0, 0.0
 
     def __init__(self, operator: Operator, modal: Modal, basis: np.ndarray, image: np.ndarray) -> None:
         assert operator.state

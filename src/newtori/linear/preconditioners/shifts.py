@@ -46,6 +46,8 @@ class Shifts:
     Modes are sorted by their angle |k·shift|, for a map modulo 2π. Collective to make, and local to apply.
     """
 
+    work = 0.0
+
     def __init__(self, operator: Operator, known: Factored, basis: np.ndarray, image: np.ndarray) -> None:
         layout, self._left_side, self._basis, self._range = operator.layout, operator.left_side, basis, image
         self._known, self._kept = known, np.flatnonzero(layout.kept)

@@ -1,8 +1,8 @@
 """The preconditioner of large systems, which only ever applies J.
 
 Small divisors live in a few slow directions, where J varies over the torus. The coarse level projects the whole
-bordered operator on those, and factors it by the orbit LU. The fine level corrects what that leaves with the mean of J.
-Each `level` of effort takes more directions and closer shifts.
+bordered operator on those, and factors it by the orbit LU. The fine level corrects what that leaves with the mean of J,
+or by steps in time where J is far from that. Each `level` of effort takes more directions and closer shifts.
 """
 
 from dataclasses import replace
@@ -19,12 +19,14 @@ from newtori.linear.preconditioners import coarse, means
 from newtori.linear.preconditioners.base import Preconditioner, TooLarge, Unsuitable
 from newtori.linear.preconditioners.dense import Dense
 from newtori.linear.preconditioners.orbit import LeanOrbit, Orbit
+from newtori.linear.preconditioners.sweep import Sweep
 from newtori.log import log
 
 FIRST_COARSE = 2  # level of effort from which an operator without a border gets coarse directions
 VERY_SLOW = 8.0  # iterations a digit from which it takes a level that doubles the cost of each
 LEAN_FROM = 2**19  # entries of the projected J, from which its factors are lean, except at the highest level
 NOISY = 1e-7  # rounding error of J from which it would slow right-preconditioned GMRES
+SHORTER_STEPS = 0.7  # of a sweep, at each further level
 FEWEST_DIRECTIONS = 8  # below which a coarse level is not made smaller to fit in memory
 
 
@@ -37,12 +39,13 @@ class TwoLevel(Preconditioner):
             raise Unsuitable("it needs the equations")
         self.reach = 0.02 * max(Decay(state).size, 1.0)
         rough, d = coarsened(state, coarse.ACCURACY[self.level] / 10), operator.dimension
-        mean = means.of(rough, self.level, self.experience)
+        mean = means.of(rough, self.experience)
         self.acts_from_left = mean.rounding > NOISY
         self._basis = self._dual = np.empty((d, 0))
         self._coarse: Preconditioner | None = None
-        # Without a border there is no neutral direction, and the mean of J may do alone.
-        if operator.border.count or self.level >= FIRST_COARSE:
+        sweep = self._sweep(operator, rough, mean) if self.level >= FIRST_COARSE else None
+        # Without a border there is no neutral direction, and the fine level may do alone.
+        if operator.border.count or (self.level >= FIRST_COARSE and not sweep):
             self._factor_largest_coarse(operator, rough, mean)
         self.slow = TwoLevel.slow if operator.border.count and not self.level else VERY_SLOW
         if self.level + 1 >= FIRST_COARSE:  # each of its directions takes a product with J
@@ -52,8 +55,10 @@ class TwoLevel(Preconditioner):
         # With every direction in it, what is left are some dozens of outliers at the cut, which a restart would forget.
         self.most_iterations = 100 if r == d else 0 if r else 60
         image = self._basis if operator.left_side.mass is None or not r else np.linalg.qr(self._dual)[0]
-        self._fine = mean.fine_level(operator, self._basis, image, self.level) if r < d else None
-        self.cost += self._fine.cost if self._fine else 0.0
+        self._fine = sweep or (mean.fine_level(operator, self._basis, image, self.level) if r < d else None)
+        if self._fine:
+            self.work += self._fine.work
+            self.cost = (self.cost + self._fine.cost) / self.work
         log.debug("two levels: %d directions and %s", r, self._fine or "no shifts")
 
     def apply(self, series: np.ndarray, conditions: np.ndarray, result: np.ndarray) -> np.ndarray:
@@ -72,6 +77,18 @@ class TwoLevel(Preconditioner):
                 np.subtract(series, rest, out=rest)
             self._fine.add_solution(rest, result)
         return extras
+
+    def _sweep(self, operator: Operator, rough: State, mean: means.MeanJacobian) -> Sweep | None:
+        """Steps in time, for a flow whose J varies in too many directions for the coarse level, if they can be had."""
+        known = self.experience
+        if operator.left_side.has_multipliers or not (known.varies_widely or coarse.varies_widely(rough, mean)):
+            return None
+        known.varies_widely = True
+        try:
+            return Sweep(operator, mean.implicit, SHORTER_STEPS ** (self.level - FIRST_COARSE))
+        except Unsuitable as reason:
+            log.debug("no sweep in time, as %s", reason)
+            return None
 
     def _factor_largest_coarse(self, operator: Operator, rough: State, mean: means.MeanJacobian) -> None:
         """With fewer directions than the level asks for, if those do not fit in memory."""
