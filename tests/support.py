@@ -16,6 +16,12 @@ EXAMPLES = ROOT / "examples"
 GOLDEN_SHIFT = np.pi * (5**0.5 - 1)
 PAPER_ROTATION = [(5**0.5 - 1) / 2, (3**0.5 - 1) / 2]
 RANKS = (1, 2, 3)
+# With more ranks than cores, those that wait must not spin: under Open MPI, and under MPICH.
+YIELDING = {
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+    "MPIR_CVAR_POLLS_BEFORE_YIELD": "1",
+}
 
 
 def everyday():
@@ -27,7 +33,7 @@ def start(words, ranks=None, **options):
     """Starts `python WORDS...`, under mpiexec unless `ranks` is None, in a process group of its own."""
     launcher = [] if ranks is None else [os.environ.get("NEWTORI_MPIEXEC", "mpiexec"), "-n", str(ranks)]
     # Taken from os.environ, because MPI has added to this process's own what would confuse a new job.
-    environment = {**os.environ, "OMPI_MCA_mpi_yield_when_idle": "1", **options.pop("env", {})}
+    environment = {**os.environ, **YIELDING, **options.pop("env", {})}
     environment.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     command = [*launcher, sys.executable, *map(str, words)]

@@ -10,6 +10,7 @@ import psutil
 
 from newtori import profiling
 from newtori.grid import Team
+from newtori.grid.critical_path import sleep_until_all_arrive
 from newtori.log import every
 
 Row = dict[str, Any]
@@ -54,9 +55,7 @@ def first_ranks(world: Team, count: int) -> Iterator[Team | None]:
         yield Team(comm) if world.rank < count else None
     except Exception as error:
         failure = error
-    request = world.comm.Ibarrier()
-    while not request.Test():
-        time.sleep(0.01)
+    sleep_until_all_arrive(world.comm, 0.01)
     comm.Free()
     with world.agreement():
         if failure:

@@ -1,6 +1,7 @@
 """The two things that are measured: a whole solve, and the parts of a Newton step on a given grid. Collective."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -16,7 +17,7 @@ from newtori.descent.run import quiet_threads
 from newtori.equations import Operator, Residual, State
 from newtori.equations.footprint import bytes_needed
 from newtori.files import result
-from newtori.grid import Team, share_out
+from newtori.grid import Team, critical_path, share_out
 from newtori.torus import Torus
 from newtori.verdict import accuracy
 
@@ -27,7 +28,7 @@ def whole_solve(team: Team, solve: Callable[[Team], Torus], scratch: Path, repea
     """From the guess to the result file."""
     found: list[Torus] = []
 
-    def work() -> None:
+    def work(team: Team = team) -> None:
         found.clear()
         found.append(solve(team))
         found[0].save(scratch)
@@ -40,7 +41,19 @@ def whole_solve(team: Team, solve: Callable[[Team], Torus], scratch: Path, repea
     state = torus._solved._state
     counts["evaluations"] = torus.seconds / evaluation_seconds(state, repeat)
     counts["estimated_mb"] = bytes_needed(state.equation, state.layout.size, state.layout.axes, team.size) / 1e6
-    return _head(state.layout.shape, torus.system.model.dimension, peaks) | timing | counts
+    head = _head(state.layout.shape, torus.system.model.dimension, peaks)
+    del torus, state
+    return head | timing | counts | _stages(team, work, repeat)
+
+
+def _stages(team: Team, work: Callable[[Team], None], repeat: int) -> Row:
+    """The shortest critical path, by stages. `shares_cores` says that `seconds` is no guide to a larger machine."""
+    shares_cores = team.any(team.neighbours > (os.cpu_count() or 1))
+    runs = (critical_path.measured(team, work, shares_cores) for _ in range(repeat))
+    stages = min(runs, key=lambda run: sum(stage.slowest for stage in run.values()))
+    row = {f"{name}_{part}": value for name, stage in stages.items() for part, value in stage._asdict().items()}
+    slowest, waiting = np.sum(list(stages.values()), axis=0).tolist()
+    return {"shares_cores": int(shares_cores), "critical_seconds": slowest, "waiting_seconds": waiting} | row
 
 
 def evaluation_seconds(state: State, repeat: int) -> float:

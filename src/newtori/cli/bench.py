@@ -1,7 +1,7 @@
 """newtori bench"""
 
 import argparse
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from newtori.bench import baselines, meter, model, studies
+from newtori.bench import baselines, meter, model, scaling, studies
 from newtori.bench.meter import Row
 from newtori.checks import whole
 from newtori.cli import cases, report
@@ -22,6 +22,7 @@ from newtori.grid.layout import ladder
 from newtori.log import log, muted
 from newtori.models import System
 from newtori.plots.scaling import draw_benchmark
+from newtori.profiling import STAGES
 from newtori.torus import Torus
 
 _SIZES = ((2**12, 2**14, 2**16), (128, 256, 512), (16, 32, 64), (8, 12, 16))  # by default, for m = 1, 2, 3 and more
@@ -46,7 +47,8 @@ def command(arguments: argparse.Namespace, team: Team) -> None:
     if arguments.json:
         report.show(team, {"rows": rows}, as_json=True)
     elif team.leads:
-        print(_text([row for row in rows if row["study"] != "model"]), flush=True)
+        tables = _text([row for row in rows if not row["study"].endswith("model")], _SHOWN), *_scaling_tables(rows)
+        print(*tables, sep="\n\n", flush=True)
 
 
 class _Bench:
@@ -72,7 +74,11 @@ class _Bench:
         rows = []
         for count in self.ranks:
             rows.append(self._whole_solve(count, self._solve))
-            yield rows[-1] | {"speedup": rows[0]["seconds"] / rows[-1]["seconds"]}
+            gains = {"speedup": "seconds", "critical_speedup": "critical_seconds"}
+            gains = {name: rows[0][column] / rows[-1][column] for name, column in gains.items()}
+            yield rows[-1] | gains | scaling.serial_shares(rows[0], rows[-1])
+        if len(rows) > 1:
+            yield from ({"study": "solve-model"} | row for row in scaling.predict(rows))
 
     def weak(self) -> Iterator[Row]:
         for count in self.ranks:
@@ -170,8 +176,27 @@ def _draw(path: Path, rows: list[Row]) -> None:
         draw_benchmark(rows, file)
 
 
-def _text(rows: list[Row]) -> str:
-    names = [name for name in _SHOWN if any(name in row for row in rows)]
+def _scaling_tables(rows: list[Row]) -> Iterator[str]:
+    """The stages of the strong-scaling study, and its model."""
+    parts = "slowest", "waiting", "serial_share"
+    if strong := [row for row in rows if row["study"] == "strong"]:
+        whole = {"slowest": "critical_seconds", "waiting": "waiting_seconds", "serial_share": "serial_share"}
+        columns = {stage: {part: f"{stage}_{part}" for part in parts} for stage in STAGES} | {"all": whole}
+        lines = [
+            {"stage": stage, "ranks": row["ranks"]} | {part: row[name] for part, name in names.items() if name in row}
+            for stage, names in columns.items()
+            for row in strong
+        ]
+        yield "Seconds by stage, with a core for each rank and a free network:\n" + _text(
+            lines, ("stage", "ranks", *parts)
+        )
+    if modelled := [row for row in rows if row["study"] == "solve-model"]:
+        names = "ranks", "modelled_seconds", "speedup", "critical_seconds", "predicted_critical_seconds"
+        yield "A model of the whole solve, not a measurement:\n" + _text(modelled, names)
+
+
+def _text(rows: list[Row], shown: Sequence[str]) -> str:
+    names = [name for name in shown if any(name in row for row in rows)]
     cells = [[f"{x:.4g}" if isinstance(x := row.get(name, ""), float) else str(x) for name in names] for row in rows]
     widths = [max(map(len, column)) for column in zip(names, *cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in (names, *cells))

@@ -1,6 +1,8 @@
 """What the commands that take a case or a result have in common. Everything here is collective."""
 
 import argparse
+import hashlib
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -65,6 +67,12 @@ def reopen(path: Path, team: Team, new: Source, where: Path) -> Torus:
             f"cannot resume {where}: it was made by a different case ({', '.join(differences)}). Use another -o"
         )
     return torus
+
+
+def identity(source: Source) -> str:
+    """A digest that two cases share only if one may resume the other."""
+    facts = source.model_hash, source.imports_hash, {name: _essentials(source, name) for name in source.tables}
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
 def _is_same_model(old: Source, model_hash: str, imports_hash: str | None) -> bool:

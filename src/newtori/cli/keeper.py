@@ -1,7 +1,6 @@
 """Keeping a family in its directory."""
 
 import math
-from collections import deque
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -28,6 +27,8 @@ from newtori.torus import Torus
 _FINE = 256  # points along an axis, at least, on which extremes are sought
 _COLUMNS = ("energy", "mean_return_time", "error", "tolerance", "status", *result.COUNTS[:4], "stability")
 
+Entries = dict[str, Any]  # of one torus: its "row", its "events" with indices counted from it, and its "case"
+
 
 class Keeper:
     """Puts each torus on disk as it is found. Collective."""
@@ -40,21 +41,24 @@ class Keeper:
         self.events: list[dict[str, Any]] = []
 
     def reopen(self, source: Source, system: System, resume: bool) -> list[Torus]:
-        """The first and the last tori of an earlier run of this case."""
-        first: list[Torus] = []
-        known: deque[Torus] = deque(maxlen=breakup.MEMORY)
+        """The first and the last tori of an earlier run of this case. Of the others it reads only their entries."""
+        known: list[Torus] = []
         paths = self.team.lead(lambda: family.prepare(self.folder, resume))
-        for path in paths:
-            record = cases.reopen(path, self.team, source, self.folder)._record
-            self.earlier_end = record.source.tables["continuation"].get("to")
-            known.append(Torus(with_system(record, system).with_source(source)))
-            first = first or [known[0]]
-            if path == paths[-1] and known[-1].multipliers is None:  # a kill may have come before they were found
-                self._add_multipliers(known[-1], path)
-            places = (family.event(self.folder, len(self.events) + i) for i in range(len(record.events)))
-            critical = [cases.open_result(place, self.team) for place in places if self.team.lead(place.exists)]
-            self._note(known[-1], critical)
-        return [*first, *known] if len(paths) > len(known) else list(known)
+        stored = self.team.lead(lambda: [result.family_entries(path) for path in paths])
+        for index, (path, entries) in enumerate(zip(paths, stored, strict=True)):
+            is_needed = index == 0 or index >= len(paths) - breakup.MEMORY
+            if is_needed or not entries or entries["case"] != cases.identity(source):
+                record = cases.reopen(path, self.team, source, self.folder)._record
+                self.earlier_end = record.source.tables["continuation"].get("to")
+                torus = Torus(with_system(record, system).with_source(source))
+                places = (family.event(self.folder, len(self.events) + i) for i in range(len(record.events)))
+                critical = [cases.open_result(place, self.team) for place in places if self.team.lead(place.exists)]
+                # A kill may have come before the last torus got its multipliers.
+                entries = path == paths[-1] and self._with_multipliers(torus, critical, path)
+                entries = entries or self._entries(torus, critical)
+                known += [torus] if is_needed else []
+            self._note(entries)
+        return known
 
     def resume(self) -> None:
         if self.rows:
@@ -80,43 +84,51 @@ class Keeper:
             place = family.event(self.folder, number)
             self.team.lead(partial(atomic.make_directory, place.parent))
             each.save(place)
-        torus.save(path)
+        result.write(path, torus._record, entries=(entries := self._entries(torus, critical)))
         self.team.lead(lambda: (self.folder / family.ITERATE).unlink(missing_ok=True))
-        if torus.multipliers is None:
-            self._add_multipliers(torus, path)
-        row = self._note(torus, critical)
+        row = self._note(self._with_multipliers(torus, critical, path) or entries)
         self.team.lead(lambda: family.write_table(self.folder, self.rows))
         where = f"{self.parameter} = {row[self.parameter]:.10g}"
         grid = f" on {row['grid']} points" if torus.grid else ""
         log.info("%s: %s%s, error %.1e", path.name, where, grid, torus.error)
 
-    def _note(self, torus: Torus, critical: list[Torus]) -> dict[str, Any]:
-        """Adds the torus's row, which it returns, and its events, whose tori are `critical`."""
+    def _note(self, entries: Entries) -> dict[str, Any]:
+        """Adds a torus's events and its row, which it returns."""
+        self.events += [event | {"index": len(self.rows) + event["index"]} for event in entries["events"]]
+        self.rows.append({"index": len(self.rows)} | entries["row"])
+        return self.rows[-1]
+
+    def _entries(self, torus: Torus, critical: list[Torus]) -> Entries:
+        """For a torus whose events have the `critical` tori."""
+        events = []
         for number, facts in enumerate(torus._record.events):
-            entry = {"kind": facts.kind, "value": facts.value, "index": len(self.rows) - facts.back}
+            entry = {"kind": facts.kind, "value": facts.value, "index": -facts.back}
             entry |= {"interval": list(facts.interval), "blurred": bool(facts.detail)}
             entry |= {"detail": facts.detail} if facts.detail else {}
             entry |= {} if facts.angle is None else {"frequency" if torus._solved.whole else "shift": facts.angle}
             entry |= {"row": self.measures(critical[number])} if len(critical) == len(torus.events) else {}
-            self.events.append(entry)
-        self.rows.append({"index": len(self.rows)} | self._row(torus))
-        return self.rows[-1]
+            events.append(entry)
+        return {"row": self._row(torus), "events": events, "case": cases.identity(torus._record.source)}
 
     def measures(self, torus: Torus) -> dict[str, float]:
         """The finite real entries of the torus's row, which a diagram may show."""
         return {name: x for name, x in self._row(torus).items() if isinstance(x, float) and math.isfinite(x)}
 
-    def _add_multipliers(self, torus: Torus, path: Path) -> None:
-        if not self.with_stability:
-            return
+    def _with_multipliers(self, torus: Torus, critical: list[Torus], path: Path) -> Entries | None:
+        """Finds them if they are wanted and lacking, and writes the torus again. Returns its entries if it did."""
+        if not self.with_stability or torus.multipliers is not None:
+            return None
         try:
             torus.stability(watched(torus._solved._state))
-            spectrum = torus._record.spectrum
-            result.write(path, replace(torus._record, spectrum=spectrum and replace(spectrum, bundles=None)))
+            spectrum, entries = torus._record.spectrum, self._entries(torus, critical)
+            record = replace(torus._record, spectrum=spectrum and replace(spectrum, bundles=None))
+            result.write(path, record, entries=entries)
+            return entries
         except NoTorus as failure:
             log.warning("%s has no multipliers: %s", path.name, failure.detail)
         except interruption.Interrupted:
             pass  # the family notices too
+        return None
 
     def finish(self, ending: dict[str, Any]) -> dict[str, Any]:
         """Writes family.json, and returns what it holds."""

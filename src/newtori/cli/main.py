@@ -68,7 +68,7 @@ def _start_collecting() -> None:
 
 def main(words: Sequence[str], after_imports: Callable[[], None] = lambda: None) -> int:
     """Runs one command, and returns the exit status. Collective."""
-    from newtori.grid.team import Team, speaks, world
+    from newtori.grid.team import Team, launched_world, speaks
     from newtori.linear import backend
 
     comm, leads = None, speaks()
@@ -78,10 +78,10 @@ def main(words: Sequence[str], after_imports: Callable[[], None] = lambda: None)
                 arguments, petsc_options = parse(words)
         except InputError:
             with muted():
-                comm = world()  # so that all ranks end together
+                comm = launched_world()  # so that all ranks end together
             raise
         with _logging(leads, arguments.quiet):
-            team = Team.of(comm := world())
+            team = Team.of(comm := launched_world())
         leads = team.leads
         beating = contextlib.nullcontext() if arguments.quiet or not leads else heartbeat()
         with _logging(leads, arguments.quiet), _petsc_errors_as_input(petsc_options), beating:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from newtori import profiling
 from newtori.descent.grids import Grids
 from newtori.descent.newton import StepControl, Stuck, descend
 from newtori.descent.refinement import Refinement
@@ -140,7 +141,7 @@ class Attempt:
     def _judge(self, refinement: Refinement) -> Verdict:
         state = refinement.state
         self.run.make_room(state)
-        with activity("checking the torus"):
+        with activity("checking the torus"), profiling.stage("verdict"):
             closure, run = self.judged_under or self.closure, self.run
             return judge(state, closure, self.tolerance, run.transform(state), run.solvers, refinement.accuracy)
 

@@ -18,7 +18,7 @@ from newtori.equations import sparsity
 from newtori.equations.linear_invariants import Scaled
 from newtori.equations.linearization import Linearization
 from newtori.equations.state import State
-from newtori.grid import Transform
+from newtori.grid import ALONE, Team, Transform
 
 RATE = 0.5  # γ: in the frequency scale, or for each iterate
 _RESONANT = 1e-6  # divisor below which the residual says too little of a mode, which is then measured
@@ -86,9 +86,9 @@ def damped(state: State) -> State:
     return replace(_DampedState(**{each.name: getattr(state, each.name) for each in fields(state)}), equation=equation)
 
 
-def mean_product(state: State, x: np.ndarray, theta: np.ndarray) -> sparsity.Product:
-    """With the mean over these points of the state's own J, be it damped or not."""
-    plain = sparsity.mean_product(state.equation, x, theta)
+def mean_product(state: State, x: np.ndarray, theta: np.ndarray, team: Team = ALONE) -> sparsity.Product:
+    """With the mean over these points of the state's own J, be it damped or not. Collective with a `team`."""
+    plain = sparsity.mean_product(state.equation, x, theta, team)
     if not isinstance(state, _DampedState):
         return plain
     left, gradients, _ = state.equation.linear_invariants

@@ -18,6 +18,7 @@ from newtori.equations.left_side import LeftSide
 from newtori.equations.linear_invariants import Scaled
 from newtori.equations.linearization import STORED_UP_TO, Applied, Linearization, Spread, Stored, locally
 from newtori.errors import InputError, Undefined
+from newtori.grid import Team
 from newtori.models import Arguments, Differentiable, Model, Section
 
 _BLOCK, _BLOCK_VALUES = 2**13, 2**18  # points, and numbers, in one call: its temporaries should stay in the cache
@@ -26,7 +27,8 @@ _FEWEST_POINTS = 16  # in one call, which NumPy's inner loops need
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """Points x have shape (d, n), and their forced angles θ have shape (len(forcing), n). Nothing here is collective.
+    """Points x have shape (d, n), and their forced angles θ have shape (len(forcing), n). Only `with_pattern` is
+    collective.
 
     This class evaluates the model's function as f. A subclass gives the left side, and the function's arguments.
     """
@@ -256,10 +258,15 @@ class Equation:
         if self.is_trusted:
             return self
         equation = trials.checked(*self._visited(x, theta))
-        if self.model.resolvent and self.is_large:  # the solve then needs no pattern
+        if self.model.resolvent and self.is_large:
             trials.require_resolvent(equation, x, theta)
-            return equation
-        return equation.recalibrated(pattern=sparsity.pattern_near(equation, x, theta))
+        return equation
+
+    def with_pattern(self, x: np.ndarray, theta: np.ndarray, team: Team) -> Self:
+        """Once it is checked: with the pattern of J near these points, if the solve may need one. Collective."""
+        if self.is_trusted or self.is_expensive or (self.model.resolvent and self.is_large):
+            return self
+        return self.recalibrated(pattern=sparsity.pattern_near(self, x, theta, team))
 
     def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
         """Checked, and accurate near these points to well within `tolerance`, in the coordinates' scales."""

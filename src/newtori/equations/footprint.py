@@ -44,7 +44,7 @@ def bytes_needed(equation: Equation, points: float, axes: int, ranks: int = 1, i
     vectors = 8 * d * points * (_VECTORS + (1 + is_flexible) * min(restart + 4, usual))
     if equation.is_large:
         coarse = _COARSE * points * (axes > len(equation.forcing))
-        return vectors + coarse + ranks * (_LIBRARIES + _fine_level(equation))
+        return vectors + coarse + ranks * _LIBRARIES + _fine_level(equation, ranks)
     integration = 8 * 20 * r * r * min(points, equation.block) if equation.is_expensive and not equation.is_stiff else 0
     has_frame = equation.calibration.symplectic and d <= 2 * axes and not equation.is_whole
     factors = points * r * r * ((36 if is_flexible else 20) if has_frame else 160)
@@ -56,14 +56,15 @@ def most_for_shifts(dimension: int) -> float:
     return max(2.0**31, 40e3 * dimension)
 
 
-def _fine_level(equation: Equation) -> float:
-    """The bytes that each rank takes to invert the mean of J."""
+def _fine_level(equation: Equation, ranks: int) -> float:
+    """The bytes that all ranks together take to invert the mean of J."""
     d, pattern = equation.dimension, equation.calibration.pattern
     if equation.is_black_box:
         return 0.0
     if equation.has_full_mean:
-        return _MODAL * d * (min(d, _SLOW) if equation.model.resolvent else 2 * d)
-    return min(_SHIFTS * min(_FILL * (len(pattern.rows) if pattern else 6 * d), 16 * d * d), most_for_shifts(d))
+        return ranks * _MODAL * d * (min(d, _SLOW) if equation.model.resolvent else 2 * d)
+    each = min(_FILL * (len(pattern.rows) if pattern else 6 * d), 16 * d * d)
+    return min((_SHIFTS + ranks - 1) * each, ranks * most_for_shifts(d))  # a rank's stretch of modes may add a shift
 
 
 def shortage(equation: Equation, team: Team, shape: Sequence[int], share: float = 1.0, is_check: bool = False) -> str:
@@ -74,5 +75,5 @@ def shortage(equation: Equation, team: Team, shape: Sequence[int], share: float 
     """
     needed = bytes_needed(equation, math.prod(map(float, shape)), len(shape), team.size, is_check)
     if equation.is_large and not equation.has_full_mean:
-        needed -= (1 if is_check else 0.75) * team.size * _fine_level(equation)
+        needed -= (1 if is_check else 0.75) * _fine_level(equation, team.size)
     return memory.shortage(team, share * needed, len(shape) <= 1 and not equation.is_large)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from newtori.equations.state import State
-from newtori.grid import gather, series
+from newtori.grid import dealt_out, series
 
 _FEWEST, _FOR_EACH_POINT = 96, 3  # points of the scan: at least, and for each that the torus has along the line
 _ORDER = 12  # of the differences, which remove what is smooth
@@ -37,9 +37,6 @@ def _sizes(state: State, angles: np.ndarray) -> np.ndarray:
     equation, team = state.equation, state.layout.team
     s = np.vstack([angles, np.full((state.layout.axes - 1, len(angles)), 0.7)])
     x = series.evaluate(state.layout, state.coefficients, s) + state.slope @ s
-    mine = np.array_split(x, team.size, axis=1)[team.rank]
-    with team.agreement():
-        images = equation.image(mine, mine[:0])[0]
-    images = gather(team, images)
+    images = dealt_out(team, lambda mine: equation.image(mine, mine[:0])[0], x)
     strides = state.scaled(equation.difference(images[:, 1:], images[:, :-1]))
     return abs(np.diff(strides, _ORDER - 1, axis=1)).max(axis=0) / math.comb(_ORDER - 1, _ORDER // 2)

@@ -15,6 +15,7 @@ from newtori.grid.cycle import Cycle, NoCycle, choose_cycle, stride_of
 from newtori.grid.layout import Layout, fast_length
 
 _BATCH = 2**18  # entries of matrices that are worked on together
+_SHORTEST_STRETCH = 8  # steps
 _SINGLE_UP_TO = 100.0  # norm of J over one step, beyond which single precision would lose the slow directions
 _BEYOND_VARIATION = 4.0  # times the variation of J, by which a mode must be faster for the mean of J to serve it
 _BEYOND_BANDWIDTH, _TAIL = 1.5, 0.02  # times the frequency beyond which J has this share of its variation
@@ -94,13 +95,16 @@ class HermiteSimpson(OrbitRule):
         self, layout: Layout, shift: np.ndarray, frequency_scale: float, jacobian: Harmonics, level: int, is_lean: bool
     ) -> None:
         p, fundamental = closed_line(layout, shift)
-        fastest, stride = abs(p * layout.modes).max(), stride_of(layout)
+        fastest = abs(p * layout.modes).max()
         if is_lean:
             fastest = min(1.2 * abs(p) @ layout.modes, _fastest_needed(jacobian, shift, frequency_scale) / fundamental)
         fastest = int(fastest * 1.5**level)
+        stride = stride_of(layout)
+        if layout.is_spread:  # any length will do for a flow, so every rank gets a stretch that is worth having
+            stride = max(stride, min(layout.team.size, 2 * fastest // _SHORTEST_STRETCH))
         length = stride * fast_length(math.ceil((2 * fastest + 1) / stride))
         self._step = 2 * np.pi / fundamental * frequency_scale / length
-        self.cycle = Cycle(layout, p, length, fastest)
+        self.cycle = Cycle(layout, p, length, fastest, stride)
         self._half, self.carried = self.cycle.phases(0.5), self.cycle.carried
         if is_lean:
             self._choose_precision(jacobian, self._step)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -99,13 +100,14 @@ def rescaled(state: State, doubt: np.ndarray | None = None) -> State:
 
 def checked(state: State) -> State:
     """With the model's functions tried out on its points."""
-    return _tried(state, state.equation.checked)
+    return _tried(state, state.equation.checked, needs_pattern=True)
 
 
 def calibrated(state: State, tolerance: Tolerance) -> State:
     """Checked, and with any steps in time chosen for this tolerance."""
     state = state if state.calibration.has_scale else rescaled(state)
-    return _tried(state, lambda x, theta: state.equation.calibrated(x, theta, tolerance.strictest(state)))
+    trial = partial(state.equation.calibrated, tolerance=tolerance.strictest(state))
+    return _tried(state, trial, needs_pattern=True)
 
 
 def on_leader(team: Team, stepper: SteppedMap, trial: Callable[[], Any]) -> SteppedMap:
@@ -133,7 +135,7 @@ def _with_jumps(state: State, stepper: SteppedMap) -> State:
     return replace(state, equation=stepper)
 
 
-def _tried(state: State, trial: Callable[[np.ndarray, np.ndarray], Equation]) -> State:
+def _tried(state: State, trial: Callable[[np.ndarray, np.ndarray], Equation], needs_pattern: bool = False) -> State:
     if state.equation.is_trusted and not state.equation.is_expensive:
         return state
     x, theta = sample(state)
@@ -142,6 +144,9 @@ def _tried(state: State, trial: Callable[[np.ndarray, np.ndarray], Equation]) ->
         tried = _with_callable_invariants(state.layout.team, tried, x)
         is_new = tried.local_noise and not state.equation.local_noise
         return _with_jumps(state, tried) if is_new else replace(state, equation=tried)
-    with profiling.phase("map"), state.layout.team.agreement():
-        equation = trial(x, theta)
-    return replace(state, equation=equation)
+    with profiling.phase("map"):
+        with state.layout.team.agreement():
+            equation = trial(x, theta)
+        return replace(
+            state, equation=equation.with_pattern(x, theta, state.layout.team) if needs_pattern else equation
+        )

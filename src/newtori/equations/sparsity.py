@@ -10,11 +10,13 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from newtori.errors import InputError
+from newtori.grid import ALONE, Team, dealt_out
 
 if TYPE_CHECKING:
     from newtori.equations.equation import Equation
@@ -67,46 +69,63 @@ class Pattern:
         return sparse.csr_matrix((values[is_kept], (self.rows[is_kept], self.columns[is_kept])), (d, d))
 
 
-def mean_product(equation: Equation, x: np.ndarray, theta: np.ndarray) -> Product:
-    """With the mean of the scaled J over these points, or over as many as can be afforded."""
+def mean_product(equation: Equation, x: np.ndarray, theta: np.ndarray, team: Team = ALONE) -> Product:
+    """With the mean of the scaled J over these points, or over as many as can be afforded.
+
+    With a `team` the product is collective. Its ranks share the vectors or the points, whichever are more.
+    """
 
     def product(vectors: np.ndarray) -> np.ndarray:
         n = int(np.clip(_WORK // vectors.size, min(4, x.shape[1]), x.shape[1]))
+        if vectors.shape[1] >= n:
+            return dealt_out(team, partial(summed, x[:, :n], theta[:, :n]), vectors) / n
+        with team.agreement():
+            part = summed(x[:, team.share(n)], theta[:, team.share(n)], vectors)
+        return team.sum(part) / n
+
+    def summed(x: np.ndarray, theta: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        if not (n := x.shape[1]) or not vectors.size:
+            return np.zeros(vectors.shape)
         width = min(max(1, _BATCH // (len(x) * n)), vectors.shape[1])
-        jacobian = equation.linearize(np.tile(x[:, :n], width), np.tile(theta[:, :n], width))
+        jacobian = equation.linearize(np.tile(x, width), np.tile(theta, width))
         result = np.empty(vectors.shape)
         for start in range(0, vectors.shape[1], width):
             batch = np.repeat(vectors[:, start : start + width], n, axis=1)
             images = np.empty(batch.shape)
             jacobian.apply(batch, images, slice(0, batch.shape[1]))
-            result[:, start : start + width] = images.reshape(len(x), -1, n).mean(axis=2)
+            result[:, start : start + width] = images.reshape(len(x), -1, n).sum(axis=2)
         jacobian.raise_failure()
         return result
 
     return product
 
 
-def mean(equation: Equation, x: np.ndarray, theta: np.ndarray) -> Any:
-    """Of the scaled J over these points, as a sparse matrix."""
-    product = mean_product(equation, x, theta)
+def mean(equation: Equation, x: np.ndarray, theta: np.ndarray, team: Team = ALONE) -> Any:
+    """Of the scaled J over these points, as a sparse matrix. With a `team` it is collective."""
+    product = mean_product(equation, x, theta, team)
     return (equation.calibration.pattern or probed(product, len(x))).filled(product)
 
 
-def pattern_near(equation: Equation, x: np.ndarray, theta: np.ndarray) -> Pattern | None:
-    """That of a large J near these points: the calibration's while it is right, else the user's, else by probing."""
+def pattern_near(equation: Equation, x: np.ndarray, theta: np.ndarray, team: Team = ALONE) -> Pattern | None:
+    """That of a large J near these points: the calibration's while it is right, else the user's, else by probing.
+
+    With a `team` it is collective.
+    """
     model, d, known, theta = equation.model, equation.dimension, equation.calibration.pattern, theta[:, :2]
     # A guess may lie where entries vanish by symmetry.
     x = x[:, :2] + 1e-3 * equation.scale[:, None] * np.random.default_rng(0).uniform(-1, 1, x[:, :2].shape)
-    if known and not missed_rows(equation, known, x, theta).size:
+    product = mean_product(equation, x, theta, team)
+    if known and not missed_rows(known, product).size:
         return known
-    given = model.sparsity.of_parameters(model.parameters) if model.sparsity else None
+    with team.agreement():
+        given = model.sparsity.of_parameters(model.parameters) if model.sparsity else None
     if model.sparsity and getattr(given, "shape", None) != (d, d):
         raise InputError(f"{model.sparsity.name} (system.sparsity) must return a sparse matrix of shape ({d}, {d})")
     if not equation.is_large:
         return None
     if not model.sparsity or (model.power > 1 and not equation.is_whole):
-        return probed(mean_product(equation, x, theta), d)
-    if (rows := missed_rows(equation, pattern := Pattern.of(given), x, theta)).size:
+        return probed(product, d)
+    if (rows := missed_rows(pattern := Pattern.of(given), product)).size:
         raise InputError(
             f"{model.sparsity.name} is not the pattern (system.sparsity) of {model.label}: it lacks "
             f"entries in {len(rows)} row(s), the first of them row {rows[0]}. Correct it, or leave it out"
@@ -114,12 +133,12 @@ def pattern_near(equation: Equation, x: np.ndarray, theta: np.ndarray) -> Patter
     return pattern
 
 
-def missed_rows(equation: Equation, pattern: Pattern, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """Those in which J, at a few points, has entries outside a pattern that claims to be complete."""
-    if not pattern.is_complete or len(pattern.rows) == len(x) ** 2:
+def missed_rows(pattern: Pattern, product: Product) -> np.ndarray:
+    """Those in which the matrix with this product has entries outside a pattern that claims to be complete."""
+    d = len(pattern.colours)
+    if not pattern.is_complete or len(pattern.rows) == d * d:
         return np.empty(0, int)
-    product, vector = mean_product(equation, x, theta), np.random.default_rng(1).uniform(0.5, 1, (len(x), 1))
-    matrix = pattern.filled(product)
+    matrix, vector = pattern.filled(product), np.random.default_rng(1).uniform(0.5, 1, (d, 1))
     return np.flatnonzero(abs(matrix @ vector - product(vector)) > 1e-6 * (abs(matrix) @ vector) + 1e-12)
 
 

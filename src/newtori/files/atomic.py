@@ -1,6 +1,7 @@
 """Writing a file so that it is whole or absent, whenever the process dies."""
 
 import contextlib
+import errno
 import io
 import itertools
 import os
@@ -36,6 +37,19 @@ class _Draft(io.FileIO):
             self.failure = error
             return size or 0
 
+    def reserve(self, size: int) -> None:
+        """Takes the room on disk for all of itself, and for this size at least. Raises any failure so far."""
+        if self.failure:
+            raise self.failure
+        size = max(size, os.fstat(self.fileno()).st_size)
+        os.ftruncate(self.fileno(), size)
+        try:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(self.fileno(), 0, size)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):  # some file systems cannot
+                raise
+
 
 @contextlib.contextmanager
 def replacing(path: Path, keep_as: Path | None = None) -> Iterator[Any]:
@@ -56,12 +70,14 @@ def replacing(path: Path, keep_as: Path | None = None) -> Iterator[Any]:
             _keep(target, keep_as)
         draft.replace(target)
     except OSError as error:
-        raise InputError(
-            f"cannot write {path}: {error.strerror or error}. Anything already there is unchanged"
-        ) from None
+        raise unwritable(path, error) from None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(f"cannot write {path}: {error.strerror or error}. Anything already there is unchanged")
 
 
 def _keep(path: Path, name: Path) -> None:

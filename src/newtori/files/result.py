@@ -28,6 +28,7 @@ from newtori.models.stepper import is_stepper
 from newtori.spectrum.found import Spectrum
 
 COUNTS = ("newton_steps", "gmres_iterations", "factorizations", "seconds", "ranks", "backend")
+_ENTRIES = "family_entries"
 _HISTORY = np.dtype([(name, int if name in ("iterations", "points") else float) for name in Step._fields])
 
 
@@ -45,7 +46,9 @@ def attributes(record: Record) -> dict[str, Any]:
     return head | {"case": record.source.text} | {name: getattr(solution.effort, name) for name in COUNTS}
 
 
-def write(path: Path, record: Record, keep_as: Path | None = None) -> None:
+@profiling.stage("writing")
+def write(path: Path, record: Record, keep_as: Path | None = None, entries: Any = None) -> None:
+    """`entries` are what the torus adds to the tables of its family, so that those can be rebuilt without it."""
     arrays: hdf.Arrays = {}
     for place, part in _parts(record):
         state, times = part.solution.state, part.solution.times
@@ -56,6 +59,8 @@ def write(path: Path, record: Record, keep_as: Path | None = None) -> None:
         for place, part in _parts(record) if file is not None else ():
             _describe(file.require_group(f"/{place}"), part, path)
             _describe_additions(file[f"/{place}"], part)
+        if file is not None and entries:
+            file[_ENTRIES] = json.dumps(entries, default=_plain)
 
 
 def amend(path: Path, record: Record) -> None:
@@ -64,6 +69,7 @@ def amend(path: Path, record: Record) -> None:
     with hdf.editing(record.solution.state.layout.team, path, arrays, copy=True) as file:
         for place, part in _parts(record) if file is not None else ():
             _describe_additions(file[f"/{place}"], part)
+            file.pop(_ENTRIES, None)  # which are out of date now
 
 
 def _parts(record: Record, place: str = "") -> Iterator[tuple[str, Record]]:
@@ -145,6 +151,12 @@ def read(path: Path, team: Team) -> Record:
         with team.agreement(), hdf.opened(path) as file:
             record = _parse(file, path, team)
     return _transformed(record)
+
+
+def family_entries(path: Path) -> Any:
+    """The `entries` that it was written with, or None. On this rank alone."""
+    with hdf.opened(path) as file:
+        return json.loads(file[_ENTRIES][()]) if _ENTRIES in file else None
 
 
 def kinds_of_events(path: Path) -> list[str]:

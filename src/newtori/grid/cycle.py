@@ -66,8 +66,8 @@ def stride_of(layout: Layout) -> int:
 class Cycle:
     """Takes coefficients to values on the cycle, and back. Each rank owns one stretch of it. Collective.
 
-    The FFT of length n = a·b is done in four steps, so that no rank holds it whole. The factor a depends
-    on the grid alone, which makes the cycle the same on any number of ranks.
+    The FFT of length n = a·b is done in four steps, so that no rank holds it whole. By default a
+    depends on the grid alone, which makes the cycle the same on any number of ranks.
     """
 
     @classmethod
@@ -80,7 +80,7 @@ class Cycle:
         The `stride` is the factor a of its length, by default `stride_of(layout)`.
         """
         team, a = layout.team, stride or stride_of(layout)
-        self.layout, self.length, self._p, self._fastest = layout, length, p, fastest
+        self.layout, self.length, self.stride, self._p, self._fastest = layout, length, a, p, fastest
         b = self.length // a
         row_bounds, column_bounds = split(a, team.size), split(b, team.size)
         rows = np.arange(*row_bounds[team.rank : team.rank + 2])
@@ -102,9 +102,7 @@ class Cycle:
 
     def for_grid(self, layout: Layout) -> Cycle:
         """The same cycle, for series on a grid that is no finer."""
-        return (
-            self if layout is self.layout else Cycle(layout, self._p, self.length, self._fastest, self._by_columns[0])
-        )
+        return self if layout is self.layout else Cycle(layout, self._p, self.length, self._fastest, self.stride)
 
     def phases(self, steps: float) -> np.ndarray:
         """By which the coefficients of a series are multiplied, to sample it so many steps further on."""
@@ -152,7 +150,7 @@ class Cycle:
             return result.reshape(count, *self.layout.spectral_shape)
 
     def _along_columns(self, work: np.ndarray, fft: np.ufunc) -> np.ndarray:
-        if self._by_columns[0] == 1:
+        if self.stride == 1:
             return work
         if self.layout.team.size == 1:
             return fft(work, axis=1, norm="forward", overwrite_x=True)

@@ -12,6 +12,7 @@ import pyfftw
 from newtori.grid.team import Team, split
 
 _FEW_RANKS = 16  # for which one exchange between slabs beats several, however thin they are
+_UNEVEN = 1.3  # the thickest slab over the mean, up to which that holds for a large system
 
 
 def signed(index: np.ndarray, size: int) -> np.ndarray:
@@ -31,10 +32,17 @@ def fast_length(points: int) -> int:
     return pyfftw.next_fast_len(points)
 
 
-def has_slabs(shape: Sequence[int], ranks: int) -> bool:
-    """Whether the ranks share a torus by slabs of its first axis. NEWTORI_SPLIT may insist on "slabs" or "pencils"."""
-    wanted = os.environ.get("NEWTORI_SPLIT", "").lower()
-    return ranks == 1 or wanted == "slabs" or (wanted != "pencils" and ranks <= max(_FEW_RANKS, shape[0] // 2))
+def has_slabs(shape: Sequence[int], ranks: int, is_large: bool = False) -> bool:
+    """Whether the ranks share a torus by slabs of its first axis. NEWTORI_SPLIT may insist on "slabs" or "pencils".
+
+    Each point of a system that `is_large` is so much work that slabs serve only if they are nearly equal.
+    """
+    if ranks == 1 or (wanted := os.environ.get("NEWTORI_SPLIT", "").lower()) in ("slabs", "pencils"):
+        return ranks == 1 or wanted == "slabs"
+    if is_large:
+        counts = shape[0], math.prod(shape[1:-1]) * (shape[-1] // 2 + 1)  # of the rows of points, and columns of modes
+        return all(ranks * math.ceil(count / ranks) <= _UNEVEN * count for count in counts)
+    return ranks <= max(_FEW_RANKS, shape[0] // 2)
 
 
 def _waves(k: np.ndarray, turns: float) -> np.ndarray:
@@ -66,7 +74,7 @@ class Layout:
         self.modes = tuple((n + 1) // 2 for n in self.shape) if modes is None else tuple(map(int, modes))
         self.axes = len(self.shape)
         self.size = math.prod(self.shape)
-        self.has_rows = self.axes > 1 and has_slabs(self.shape, team.size)
+        self.has_rows = self.axes > 1 and has_slabs(self.shape, team.size, team.spreads_circles)
         self.column_shape = (*self.shape[self.has_rows : -1], *(n // 2 + 1 for n in self.shape[-1:]))
         all_columns = math.prod(self.column_shape)
         self.is_spread = self.axes > 1 or (self.axes == 1 and team.spreads_circles)
@@ -82,6 +90,7 @@ class Layout:
         self.columns = slice(*map(int, self.column_bounds[team.rank : team.rank + 2]))
         self.slab_shape = (self.slab.stop - self.slab.start, *(self.shape[1:] if self.has_rows else ()))
         self.points = math.prod(self.slab_shape)
+        self.first_point = self.slab.start * math.prod(self.slab_shape[1:])  # of this rank, among the flattened points
         self.spectral_shape = (self.shape[0] if self.has_rows else 1, self.columns.stop - self.columns.start)
 
     def __str__(self) -> str:

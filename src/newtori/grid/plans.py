@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyfftw
 
-MEASURE_FROM = 2**17  # values in one component; below this, measuring costs more than it saves
+MEASURE_FROM = 2**17  # values of one component on a rank; below this, measuring costs more than it saves
 _MEASURING_SECONDS = 1.0
 
 

@@ -1,6 +1,7 @@
 """Irregular exchanges: sending each item to the rank that needs it."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,31 +20,38 @@ class Exchange:
         if team.size > 1:
             self._order = np.argsort(owners, kind="stable")
             self._sent = np.bincount(owners, minlength=team.size)
-            self._received = np.array(team.comm.alltoall(self._sent.tolist()))
+            self._received = np.empty_like(self._sent)
+            team.comm.Alltoall(self._sent, self._received)
 
     def forward(self, items: np.ndarray) -> np.ndarray:
         if self.team.size == 1:
             return items
-        return self._all_to_all(items[..., self._order], self._sent, self._received)
+        return np.moveaxis(self._all_to_all(np.moveaxis(items, -1, 0)[self._order], self._sent, self._received), 0, -1)
 
     def backward(self, items: np.ndarray) -> np.ndarray:
         if self.team.size == 1:
             return items
-        returned = self._all_to_all(items, self._received, self._sent)
-        result = np.empty(returned.shape, returned.dtype)
-        result[..., self._order] = returned
+        returned = self._all_to_all(np.moveaxis(items, -1, 0), self._received, self._sent)
+        result = np.empty(items.shape[:-1] + returned.shape[:1], returned.dtype)
+        np.moveaxis(result, -1, 0)[self._order] = returned
         return result
 
     def _all_to_all(self, items: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        """For items along the first axis. MPI counts whole items, since their numbers may not fit in 32 bits."""
+        from mpi4py import MPI
+
         with profiling.phase("transpose"):
-            source = np.ascontiguousarray(np.moveaxis(items, -1, 0))
-            target = np.empty((received.sum(), *items.shape[:-1]), items.dtype)
-            width = int(np.prod(items.shape[:-1]))
-            self.team.comm.Alltoallv([source, sent * width], [target, received * width])
+            source, target = np.ascontiguousarray(items), np.empty((received.sum(), *items.shape[1:]), items.dtype)
+            if not (size := items.itemsize * math.prod(items.shape[1:])):
+                return target
+            item = MPI.BYTE.Create_contiguous(size).Commit()
+            try:
+                self.team.comm.Alltoallv([source, sent, item], [target, received, item])
+            finally:
+                item.Free()
             away = np.delete(sent, self.team.rank)
-            size = away.sum() * width * items.itemsize
-            profiling.traffic.update(exchanges=1, messages=np.count_nonzero(away), bytes=size)
-            return np.moveaxis(target, 0, -1)
+            profiling.traffic.update(exchanges=1, messages=np.count_nonzero(away), bytes=int(away.sum()) * size)
+            return target
 
 
 class Scatter:
@@ -71,10 +79,10 @@ def owners_of(index: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 def resample(coefficients: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
     """The same series on another grid, padded with zeros or cut. Collective."""
-    if (old.shape, old.modes, old.is_spread) == (new.shape, new.modes, new.is_spread):
+    if (old.shape, old.modes, old.is_spread, old.has_rows) == (new.shape, new.modes, new.is_spread, new.has_rows):
         return coefficients
     if old.axes > 1 and not (old.has_rows and new.has_rows):
-        return modulated(coefficients, old, new, np.eye(old.axes, dtype=int))
+        return _mode_by_mode(coefficients, old, new)
     trailing = [k[0] for k in old.wavenumbers[-len(old.column_shape) :]]
     limits = np.minimum(old.modes, new.modes)
     shared = np.all([abs(k) < n for k, n in zip(trailing, limits[-len(trailing) :], strict=True)], axis=0)
@@ -84,6 +92,18 @@ def resample(coefficients: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
     result = new.zeros(len(coefficients))
     moved = exchange.forward(coefficients[:, rows[:, None], np.flatnonzero(shared)])
     result[:, rows[:, None], exchange.forward(column) - new.columns.start] = moved
+    return result
+
+
+def _mode_by_mode(coefficients: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
+    """The same as `resample`, where a mode may leave the others of its column."""
+    k = np.array([np.broadcast_to(k, old.spectral_shape).ravel() for k in old.wavenumbers]).T
+    shared = np.flatnonzero(old.kept.ravel() & new.stores(k))
+    (row, column), result = new.locate(k[shared]), new.zeros(len(coefficients))
+    exchange = Exchange(old.team, owners_of(column, new.column_bounds))
+    row, column = exchange.forward(np.array([row, column]))
+    flat = coefficients.reshape(len(coefficients), len(k))
+    result[:, row, column - new.columns.start] = exchange.forward(flat[:, shared])
     return result
 
 
@@ -110,6 +130,15 @@ def modulated(
 def gather(team: Team, parts: np.ndarray) -> np.ndarray:
     """The whole of an array that is split along its last axis, on every rank. Collective."""
     return parts if team.size == 1 else team.concatenated(parts)
+
+
+def dealt_out(team: Team, work: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+    """`work(*arrays)`, which acts item by item along the last axis of arrays that all ranks have. Each rank does a
+    share, and gets the whole result. A failure is raised on every rank. Collective."""
+    mine = team.share(arrays[0].shape[-1])
+    with team.agreement():
+        part = work(*(array[..., mine] for array in arrays))
+    return gather(team, part)
 
 
 def in_slabs(layout: Layout, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

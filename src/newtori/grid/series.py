@@ -5,14 +5,22 @@ import numpy as np
 from newtori.grid.layout import Layout
 
 _WORKSPACE = 2**21  # complex numbers that `evaluate` may hold at once
+_TALL = 48  # components from which one table of all the waves pays, as it leaves a single real product of matrices
 
 
 def evaluate(layout: Layout, coefficients: np.ndarray, s: np.ndarray) -> np.ndarray:
     """The series at angles s (axes, n), the same on every rank: (count, n). Collective."""
+    return layout.team.sum(own_terms(layout, coefficients, s))
+
+
+def own_terms(layout: Layout, coefficients: np.ndarray, s: np.ndarray) -> np.ndarray:
+    """The sum (count, n) of this rank's terms of the series at angles s (axes, n). Local."""
     count, rows, columns = coefficients.shape
     k = layout.wavenumbers
-    result = np.empty((count, s.shape[1]))
-    width = max(min(32, s.shape[1]), _WORKSPACE // (count * rows + columns), 1)
+    result, is_tall = np.zeros((count, s.shape[1])), count >= _TALL
+    if not columns:
+        return result
+    width = max(min(32, s.shape[1]), _WORKSPACE // (rows * columns if is_tall else count * rows + columns), 1)
     height = max(1, _WORKSPACE // (rows * width))
     trailing = int(layout.has_rows)
     by_column = np.reshape(k[trailing:], (layout.axes - trailing, columns)).T
@@ -20,23 +28,16 @@ def evaluate(layout: Layout, coefficients: np.ndarray, s: np.ndarray) -> np.ndar
         part = s[:, start : start + width] % (2 * np.pi)
         waves = layout.weights.T * np.exp(1j * by_column @ part[trailing:])
         first = np.exp(1j * k[0] * part[0]) if trailing else np.ones((1, part.shape[1]))
+        if is_tall:
+            table = np.conj(first.T[:, :, None] * waves.T[:, None], order="C").reshape(-1, rows * columns)
+            pairs = np.ascontiguousarray(coefficients, complex).reshape(count, -1).view(float)
+            result[:, start : start + width] = pairs @ table.view(float).T
+            continue
         for top in range(0, count, height):
             some = coefficients[top : top + height]
             summed = (some.reshape(len(some) * rows, columns) @ waves).reshape(len(some), rows, -1)
             result[top : top + height, start : start + width] = np.einsum("irn,rn->in", summed, first).real
-    return layout.team.sum(result)
-
-
-def along_line(layout: Layout, coefficients: np.ndarray, axis: int, through: np.ndarray, count: int) -> np.ndarray:
-    """The series at `count` even steps along one axis from the angles `through`, on every rank. Collective."""
-    shifted = coefficients * (layout.phases(through) * layout.weights)
-    is_rows = axis == 0 and layout.has_rows
-    terms, k = shifted.sum(axis=2 if is_rows else 1), layout.wavenumbers[axis].ravel()
-    limit = layout.modes[axis]
-    modes = np.zeros((len(coefficients), 2 * limit - 1), complex)
-    np.add.at(modes.T, k[abs(k) < limit] + limit - 1, terms.T[abs(k) < limit])
-    modes = layout.team.sum(modes)
-    return np.fft.irfft((modes[:, limit - 1 :] + modes[:, limit - 1 :: -1].conj()) / 2, count, norm="forward")
+    return result
 
 
 def power(coefficients: np.ndarray) -> np.ndarray:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache, cached_property
 from typing import Any, TypeVar
@@ -38,16 +39,23 @@ def launched() -> tuple[int, int]:
 
 def speaks() -> bool:
     """Whether this process reports a failure to start. Where Slurm's first task runs alone, that is the second."""
-    is_unmanaged = "SLURM_STEP_NUM_TASKS" in os.environ and not os.environ.keys() & _MANAGED
-    return launched()[0] <= (1 if is_unmanaged else 0)
+    return launched()[0] <= (1 if _is_unmanaged() else 0)
+
+
+def _is_unmanaged() -> bool:
+    """Whether Slurm has started this task without a process manager, through which MPI could find the others."""
+    return "SLURM_STEP_NUM_TASKS" in os.environ and not os.environ.keys() & _MANAGED
+
+
+def _is_from_srun() -> bool:
+    """Whether srun itself has started this task, and no mpiexec inside a job of Slurm's."""
+    return "SLURM_STEP_NUM_TASKS" in os.environ and not os.environ.keys() & {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"}
 
 
 def _is_in_slurms_shell() -> bool:
     """`srun -n 4 --pty bash` gives its first task a shell, in which each command is alone. So is the first task of any
     step that has no process manager; there the second says what is wrong."""
-    if os.environ.get("SLURM_PROCID", "0") != "0" or "SLURM_STEP_NUM_TASKS" not in os.environ:
-        return False
-    if os.environ.keys() & {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"}:  # an mpiexec has been run in it
+    if os.environ.get("SLURM_PROCID", "0") != "0" or not _is_from_srun():
         return False
     if not os.environ.keys() & {"PMI_SIZE", "PMIX_RANK"}:
         return True
@@ -56,13 +64,48 @@ def _is_in_slurms_shell() -> bool:
     return False
 
 
-@cache
 def world() -> Any:
-    """MPI's world communicator, or None without a working mpi4py. Refuses a launcher that MPI does not notice."""
-    size, changes = launched()[1], dict[str, str | None]()
-    if _is_in_slurms_shell():
+    """MPI's world communicator, or None without a working mpi4py."""
+    return _started()[0]
+
+
+def launched_world() -> Any:
+    """The same, for work that all the launcher's processes are to share. Refuses if MPI does not join them."""
+    (comm, lack), size = _started(), launched()[1]
+    if size > 1 and comm is None:
+        raise InputError(f"started on {size} ranks, but {lack}: {GET_MPI}")
+    if size > 1 and comm.size == 1:
+        from mpi4py import MPI
+
+        raise InputError(
+            f"the launcher started {size} ranks, but each runs alone: it does not match the MPI of mpi4py "
+            f"({MPI.get_vendor()[0]}). Use the mpiexec of that MPI, or ./run"
+        )
+    return comm
+
+
+def _default_communicator() -> Any:
+    """The world. The tasks of an srun that MPI does not join are a task farm, in which each works alone."""
+    if not _is_from_srun():
+        return launched_world()
+    if (comm := world()) is None or comm.size == 1:
+        _announce_farm()
+    return comm
+
+
+@cache
+def _announce_farm() -> None:
+    if launched()[1] > 1 and speaks():
+        log.warning("MPI does not join the %d tasks of this srun, so each solves by itself", launched()[1])
+
+
+@cache
+def _started() -> tuple[Any, str]:
+    """The world communicator, or None and the reason."""
+    changes, is_apart = dict[str, str | None](), _is_in_slurms_shell() or _is_unmanaged()
+    if is_apart:  # or else Open MPI would abort, for lack of a process manager
         changes |= {name: None for name in os.environ if name.startswith(("SLURM_", "PMI_", "PMIX_"))}
-    if size == 1 and ("PMIX_RANK" not in os.environ or changes):
+    if is_apart or (launched()[1] == 1 and "PMIX_RANK" not in os.environ):
         # A lone Open MPI process starts a daemon and probes the network, for 0.3 s, unless told not to.
         quick = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
         quick["HWLOC_COMPONENTS"] = "-linuxio,-pci,-opencl,-gl"  # and it looks for devices
@@ -71,19 +114,13 @@ def world() -> Any:
         with _environment(changes):
             from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
-        is_absent = isinstance(error, ModuleNotFoundError) and error.name == "mpi4py"
-        reason = str(error).partition("\n")[0]
-        lack = "mpi4py and PETSc are not installed" if is_absent else f"MPI cannot be loaded ({reason})"
-        if size > 1:
-            raise InputError(f"started on {size} ranks, but {lack}: {GET_MPI}") from None
-        log.log(10 if is_absent else 30, "%s, so this runs on one process", lack)
-        return None
-    if size > 1 and MPI.COMM_WORLD.size == 1:
-        raise InputError(
-            f"the launcher started {size} ranks, but each runs alone: it does not match the MPI of mpi4py "
-            f"({MPI.get_vendor()[0]}). Use the mpiexec of that MPI, or ./run"
-        )
-    return MPI.COMM_WORLD
+        if isinstance(error, ModuleNotFoundError) and error.name == "mpi4py":
+            return None, "mpi4py and PETSc are not installed"
+        lack = "MPI cannot be loaded ({})".format(str(error).partition("\n")[0])
+        if launched()[1] == 1:
+            log.warning("%s, so this runs on one process", lack)
+        return None, lack
+    return MPI.COMM_WORLD, ""
 
 
 def alone() -> Any:
@@ -129,7 +166,10 @@ def split(total: int, parts: int) -> np.ndarray:
 
 
 class Team:
-    """Every method is collective. If it `spreads_circles`, its ranks share a circle, and not only a higher torus."""
+    """Methods are collective unless they say otherwise.
+
+    If it `spreads_circles`, its ranks share a circle, and not only a higher torus.
+    """
 
     def __init__(self, comm: Any, spreads_circles: bool = False) -> None:
         self.comm, self.spreads_circles = comm, spreads_circles
@@ -140,7 +180,7 @@ class Team:
     @classmethod
     def of(cls, comm: Any = None) -> Team:
         """The ranks of a user's communicator, by default the world's, on a duplicate of it."""
-        comm = world() if comm is None else comm
+        comm = _default_communicator() if comm is None else comm
         return cls(comm if comm is None or comm.size == 1 else _duplicate(comm))
 
     def spreading(self, circles: bool) -> Team:
@@ -153,7 +193,8 @@ class Team:
 
         total = np.array(values, dtype=np.result_type(values, float), order="C")
         profiling.traffic["reductions"] += 1
-        self.comm.Allreduce(MPI.IN_PLACE, total, getattr(MPI, operation))
+        for piece in _pieces(total.reshape(-1)):
+            self.comm.Allreduce(MPI.IN_PLACE, piece, getattr(MPI, operation))
         return total[()]
 
     def sum(self, values: Any) -> Any:
@@ -190,12 +231,28 @@ class Team:
         return np.ascontiguousarray(np.moveaxis(whole, 0, -1))
 
     def _broadcast_bytes(self, data: np.ndarray, root: int) -> None:
-        for start in range(0, len(data), MESSAGE_LIMIT):
-            self.comm.Bcast(data[start : start + MESSAGE_LIMIT], root)
+        for piece in _pieces(data):
+            self.comm.Bcast(piece, root)
 
     def allgather(self, value: T) -> list[T]:
         """The values of all ranks, in order, on every rank. Each must be small."""
         return [value] if self.size == 1 else self.comm.allgather(value)
+
+    def send(self, rank: int, *arrays: np.ndarray) -> None:
+        """Sends real arrays to a rank, which must `receive` them. Only those two take part."""
+        for piece in _pieces(np.concatenate([np.ravel(array) for array in arrays], dtype=float)):
+            self.comm.Send(piece, rank)
+
+    def receive(self, rank: int, *shapes: tuple[int, ...]) -> list[np.ndarray]:
+        """The arrays of these shapes that a rank sends."""
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+        for piece in _pieces(flat := np.empty(ends[-1])):
+            self.comm.Recv(piece, rank)
+        return [part.reshape(shape) for part, shape in zip(np.split(flat, ends[:-1]), shapes, strict=True)]
+
+    def share(self, count: int) -> slice:
+        """This rank's part of so many items, if they are dealt out evenly. Local."""
+        return slice(*map(int, split(count, self.size)[self.rank : self.rank + 2]))
 
     def passed_round(self, array: np.ndarray, ring: np.ndarray) -> np.ndarray:
         """The array of the rank before this one in the `ring` of ranks, whose arrays have one shape. The other ranks
@@ -236,6 +293,13 @@ class Team:
             result: Any = work() if self.leads else None
         return self.broadcast(result)
 
+    def each(self, works: Sequence[Callable[[], T]]) -> list[T]:
+        """Runs each of the `works` on one rank, and shares their results or the first exception."""
+        bounds = split(len(works), self.size)
+        with self.agreement():
+            mine = [work() for work in works[self.share(len(works))]]
+        return [result for rank in np.flatnonzero(np.diff(bounds)) for result in self.broadcast(mine, int(rank))]
+
     @property
     def neighbours(self) -> int:
         """How many ranks share this rank's machine, itself included."""
@@ -252,6 +316,15 @@ class Team:
     @cached_property
     def _places(self) -> list[threads.Place]:
         return self.allgather(threads.place())
+
+
+ALONE = Team(None)  # one rank by itself, for which nothing is collective
+
+
+def _pieces(flat: np.ndarray) -> list[np.ndarray]:
+    """Views that cover a flat array, each of which fits in one message."""
+    length = max(MESSAGE_LIMIT // flat.itemsize, 1)
+    return [flat[start : start + length] for start in range(0, len(flat), length)]
 
 
 def _bytes(array: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ class Transform:
         self.layout = layout
         self.capacity = capacity
         self.scale = layout.kept / layout.size  # normalises the result of a forward transform and cuts it
-        self._measures = layout.axes > 1 and layout.size >= MEASURE_FROM
+        self._measures = layout.axes > 1 and layout.size >= MEASURE_FROM * layout.team.size
         self._transpose = None
         self._pencils = Pencils(layout) if not layout.has_rows and layout.is_spread and layout.team.size > 1 else None
         if layout.has_rows and layout.team.size > 1:

@@ -101,9 +101,8 @@ def of_series(
     """The equation calibrated near the states x (d, n) at the times t (n,), and the torus that they lie on."""
     time_series.require_rows(t)
     x, rows = equation.model.adopted(x, "guess.series"), np.linspace(len(t) // 2, len(t) - 1, SAMPLE).astype(int)
-    with team.agreement():
-        timed = forms.with_time_scale(equation, equation.forcing)
-        tried = timed.calibrated(x[:, rows], np.outer(equation.forcing, t[rows]) % (2 * np.pi), DEFAULT)
+    timed = forms.with_time_scale(equation, equation.forcing)
+    tried = _calibrated(team, timed, x[:, rows], np.outer(equation.forcing, t[rows]) % (2 * np.pi), DEFAULT)
     fit = team.lead(lambda: time_series.fit(tried, t, x, axes))
     log.info("the series has the frequencies %s, and fits a torus to %.0e", fit.shift.round(12).tolist(), fit.misfit)
     return tried, fit
@@ -132,8 +131,13 @@ def near_equilibrium(run: Run, equation: Equation, point: np.ndarray) -> tuple[S
 def near(team: Team, equation: E, point: np.ndarray, accuracy: float = DEFAULT) -> E:
     """The equation, calibrated at one point (d,)."""
     x = point[:, None] * (1 + 1e-8 * np.arange(SAMPLE))
+    return _calibrated(team, equation, x, np.tile(np.arange(float(SAMPLE)), (len(equation.forcing), 1)), accuracy)
+
+
+def _calibrated(team: Team, equation: E, x: np.ndarray, theta: np.ndarray, accuracy: float) -> E:
     with team.agreement():
-        return equation.calibrated(x, np.tile(np.arange(float(SAMPLE)), (len(equation.forcing), 1)), accuracy)
+        equation = equation.calibrated(x, theta, accuracy)
+    return equation.with_pattern(x, theta, team)
 
 
 def from_fit(run: Run, equation: Equation, fit: Fit) -> tuple[State, Grids]:

@@ -128,7 +128,8 @@ class PetscKrylov:
             _initialize([])
         self._petsc, self.number = library(), next(_numbers)
         self._shell = _Shell(team)
-        self._comm = self._petsc.COMM_SELF if team.comm is None else team.comm
+        # petsc4py takes none of the subclasses of mpi4py's communicator.
+        self._comm = self._petsc.COMM_SELF if team.comm is None else type(alone())(team.comm)
         self._objects: list[Any] = []
         options = self._petsc.Options()
         readers = {"rtol": options.getReal, "atol": options.getReal, "max_it": options.getInt}

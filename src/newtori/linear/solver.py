@@ -181,7 +181,7 @@ class LinearSolver:
         self._drop_factors()  # before the new ones take their memory
         factors = kinds.of_kind(kind, operator)(self._experience.levels.get(kind, 0), self._experience)
         try:
-            with profiling.phase("preconditioner"), np.errstate(all="ignore"):
+            with profiling.stage("factorization"), profiling.phase("preconditioner"), np.errstate(all="ignore"):
                 factors.factor(operator)
         except Unsuitable as reason:
             message = f"solver.preconditioner = {kind!r} cannot serve here: {reason}"
@@ -212,7 +212,7 @@ class LinearSolver:
                 operator.dimension * operator.layout.size, operator.jacobian.is_matrix_free, self._is_roomy(operator)
             ),
         )
-        with profiling.phase("orthogonalisation"), np.errstate(all="ignore"):
+        with profiling.stage("gmres"), profiling.phase("orthogonalisation"), np.errstate(all="ignore"):
             if factors.acts_from_left and checked:
                 solution, count, residual = self._from_left(operator, precondition, right, goal, limit, basis[0])
             else:

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from newtori.profiling import PHASES
+from newtori.profiling import PHASES, STAGES
 
 TITLES = {
     "strong": "Strong scaling: the whole solve",
+    "solve-model": "Model, not measured: the whole solve",
     "weak": "Weak scaling: one Newton step",
     "growth": "Growth: one GMRES iteration",
-    "model": "Model, not measured: one iteration",
+    "model": "Model, not measured: one iteration alone",
     "baseline": "Baseline",
 }
 
@@ -22,8 +23,12 @@ def draw_benchmark(rows: Sequence[dict[str, Any]], file: Any) -> None:
     studies = [study for study in TITLES if any(row["study"] == study for row in rows)]
     figure = Figure(figsize=(4.2 * len(studies), 3.8), layout="constrained")
     for study, ax in zip(studies, figure.subplots(1, len(studies), squeeze=False)[0], strict=True):
-        draw = {"growth": _growth, "model": _model, "baseline": _baseline}.get(study, _phases)
+        draw = {"growth": _growth, "model": _model, "solve-model": _stages, "baseline": _baseline}.get(study, _phases)
         draw(ax, [row for row in rows if row["study"] == study])
+        if study == "solve-model":
+            paths = [(row["ranks"], row["critical_seconds"]) for row in rows if row["study"] == "strong"]
+            ax.loglog(*np.transpose(paths), "ko", label="critical path")
+            ax.legend(fontsize="x-small", ncols=3, loc="upper center", frameon=False)
         ax.set_title(TITLES[study], fontsize="medium")
     figure.savefig(file, format="png", dpi=130)
 
@@ -55,6 +60,14 @@ def _model(ax: Any, rows: list[dict[str, Any]]) -> None:
         ax.loglog(*np.transpose(points), "--", label=grid)
     ax.set(xlabel="ranks", ylabel="speed-up")
     ax.legend(fontsize="small", frameon=False)
+
+
+def _stages(ax: Any, rows: list[dict[str, Any]]) -> None:
+    ranks, totals = [row["ranks"] for row in rows], [row["modelled_seconds"] for row in rows]
+    for name, column in {**{stage: f"{stage}_slowest" for stage in STAGES}, "network": "network_seconds"}.items():
+        ax.loglog(ranks, [row[column] or np.nan for row in rows], "--", linewidth=1, label=name)
+    ax.loglog(ranks, totals, "k--", label="all")
+    ax.set(xlabel="ranks", ylabel="seconds", ylim=(min(totals) / 100, 10 * max(totals)))
 
 
 def _baseline(ax: Any, rows: list[dict[str, Any]]) -> None:

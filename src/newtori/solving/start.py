@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from newtori import profiling
 from newtori.descent import Grids, Run, Solution, neutral
 from newtori.equations import Closure, Equation, Problem, State, idle
 from newtori.equations.closing import close
@@ -91,7 +92,7 @@ class Start:
 
     def _closed(self, guess: Guess) -> Target:
         equation, problem, _, first = self.formulation
-        with activity("making a first guess"):
+        with activity("making a first guess"), profiling.stage("guess"):
             origin, grids, problem = first(self.run, equation, problem, guess)
         if guess.is_orbit and not grids.fixed:
             origin = idle.narrowed(origin)

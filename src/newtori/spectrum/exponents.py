@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from newtori import interruption
 from newtori.arrays import birkhoff_weights
-from newtori.grid import Team
+from newtori.grid import Team, gather
 from newtori.log import activity, log
 from newtori.spectrum.lattice import Interpolant, Lattice
 from newtori.spectrum.precision import Precision
@@ -58,7 +59,8 @@ class Cocycle:
     def frames(self, lattice: Lattice, offsets: np.ndarray) -> np.ndarray:
         """Orthonormal bases (n, orbits, rank, trivial) of the trivial directions there. Collective."""
         if not self.trivial:
-            return np.empty((offsets.shape[1], lattice.size, self.rank, 0))
+            mine = lattice.mine(self.team)
+            return np.empty((offsets.shape[1], mine.stop - mine.start, self.rank, 0))
         return orthonormalized(np.stack([part(lattice, offsets) for part in self.trivial], axis=-1))[0]
 
     def steps(self, lattice: Lattice, length: int) -> Iterator[Action]:
@@ -69,7 +71,10 @@ class Cocycle:
             offsets = np.outer(self.shift, np.arange(first, min(first + chunk, length)))
             frames = self.frames(lattice, offsets + self.shift[:, None])
             for motion, frame in zip(self.motions(lattice, offsets), frames, strict=True):
-                yield lambda vectors, motion=motion, frame=frame: outside(frame, motion(vectors))  # type: ignore[misc]
+                yield partial(self._stepped, motion, frame)
+
+    def _stepped(self, motion: Action, frame: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        return outside(frame, motion(vectors))
 
 
 class Average(NamedTuple):
@@ -88,7 +93,7 @@ def averaged(cocycle: Cocycle, count: int, aims: Aims, precision: Precision) -> 
     orbits = orbits if length * cocycle.cost(orbits, 2 * count) < precision.budget * _CHEAP else min(orbits, 8)
     random, runs = np.random.default_rng(precision.seed), []
     while True:
-        lattice = Lattice.drawn(axes, orbits, random)
+        lattice = Lattice.drawn(axes, orbits, random, is_dealt=True)
         with activity(f"finding the exponents, along {orbits} orbits of {length} steps"):
             growths, vectors = _carried(cocycle, lattice, length, count, random)
         values, from_time, from_lattice = cocycle.team.broadcast(_errors(cocycle, growths))
@@ -142,15 +147,18 @@ def _carried(
     cocycle: Cocycle, lattice: Lattice, length: int, count: int, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The logarithms of the growth (length, orbits, 2, count) of two random frames along each orbit, and the first's
-    last vectors."""
-    orbits, rank = lattice.size, cocycle.rank
-    twins, lengths = random.standard_normal((orbits, 2, rank, count)), np.empty((length, orbits, 2, count))
+    last vectors. The ranks share the orbits."""
+    team, rank = cocycle.team, cocycle.rank
+    twins = random.standard_normal((lattice.size, 2, rank, count))[lattice.mine(team)]
+    lengths = np.empty((length, orbits := len(twins), 2, count))
     for index, step in enumerate(cocycle.steps(lattice, length)):
         moved = step(twins.swapaxes(1, 2).reshape(orbits, rank, 2 * count))
         twins, lengths[index] = orthonormalized(moved.reshape(orbits, rank, 2, count).swapaxes(1, 2))
+    lengths = np.moveaxis(gather(team, np.moveaxis(lengths, 1, -1)), -1, 1)
+    last = np.moveaxis(gather(team, np.moveaxis(twins[:, 0], 0, -1)), -1, 0)
     # A growth that cannot be told from none would come out as 0 at random.
     least = 1e-17 * lengths.max(axis=-1, keepdims=True) + 1e-300
-    return np.log(np.maximum(np.nan_to_num(lengths), least)) + cocycle.gain, twins[:, 0]
+    return np.log(np.maximum(np.nan_to_num(lengths), least)) + cocycle.gain, last
 
 
 def _errors(cocycle: Cocycle, growths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

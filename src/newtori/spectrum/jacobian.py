@@ -21,6 +21,7 @@ from newtori.equations.underlying import reduction_of
 from newtori.errors import InputError, Undefined
 from newtori.grid import Layout, Transform, series, share_out
 from newtori.grid.layout import ladder
+from newtori.grid.lines import sampled_along
 from newtori.spectrum.exponents import orthonormalized, outside
 from newtori.spectrum.grading import Grading
 from newtori.spectrum.lattice import Interpolant
@@ -264,15 +265,17 @@ def _scanned_shape(state: State, precision: Precision, random: np.random.Generat
     """A grid for the harmonics that J times a random vector has along one line in each direction."""
     layout, shape = state.layout, []
     through, vector = random.uniform(0, 2 * np.pi, layout.axes), random.uniform(-1, 1, (state.model.dimension, 1))
+
+    def product(periodic: np.ndarray, s: np.ndarray) -> np.ndarray:
+        jacobian = state.equation.linearize(periodic + state.slope @ s, s[state.internal_angles :])
+        images = np.nan_to_num(jacobian.times(np.repeat(vector, s.shape[1], axis=1)))
+        jacobian.raise_failure()
+        return images
+
     for axis, points in enumerate(layout.shape):
         n = max(ladder(2 * points), min(SCAN, ladder(2**19 / len(vector))))
-        s = through[:, None] + np.outer(np.eye(layout.axes)[axis], 2 * np.pi * np.arange(n) / n)
-        x = series.along_line(layout, state.coefficients, axis, through, n) + state.slope @ s
-        with layout.team.agreement():
-            jacobian = state.equation.linearize(x, s[state.internal_angles :])
-            images = np.nan_to_num(jacobian.times(np.repeat(vector, n, axis=1)))
-            jacobian.raise_failure()
-        sizes = np.linalg.norm(np.fft.rfft(images, norm="forward"), axis=0)
+        images = sampled_along(layout, state.coefficients, axis, through, n, product)
+        sizes = np.sqrt(layout.team.sum((abs(np.fft.rfft(images, norm="forward")) ** 2).sum(axis=0)))
         noise = min(10 * np.median(sizes[n // 4 :]), _NOISE * sizes.max())
         strong = np.flatnonzero(sizes > max(noise, precision.jacobian_tail * min(sizes.max(), 1.0)))
         shape.append(ladder(max(2.3 * strong.max(initial=0) + 4, 8), fine=True))

@@ -18,7 +18,7 @@ import numpy as np
 
 from newtori.equations import State, sampling
 from newtori.equations.neutral import is_hamiltonian, trivial_series
-from newtori.grid import series
+from newtori.grid import Team, dealt_out, gather, series
 from newtori.linear.preconditioners import directions
 from newtori.linear.preconditioners.base import Unsuitable
 from newtori.log import activity, log
@@ -116,7 +116,7 @@ def _by_subspaces(system: _System, skeleton: Callable[[int], Skeleton], is_last_
         has_stalled = turn > 3 and (late[0] > max(_NEAR, early[0] / 2) or late[1] > max(100, early[1] / 2))
         if has_stalled or basis.shape[1] >= max(most, 32):
             break
-        basis = system.team.lead(partial(_extended, basis, columns))
+        basis = _extended(system.team, basis, columns)
     if is_last_resort and partly and not (best and np.isfinite(best.estimate.uncertainties).all()):
         basis, best = partly
         return best._replace(estimate=below(best.estimate, system.search(basis, best.estimate, 0).ceiling))
@@ -191,35 +191,34 @@ class _System:
         state, vectors = self.state, exponents.orthonormalized(jacobian.basis @ found.vectors[..., : found.needed])[0]
         (n, d, count), s = vectors.shape, found.angles
         x, theta = series.evaluate(state.layout, state.coefficients, s) + state.slope @ s, s[state.internal_angles :]
-        with self.team.agreement():
-            images = times(
-                state, np.tile(x, count), np.tile(theta, count), vectors.transpose(1, 2, 0).reshape(d, -1), self.grading
-            )
-        residuals = outside(basis, np.nan_to_num(images)).reshape(d, count, n)
+        columns = np.tile(x, count), np.tile(theta, count), vectors.transpose(1, 2, 0).reshape(d, -1)
+
+        def leaving(x: np.ndarray, theta: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+            return outside(basis, np.nan_to_num(times(state, x, theta, vectors, self.grading)))
+
+        residuals = dealt_out(self.team, leaving, *columns)
+        residuals, factors = residuals.reshape(d, count, n), cache(self.mean.resolvent)
         shifts = self._shifts(jacobian, found.estimate.values[:count])
 
-        def solved() -> _Corrections:
-            parts, sizes, effects = [100 * outside(basis, self.trivial)], np.empty(count), np.empty(count)
-            factors = cache(self.mean.resolvent)
-            for index, z in enumerate(shifts):
-                residual = residuals[:, index]
-                change = outside(basis, factors(z)(residual + 0j))
-                own = [change.real, change.imag]
-                if self.is_map:  # its mean may be nothing like J
-                    own.append(plain := residual / abs(z))
-                    change = np.where(np.linalg.norm(change) > np.linalg.norm(plain), change, plain)
-                elif self.skeleton.pumping:
-                    fast = outside(basis, factors(shifts[0] + 0.3j * self.skeleton.pumping / self.rate)(residual + 0j))
-                    own += [fast.real, fast.imag]
-                # All weigh alike, since only a correction shows how sensitive an exponent is to what it lacks.
-                parts.append(np.hstack(own) / (size := np.linalg.norm(own) + 1e-300) * (size > _JITTER * 100))
-                effects[index] = abs((residual * change).sum(axis=0)).mean() * (
-                    1 / abs(z) if self.is_map else self.rate
-                )
-                sizes[index] = np.linalg.norm(change) / math.sqrt(n)
-            return _Corrections(np.hstack(parts), sizes, np.where(sizes <= _NEAR, SAFETY * effects, np.inf))
+        def corrected(residual: np.ndarray, z: complex) -> tuple[np.ndarray, float, float]:
+            """For one direction: the columns that it lacks, their size, and their effect on its exponent."""
+            change = outside(basis, factors(z)(residual + 0j))
+            own = [change.real, change.imag]
+            if self.is_map:  # its mean may be nothing like J
+                own.append(plain := residual / abs(z))
+                change = np.where(np.linalg.norm(change) > np.linalg.norm(plain), change, plain)
+            elif self.skeleton.pumping:
+                fast = outside(basis, factors(shifts[0] + 0.3j * self.skeleton.pumping / self.rate)(residual + 0j))
+                own += [fast.real, fast.imag]
+            # All weigh alike, since only a correction shows how sensitive an exponent is to what it lacks.
+            lacking = np.hstack(own) / (size := np.linalg.norm(own) + 1e-300) * (size > _JITTER * 100)
+            effect = abs((residual * change).sum(axis=0)).mean() * (1 / abs(z) if self.is_map else self.rate)
+            return lacking, float(np.linalg.norm(change)) / math.sqrt(n), effect
 
-        return self.team.lead(solved)
+        results = self.team.each([partial(corrected, residuals[:, index], z) for index, z in enumerate(shifts)])
+        sizes, effects = np.reshape([each[1:] for each in results], (-1, 2)).T
+        lacking = np.hstack([100 * outside(basis, self.trivial), *(each[0] for each in results)])
+        return _Corrections(lacking, sizes, np.where(sizes <= _NEAR, SAFETY * effects, np.inf))
 
     def _shifts(self, jacobian: Jacobian, values: np.ndarray) -> list[complex]:
         """For each exponent a shift, without units, a little beyond it. Neighbours share one."""
@@ -295,12 +294,33 @@ class _System:
         return math.inf
 
 
-def _extended(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The orthonormal basis with the leading directions of the columns outside it: up to a third as many again."""
-    random = np.random.default_rng(basis.shape[1])
-    basis = np.linalg.qr(basis + _JITTER / math.sqrt(len(basis)) * random.standard_normal(basis.shape))[0]
-    columns = outside(basis, outside(basis, columns))
-    if not columns.size or np.linalg.norm(columns) < 1e-8:
-        return basis
-    new = directions.leading_vectors(columns, 1e-3, max(12, basis.shape[1] // 3))
-    return np.hstack([basis, np.linalg.qr(outside(basis, new))[0]])
+def _extended(team: Team, basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The orthonormal basis with the leading directions of the columns outside it: up to a third as many again.
+
+    The ranks share the rows.
+    """
+    (d, r), mine = basis.shape, team.share(len(basis))
+    jitter = np.random.default_rng(r).standard_normal((d, r))[mine]
+    basis, columns = _orthonormal(team, basis[mine] + _JITTER / math.sqrt(d) * jitter), columns[mine]
+    for _ in range(2):
+        columns = columns - basis @ team.sum(basis.T @ columns)
+    gram = team.sum(columns.T @ columns)
+    if np.trace(gram) >= 1e-16:
+        squares, mixes = team.lead(partial(_leading_eigenpairs, gram, max(12, r // 3)))
+        new = columns @ (mixes / np.sqrt(squares))
+        basis = np.hstack([basis, _orthonormal(team, new - basis @ team.sum(basis.T @ new))])
+    return np.ascontiguousarray(gather(team, basis.T).T)
+
+
+def _leading_eigenpairs(gram: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of a Gram matrix, largest first, as far as their singular values exceed a thousandth of the first."""
+    from scipy.linalg import eigh
+
+    squares, mixes = eigh(gram, subset_by_index=(max(len(gram) - most, 0), len(gram) - 1))
+    kept = np.flatnonzero(squares > 1e-6 * squares[-1])[::-1]
+    return squares[kept], mixes[:, kept]
+
+
+def _orthonormal(team: Team, rows: np.ndarray) -> np.ndarray:
+    """This rank's rows of columns that were nearly orthonormal, and now are, by the Cholesky QR factorization."""
+    return rows @ np.linalg.inv(np.linalg.cholesky(team.sum(rows.T @ rows))).T

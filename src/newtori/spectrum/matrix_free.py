@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from newtori.equations import State
+from newtori.grid import gather
 from newtori.log import activity
 from newtori.spectrum.exponents import Action, Cocycle, outside
 from newtori.spectrum.grading import Grading
@@ -49,9 +50,13 @@ class MatrixFree(Cocycle):
     def motions(self, lattice: Lattice, offsets: np.ndarray) -> Iterator[Action]:
         return (partial(_on_columns, partial(self._times, *at)) for at in zip(*self._at(lattice, offsets), strict=True))
 
+    def _stepped(self, motion: Action, frame: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        with self.team.agreement():  # the user's function may fail on one rank's orbits
+            return outside(frame, motion(vectors)) if len(vectors) else vectors
+
     def _at(self, lattice: Lattice, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The torus's points (n, d, orbits) and forced angles (n, forced, orbits) on the moved lattice."""
-        s = lattice.angles(offsets).swapaxes(0, 1)
+        s = lattice.angles(offsets)[..., lattice.mine(self.team)].swapaxes(0, 1)
         return self._points(lattice, offsets).swapaxes(1, 2) + self.state.slope @ s, s[:, self.state.internal_angles :]
 
     def _times(self, x: np.ndarray, theta: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -81,24 +86,31 @@ class Imex(MatrixFree):
     def shortened(self, accuracy: float) -> Imex:
         """With a step that errs by no more than this share of a slow vector, and makes no random one grow falsely."""
         random, whole = np.random.default_rng(0), self
-        lattice = Lattice.drawn(len(self.shift), 4, random)
+        lattice = Lattice.drawn(len(self.shift), 4, random, is_dealt=True)
+        mine = lattice.mine(self.team)
+
+        def norm(vectors: np.ndarray) -> float:
+            return float(np.sqrt(self.team.sum(np.vdot(vectors, vectors))))
+
         for _ in range(_HALVINGS):
-            vectors, slow = random.standard_normal((2, lattice.size, self.rank, 1))
+            vectors, slow = random.standard_normal((2, lattice.size, self.rank, 1))[:, mine]
             half, longer = whole.scaled(0.5), whole.scaled(_SLOW)
             with np.errstate(all="ignore"):
                 for _ in range(6):
-                    slow = _on_columns(longer._solve, slow / np.linalg.norm(slow))
+                    slow = slow / norm(slow)
+                    with self.team.agreement():
+                        slow = _on_columns(longer._solve, slow) if len(slow) else slow
                 coarse, fine = whole._after(lattice, slow, 1), half._after(lattice, slow, 2)
-                if self.team.max(np.linalg.norm(fine - coarse) / np.linalg.norm(fine)) <= accuracy:
+                if norm(fine - coarse) <= accuracy * norm(fine) < math.inf:
                     coarse, fine = whole._after(lattice, vectors, 16), half._after(lattice, vectors, 32)
-                    if self.team.max(np.linalg.norm(coarse) / np.linalg.norm(fine)) <= 1.1:
+                    if norm(coarse) <= 1.1 * norm(fine) < math.inf:
                         break
             whole = half
         return whole
 
     def _after(self, lattice: Lattice, vectors: np.ndarray, steps: int) -> np.ndarray:
         for motion in self.motions(lattice, np.outer(self.shift, np.arange(steps))):
-            vectors = motion(vectors)
+            vectors = self._stepped(motion, vectors[..., :0], vectors)
         return vectors
 
     def motions(self, lattice: Lattice, offsets: np.ndarray) -> Iterator[Action]:
@@ -136,8 +148,8 @@ def search(cocycle: MatrixFree, basis: np.ndarray, level: float, budget: float, 
     the basis has taken over it is removed, since the basis is only nearly invariant.
     """
     random, margin = np.random.default_rng(seed), math.log(cocycle.rank) / 2 + SEEN
-    lattice = Lattice.drawn(len(cocycle.shift), _SEARCHING, random)
-    vectors = outside(basis, random.standard_normal((lattice.size, cocycle.rank, 1)))
+    lattice = Lattice.drawn(len(cocycle.shift), _SEARCHING, random, is_dealt=True)
+    vectors = outside(basis, random.standard_normal((lattice.size, cocycle.rank, 1))[lattice.mine(cocycle.team)])
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
     most, logs, ceiling = max(int(budget / cocycle.cost(lattice.size, 1)), 64), [0.0], math.inf
     with activity("searching the other directions for growth"), np.errstate(all="ignore"):
@@ -146,7 +158,10 @@ def search(cocycle: MatrixFree, basis: np.ndarray, level: float, budget: float, 
             rest = outside(basis, vectors[..., 0].T).T[..., None]
             sizes = np.linalg.norm(rest, axis=1, keepdims=True) + 1e-300
             vectors = np.where(sizes < 0.1 * np.linalg.norm(vectors, axis=1, keepdims=True), rest, vectors) / sizes
-            logs.append(logs[-1] + cocycle.team.max(np.log(sizes).mean()))
+            logs.append(
+                logs[-1]
+                + cocycle.team.sum(np.nan_to_num(np.log(sizes), nan=np.inf, posinf=np.inf).sum()) / lattice.size
+            )
             ceiling = min(ceiling, (logs[-1] + margin) / (count * cocycle.time))
             # By how much each of the later steps has come nearer to showing that.
             gain = level * cocycle.time - (logs[-1] - logs[count // 2]) / (count - count // 2)
@@ -154,7 +169,9 @@ def search(cocycle: MatrixFree, basis: np.ndarray, level: float, budget: float, 
             is_hopeless = count >= 64 and (gain * count < -2 * margin or 0 < 2 * gain * (most - count) < lacking)
             if ceiling <= level or is_hopeless or not math.isfinite(logs[-1]):
                 break
-    return Search(ceiling, np.nan_to_num(vectors[..., 0].T, posinf=0, neginf=0), not gain * count > -1)
+    return Search(
+        ceiling, np.nan_to_num(gather(cocycle.team, vectors[..., 0].T), posinf=0, neginf=0), not gain * count > -1
+    )
 
 
 def _on_columns(work: Action, vectors: np.ndarray) -> np.ndarray:

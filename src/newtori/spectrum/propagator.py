@@ -57,7 +57,8 @@ class Propagator(Cocycle):
         self._values = self._values or Interpolant(
             self.table.layout, self.table.coefficients, negligible=self.noise * self.table.norm
         )
-        steps = self._values(lattice, offsets).reshape(offsets.shape[1], lattice.size, self.rank, self.rank)
+        values = self._values(lattice, offsets)
+        steps = values.reshape(*values.shape[:2], self.rank, self.rank)
         return (partial(np.matmul, matrices) for matrices in steps)
 
     def cost(self, orbits: int, count: int) -> float:

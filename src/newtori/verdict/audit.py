@@ -1,6 +1,5 @@
 """Checks of the user's function that do not rely on how the solver has called it. Everything here is collective."""
 
-import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,8 @@ import numpy as np
 from newtori import profiling
 from newtori.equations import State, sampling, symmetry, trials
 from newtori.errors import Undefined
-from newtori.grid import Transform, series
+from newtori.grid import Transform
+from newtori.grid.lines import sampled_along
 from newtori.verdict.doubt import Doubt
 
 FORCED_SCAN, INTERNAL_SCAN = 2**14, 2**12  # points along a line; a Gaussian pulse shows at a tenth of their spacing
@@ -56,7 +56,10 @@ def hidden_feature(state: State, bounds: np.ndarray) -> Doubt | None:
 
 
 def scanned(state: State, axis: int) -> np.ndarray | None:
-    """The scaled amplitudes (d, harmonics) of the function along this angle, far beyond the grid, if it is scanned."""
+    """The scaled amplitudes (rows, harmonics) of the function along this angle, far beyond the grid, if it is scanned.
+
+    Each rank gets its share of the rows.
+    """
     layout, equation = state.layout, state.equation
     count = INTERNAL_SCAN if axis < state.internal_angles else FORCED_SCAN
     count = min(count, 2 ** int(np.log2(_SCAN_VALUES / equation.dimension)))
@@ -64,16 +67,23 @@ def scanned(state: State, axis: int) -> np.ndarray | None:
         return None
     through = 0.7 * np.sqrt(np.arange(2, layout.axes + 2))
     through[axis] = 0
-    s = through[:, None] + np.outer(np.arange(layout.axes) == axis, 2 * np.pi * np.arange(count) / count)
-    x = series.along_line(layout, state.coefficients, axis, through, count) + state.slope @ s
-    values = None
-    with profiling.phase("map"), layout.team.agreement(), contextlib.suppress(Undefined):
-        values = equation.increment(x, s[state.internal_angles :])
-    if values is None:
+
+    def increment(periodic: np.ndarray, s: np.ndarray) -> np.ndarray:
+        if (values := equation.increment(periodic + state.slope @ s, s[state.internal_angles :])) is None:
+            raise Undefined("it is not scanned")
+        return values
+
+    try:
+        with profiling.phase("map"):
+            values = sampled_along(layout, state.coefficients, axis, through, count, increment)
+    except Undefined:
         return None
+    mine = layout.team.share(equation.dimension)
     for row, (period,) in zip(equation.model.angles, equation.model.turns, strict=True):
-        values[row] = np.unwrap(values[row], period=period)
-    return abs(np.fft.rfft(state.scaled(values), norm="forward"))
+        if mine.start <= row < mine.stop:
+            values[row - mine.start] = np.unwrap(values[row - mine.start], period=period)
+    values = values if state.calibration.has_unit_scale else values / equation.scale[mine, None]
+    return abs(np.fft.rfft(values, norm="forward"))
 
 
 def _harmonics(state: State, axis: int, bounds: np.ndarray) -> int:
@@ -86,4 +96,5 @@ def _harmonics(state: State, axis: int, bounds: np.ndarray) -> int:
         max(equation.noise, equation.calibration.floor, 1e-15),
     )
     rest = np.cumsum((amplitudes * (amplitudes > noise[:, None]))[:, ::-1], axis=1)
-    return int(layout.team.max(np.count_nonzero((rest > bounds[:, None]).any(axis=0))))
+    is_needed = rest > bounds[layout.team.share(len(bounds)), None]
+    return int(layout.team.max(np.count_nonzero(is_needed.any(axis=0))))

@@ -65,7 +65,8 @@ def with_roughness(failure: NoTorus) -> NoTorus:
     for axis in range(state.layout.axes):
         if (amplitudes := audit.scanned(smooth, axis)) is None or (top := amplitudes.shape[1] // 2) < 512:
             continue
-        octaves = np.array([np.sqrt((amplitudes[:, top >> i + 1 : top >> i] ** 2).mean()) for i in range(3)])
+        squares = state.layout.team.sum((amplitudes**2).sum(axis=0)) / state.model.dimension
+        octaves = np.array([np.sqrt(squares[top >> i + 1 : top >> i].mean()) for i in range(3)])
         powers = np.diff(np.log2(octaves + 1e-300))
         is_power = POWERS[0] < powers.min() and powers.max() < POWERS[1] and np.ptp(powers) < STEADY
         if state.layout.team.broadcast(bool(is_power and octaves[0] > max(state.equation.noise, 1e-16))):

@@ -75,8 +75,8 @@ def mean_jacobian(state: State, is_brief: bool = False) -> Any:
         x, theta = sampling.on_lattice(state, FEWEST if colours > sparsity.ALWAYS_DENSE else FEW)
     else:
         x, theta = sampling.scattered_points(state, min(SAMPLE, 1 + SAMPLE * state.layout.axes))
+    mean = sparsity.mean(state.equation, x, theta, state.layout.team)
     with state.layout.team.agreement():
-        mean = sparsity.mean(state.equation, x, theta)
         if not np.isfinite(mean.data).all():
             raise Unsuitable("J is not finite")
     return mean

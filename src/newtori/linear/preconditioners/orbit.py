@@ -1,7 +1,7 @@
 """The orbit LU, for any system.
 
 The equation gives its operator along one closed orbit, as a cyclic recurrence. Each rank condenses its own stretch of
-the cycle by multiple shooting, and reduces what is left to one block. All ranks reduce those blocks in turn.
+the cycle by multiple shooting, and reduces what is left to one block. A tree of ranks joins those blocks.
 """
 
 import numpy as np
@@ -13,6 +13,7 @@ from newtori.grid.memory import shortage
 from newtori.linear.preconditioners.base import Preconditioner, TooLarge, Unsuitable, require_room
 from newtori.linear.preconditioners.chain import Chain
 from newtori.linear.preconditioners.shooting import Shooting
+from newtori.linear.preconditioners.tree import Tree
 from newtori.linear.resolvent import dual_basis, schur_solve
 
 
@@ -48,7 +49,7 @@ class Orbit(Preconditioner):
 
     def _condense(self, operator: Operator, jacobian: Harmonics) -> None:
         team, rule, cycle, border, d = self._team, self._rule, self._rule.cycle, operator.border, self._rank
-        itemsize, on_leader = np.dtype(rule.precision).itemsize, operator.layout.axes == 1
+        itemsize, on_leader = np.dtype(rule.precision).itemsize, cycle.stride == 1
         self._require(cycle.length * (itemsize * d * (rule.matrices * d + 4 * border.count) + 100), on_leader)
         transitions = rule.transitions(jacobian)
         columns, rows = np.empty((cycle.points, d, border.count)), np.empty((cycle.points, border.count, d))
@@ -60,16 +61,8 @@ class Orbit(Preconditioner):
         blocks, rows, corner = self._shooting.condensed()
         with team.agreement():
             self._stretch = stretch = Chain(blocks, rows)
-        parts = team.allgather((stretch.blocks, stretch.rows, stretch.corner + corner))
-        self._position = sum(len(part[0]) for part in parts[: team.rank])
-        parts = [part for part in parts if len(part[0])]
-        rows = np.zeros((len(parts) + 1, border.count, d))
-        for index, part in enumerate(parts):
-            rows[index : index + 2] += part[1]
-        self._whole = whole = Chain(np.concatenate([part[0] for part in parts]), rows)
-        corner = border.corner + whole.corner + sum(part[2] for part in parts)
-        first, last, columns = np.split(whole.blocks[0], [d, 2 * d], axis=1)
-        self._closing = np.linalg.inv(np.block([[first + last, columns], [whole.rows.sum(axis=0), corner]]))
+        corner = corner + stretch.corner + team.leads * border.corner
+        self._tree = Tree(team, stretch.blocks, stretch.rows, corner)
 
     def _require(self, needed: float, on_leader: bool) -> None:
         if lack := shortage(self._team, needed, on_leader):
@@ -84,11 +77,7 @@ class Orbit(Preconditioner):
         steps = rule.right_side(self._divided(series[:d]))
         right, shot = shooting.reduce(steps)
         right, change, inside = self._stretch.reduce(right)
-        parts = self._team.allgather((right, change + shot))
-        right, change, between = self._whole.reduce(np.concatenate([part[0] for part in parts]))
-        closed = self._closing @ np.concatenate([right[0], conditions + change + sum(part[1] for part in parts)])
-        extras = closed[d:]
-        ends = self._whole.expand(np.array([closed[:d]] * 2), extras, between)[self._position :][:2]
+        ends, extras = self._tree.solve(right, change + shot + self._team.leads * conditions)
         starts = self._stretch.expand(ends, extras, inside)[: shooting.segments]
         result[:d] = rule.cycle.to_modes(shooting.expand(starts, extras, steps))
         np.divide(series[d:], self._symbol, out=result[d:])  # J vanishes outside its leading block

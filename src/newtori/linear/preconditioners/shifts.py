@@ -5,6 +5,7 @@ the distance to the spectrum, and their conjugates. That distance is measured, s
 geometric progression, and a lightly damped structure one for each mode inside its band.
 """
 
+import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from newtori.arrays import outside
 from newtori.equations import Operator, k_dot
 from newtori.equations.footprint import most_for_shifts
 from newtori.grid import gather, memory
+from newtori.grid.routing import Exchange
 from newtori.linear.preconditioners.base import Unsuitable
 from newtori.linear.resolvent import Factors, Resolvent, Solve
 
@@ -30,7 +32,7 @@ class Shift(NamedTuple):
 
 
 class Factored:
-    """The `shifts` at which one mean of J has been factored. They outlive steps and grids while that mean stays."""
+    """The `shifts` at which this rank has factored one mean of J. They outlive steps and grids while it stays."""
 
     def __init__(self, resolvent: Resolvent, reach: float) -> None:
         self.resolvent, self.reach, self.shifts = resolvent, reach, list[Shift]()
@@ -43,51 +45,50 @@ class Shifts:
     """An LU serves the modes within a `reach` times its distance to the spectrum, outside the orthonormal `basis`,
     whose image under M has the orthonormal basis `image`. Those that the `known` lack are added to them.
 
-    Modes are sorted by their angle |k·shift|, for a map modulo 2π. Collective to make, and local to apply.
+    Modes are sorted by their angle |k·shift|, for a map modulo 2π. Each rank takes an equal stretch of that order, and
+    alone factors the shifts in it. So the modes travel to their owners and back. Collective.
     """
 
     work = 0.0
 
     def __init__(self, operator: Operator, known: Factored, basis: np.ndarray, image: np.ndarray) -> None:
         layout, self._left_side, self._basis, self._range = operator.layout, operator.left_side, basis, image
-        self._known, self._kept = known, np.flatnonzero(layout.kept)
-        angles = self._left_side.reduced(k_dot(layout, operator.shift)).ravel()[self._kept]
-        self._is_conjugate = np.zeros(layout.kept.size, bool)
-        self._is_conjugate[self._kept] = angles < 0
-        all_angles = np.unique(gather(layout.team, abs(angles)))
-        vectors = _VECTORS * 8 * operator.dimension * layout.size / layout.team.size
-        room = memory.room(layout.team) / layout.team.size / 2 + sum(each.factors.bytes for each in known.shifts)
+        team, self._known, self._has_mean = layout.team, known, layout.team.leads
+        batches = _batches(operator)
+        angles = np.unique(abs(np.concatenate([batch.angles for batch in batches])))
+        known.shifts = [each for each in known.shifts if len(angles) and each.centre + each.radius > angles[0]]
+        vectors = _VECTORS * 8 * operator.dimension * layout.size / team.size
+        room = memory.room(team) / team.size / 2 + sum(each.factors.bytes for each in known.shifts)
         budget = min(max(most_for_shifts(operator.dimension), vectors), room)
-        with layout.team.agreement():
-            while (groups := self._cover(all_angles, abs(angles), budget)) is None:
+        with team.agreement():
+            while (intervals := self._cover(angles, budget)) is None:
                 known.reach *= _WIDER
                 known.shifts = [each._replace(radius=_WIDER * each.radius) for each in known.shifts[::2]]
-        self._groups, self._has_mean = groups, layout.team.leads
+        self._batches = [(batch, _groups(batch.angles, intervals)) for batch in batches]
         self._names = {each.factors.name for each in known.shifts}
-        self.cost = _MULTIGRID_COST * layout.team.any("multigrid" in self._names)
+        self._count = int(team.sum(len(intervals)))
+        self.cost = _MULTIGRID_COST * team.any("multigrid" in self._names)
 
     def __str__(self) -> str:
-        return f"{len(self._groups)} shifts by {' and '.join(sorted(self._names))}"
+        return f"{self._count} shifts by {' and '.join(sorted(self._names))}"
 
     def add_solution(self, series: np.ndarray, result: np.ndarray) -> None:
         """result += (zM − mean J)⁻¹ series, mode by mode."""
-        d = len(series)
-        right, total = series.reshape(d, self._is_conjugate.size), result.reshape(d, self._is_conjugate.size)
-        width = max(1, _BATCH // d)
-        for solve, members in self._groups:
-            for start in range(0, len(members), width):
-                at = members[start : start + width]
-                part, flips = right[:, at], np.where(self._is_conjugate[at], -1.0, 1.0)
-                part.imag *= flips
-                part = outside(self._basis, solve(outside(self._range, part)))
-                part.imag *= flips
-                total[:, at] += part
+        d, count = len(series), series[0].size
+        right, total = series.reshape(d, count), result.reshape(d, count)
+        for (modes, exchange, angles), groups in self._batches:
+            columns, flips = exchange.forward(right[:, modes]), np.where(angles < 0, -1.0, 1.0)
+            columns.imag *= flips
+            for solve, members in groups:
+                columns[:, members] = outside(self._basis, solve(outside(self._range, columns[:, members])))
+            columns.imag *= flips
+            total[:, modes] += exchange.backward(columns)
         if self._has_mean:  # it shares an LU with its neighbours, whose shift is not real
             total[:, 0].imag = 0
 
-    def _cover(self, angles: np.ndarray, local: np.ndarray, budget: float) -> list[tuple[Solve, np.ndarray]] | None:
-        """An LU for each interval of the sorted angles, with this rank's modes in it. None if they do not fit."""
-        groups, first, radius, shifts = [], 0, 0.0, self._known.shifts
+    def _cover(self, angles: np.ndarray, budget: float) -> list[tuple[Solve, float]] | None:
+        """An LU for each interval of the sorted angles, with the last angle in it. None if they do not fit. Local."""
+        intervals, first, radius, shifts = [], 0, 0.0, self._known.shifts
         while first < len(angles):
             serving = (each for each in shifts if -1.5 * each.radius <= angles[first] - each.centre < each.radius)
             if not (shift := max(serving, key=lambda each: each.centre + each.radius, default=None)):
@@ -97,11 +98,9 @@ class Shifts:
                 if shift.centre - angles[first] > 1.5 * (radius := shift.radius):  # the spectrum has come nearer
                     continue
                 shifts.append(shift)
-            radius, last = shift.radius, np.searchsorted(angles, shift.centre + shift.radius, "right")
-            if (members := self._kept[(local >= angles[first]) & (local <= angles[last - 1])]).size:
-                groups.append((shift.factors.roughly, members))
-            first = int(last)
-        return groups
+            radius, first = shift.radius, int(np.searchsorted(angles, shift.centre + shift.radius, "right"))
+            intervals.append((shift.factors.roughly, angles[first - 1]))
+        return intervals
 
     def _factored(self, centre: float) -> Shift:
         factors = self._known.resolvent.at(complex(self._left_side.symbol_at(centre)) + _OFF_AXIS)
@@ -120,3 +119,31 @@ class Shifts:
         if not np.isfinite(growth).all():
             raise Unsuitable("the mean of J is not finite")
         return 1 / max(np.sqrt(growth[-1] * growth[-2]), 1e-300)
+
+
+class _Batch(NamedTuple):
+    modes: np.ndarray  # that this rank sends, as flat indices
+    exchange: Exchange
+    angles: np.ndarray  # of the modes that it receives, with their signs
+
+
+def _batches(operator: Operator) -> list[_Batch]:
+    """Deals out the kept modes in the order of their angles, in batches that bound the memory. Collective."""
+    layout, team = operator.layout, operator.layout.team
+    modes = np.flatnonzero(layout.kept)
+    angles = operator.left_side.reduced(k_dot(layout, operator.shift)).ravel()[modes]
+    order = np.argsort(abs(angles), kind="stable")
+    modes, angles, everyone = modes[order], angles[order], np.sort(gather(team, abs(angles)))
+    count = math.ceil(len(everyone) / team.size / max(_BATCH // operator.dimension, 1))
+    owners, turns = np.divmod(np.searchsorted(everyone, abs(angles)) * team.size * count // len(everyone), count)
+    batches = []
+    for turn in range(count):
+        exchange = Exchange(team, owners[turns == turn])
+        batches.append(_Batch(modes[turns == turn], exchange, exchange.forward(angles[turns == turn])))
+    return batches
+
+
+def _groups(angles: np.ndarray, intervals: list[tuple[Solve, float]]) -> list[tuple[Solve, np.ndarray]]:
+    """Each solve that serves some of these angles, with their indices."""
+    places = np.searchsorted([last for _, last in intervals], abs(angles))
+    return [(intervals[place][0], np.flatnonzero(places == place)) for place in np.unique(places)]
