@@ -2,17 +2,19 @@
 
 import csv
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
 from PIL import Image
-from support import EXAMPLES, ROOT, newtori
+from support import EXAMPLES, RANKS, ROOT, newtori, on_ranks
 
 from newtori import load, profiling
-from newtori.bench import model
+from newtori.bench import model, scaling
 from newtori.bench.baselines import by_solve_ivp
 from newtori.bench.studies import ITERATIONS
 from newtori.equations.forms import map_equation
+from newtori.grid import Team, critical_path
 from newtori.systems import KuramotoSivashinsky
 
 SIZES = (16, 24)
@@ -119,6 +121,52 @@ def test_the_model_recovers_a_known_cost_and_counts_fewer_messages_with_pencils(
     cube["iteration_seconds"] = 1.0
     many = model.predict([cube])[-1]
     assert many["ranks"] == 1024 and many["iteration_messages"] < 1023 / 3 and many["speedup"] > 500
+
+
+def test_each_stage_has_its_slowest_rank_its_waiting_and_its_serial_share(benches):
+    one, two = study(benches, 2, "strong")
+    for row in (one, two):
+        assert row["critical_seconds"] == pytest.approx(sum(row[f"{stage}_slowest"] for stage in profiling.STAGES))
+    for stage in profiling.STAGES:
+        assert one[f"{stage}_waiting"] == pytest.approx(0, abs=1e-12) and 0 <= two[f"{stage}_serial_share"] <= 1
+        assert 0 < two[f"{stage}_waiting"] < two[f"{stage}_slowest"]
+
+
+def scripted():
+    """The stages of a job on a clock that moves only by the work that the job says it has done."""
+    now = [0.0]
+
+    def job(team):
+        with profiling.stage("guess"):
+            team.lead(lambda: now.append(now[-1] + 6))
+        for slow in range(team.size):
+            with profiling.stage("gmres"):
+                now.append(now[-1] + 1 + (team.rank == slow))
+                Team.of(team.comm).sum(1.0)
+
+    with mock.patch("time.perf_counter", lambda: now[-1]):
+        return critical_path.measured(Team.of(), job, share_cores=False)
+
+
+@pytest.mark.parametrize("ranks", RANKS)
+def test_the_critical_path_takes_the_slowest_rank_of_every_interval(ranks):
+    stages = on_ranks(ranks, scripted)
+    assert stages.pop("guess") == [6, pytest.approx(6 - 6 / ranks)]
+    assert stages.pop("gmres") == [2 * ranks, pytest.approx(ranks - 1)]
+    assert set(map(tuple, stages.values())) == {(0, 0)}
+
+
+def test_the_model_of_a_solve_keeps_what_is_serial_and_is_checked_on_the_last_run():
+    def run(ranks):
+        stages = dict.fromkeys(profiling.STAGES, 0.0) | {"guess": 1.0, "gmres": 1 + 18 / ranks}
+        row = {f"{stage}_slowest": seconds for stage, seconds in stages.items()} | dict.fromkeys(profiling.TRAFFIC, 0)
+        return row | {"ranks": ranks, "grid": "8", "points": 8, "critical_seconds": 2 + 18 / ranks}
+
+    shares = scaling.serial_shares(run(1), run(4))
+    assert [shares[f"{name}serial_share"] for name in ("", "guess_", "gmres_")] == pytest.approx([0.1, 1, 1 / 19])
+    rows = {row["ranks"]: row for row in scaling.predict([run(1), run(2), run(6)])}
+    assert rows[1024]["speedup"] == pytest.approx(20 / (2 + 18 / 1024))
+    assert rows[6]["predicted_critical_seconds"] == pytest.approx(rows[6]["critical_seconds"])
 
 
 def test_more_ranks_than_were_started_are_refused(refused):

@@ -11,9 +11,12 @@ import numpy as np
 import pytest
 from support import EXAMPLES, newtori, on_ranks, python
 
+from newtori import GOLDEN, load, solve
 from newtori.errors import InputError
 from newtori.grid import memory, routing, team
+from newtori.grid.team import world
 from newtori.linear import petsc
+from newtori.systems import StandardMap
 
 CURVE = EXAMPLES / "golden_curve.toml"
 # What Slurm sets in the first task of `srun -n 4`, and what each of its --mpi plugins adds.
@@ -43,6 +46,42 @@ def test_the_other_tasks_of_an_srun_without_mpi_refuse_and_write_nothing(tmp_pat
     environment = {"SLURM_PROCID": "1", "SLURM_STEP_NUM_TASKS": "4"}
     done = newtori("solve", CURVE, cwd=tmp_path, env=environment)
     assert done.returncode == 2 and "does not match" in done.stderr and not list(tmp_path.iterdir())
+
+
+FARM = """
+import os, sys, newtori
+task, options = int(os.environ["SLURM_PROCID"]), {}
+if sys.argv[1] == "self":
+    from mpi4py import MPI
+    options["comm"] = MPI.COMM_SELF
+if sys.argv[1] == "absent":
+    sys.modules["mpi4py"] = sys.modules["petsc4py"] = None
+    del os.environ["NEWTORI_BACKEND"]
+newtori.solve(newtori.systems.StandardMap(0.4 + task / 10), rotation=newtori.GOLDEN, **options).save("own.h5")
+"""
+
+
+@pytest.mark.parametrize(
+    ("way", "plugin"), [("self", "none"), ("default", "none"), ("absent", "none"), ("absent", "pmi2")]
+)
+def test_a_task_of_an_srun_solves_its_own_problem_from_python(tmp_path, way, plugin):
+    # Without Slurm's other variables, which would make Open MPI abort in a script that starts it first.
+    step = {"SLURM_STEP_NUM_TASKS": "4"} if way == "self" else STEP | PLUGINS[plugin]
+    environment = step | {"SLURM_PROCID": "1", "NEWTORI_BACKEND": "petsc"}
+    done = python("-c", FARM, way, cwd=tmp_path, env=environment)
+    assert done.returncode == 0, done.stderr
+    assert abs(load(tmp_path / "own.h5").coefficient(1)[0]) == pytest.approx(0.0721297424491, abs=1e-10)
+
+
+def farmed():
+    torus = solve(StandardMap(0.5 - world().rank / 10), rotation=GOLDEN, comm=team.alone())
+    return world().allgather([torus._record.solution.effort.ranks, abs(torus.coefficient(1)[0])])
+
+
+def test_each_rank_of_a_job_solves_its_own_problem():
+    ranks, amplitudes = np.transpose(on_ranks(3, farmed))
+    assert (ranks == 1).all() and (np.diff(amplitudes) < 0).all()
+    assert amplitudes[0] == pytest.approx(0.0721297424491, abs=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -95,6 +134,7 @@ def large_messages():
     whole = np.random.default_rng(0).random((3, 2, 5001))
     bounds = team.split(5001, ranks.size)
     joined = routing.gather(ranks, whole[..., bounds[ranks.rank] : bounds[ranks.rank + 1]])
+    joined = joined if np.array_equal(ranks.sum(np.ones(whole.shape)), np.full(whole.shape, ranks.size)) else None
     return not ranks.any(not (np.array_equal(joined, whole) and np.array_equal(ranks.lead(lambda: whole), whole)))
 
 

@@ -19,6 +19,8 @@ from support import EXAMPLES, ROOT, newtori, start
 
 from newtori import interruption, load
 from newtori.cli import family as command
+from newtori.families import breakup
+from newtori.files import result
 
 CURVE, FAMILY = EXAMPLES / "golden_curve.toml", EXAMPLES / "golden_family.toml"
 
@@ -55,6 +57,22 @@ def test_a_family_stops_at_its_budget_and_goes_on_with_a_larger_one(cli):
     assert abs(whole_family("a/b", 0.5)[-1].coefficient(1)[0]) == pytest.approx(0.0721297424491, abs=1e-10)
     assert before.items() < (after := contents("a/b")).items()
     assert cli(*words, "--resume").status == 0 and contents("a/b") == after
+
+
+def test_resuming_reads_only_the_tori_that_it_goes_on_from(cli, monkeypatch):
+    monkeypatch.setattr(breakup, "MEMORY", 3)
+    words = ("continue", FAMILY, "-o", "a", "--set", "continuation.to=0.5", "continuation.max_step=0.04")
+    assert cli(*words).status == 0
+    rows, read, opened = table("a"), result.read, []
+    assert len(rows) > breakup.MEMORY + 4 and cli("stability", "a/torus-00002.h5").status == 0
+    Path("a/family.csv").unlink()
+    monkeypatch.setattr(result, "read", lambda path, team: opened.append(int(path.stem[6:])) or read(path, team))
+    assert cli(*words, "--resume").status == 0
+    assert opened == [0, 2, *range(len(rows) - breakup.MEMORY, len(rows))]
+    again = [{name: row[name] for name in rows[0]} for row in table("a")]
+    assert float(again.pop(2)["amplitude"]) == pytest.approx(float(rows[2]["amplitude"]))
+    assert again == rows[:2] + rows[3:]
+    assert [row["stability"] != "" for row in table("a")] == [index == 2 for index in range(len(rows))]
 
 
 def test_a_family_is_never_overwritten_or_mixed_with_another(cli, refused, faulty):

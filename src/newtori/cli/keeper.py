@@ -47,15 +47,16 @@ class Keeper:
         stored = self.team.lead(lambda: [result.family_entries(path) for path in paths])
         for index, (path, entries) in enumerate(zip(paths, stored, strict=True)):
             is_needed = index == 0 or index >= len(paths) - breakup.MEMORY
-            if is_needed or not entries or entries["case"] != cases.identity(source):
+            entries = entries if entries and entries["case"] == cases.identity(source) else None
+            if is_needed or not entries:
                 record = cases.reopen(path, self.team, source, self.folder)._record
                 self.earlier_end = record.source.tables["continuation"].get("to")
                 torus = Torus(with_system(record, system).with_source(source))
                 places = (family.event(self.folder, len(self.events) + i) for i in range(len(record.events)))
                 critical = [cases.open_result(place, self.team) for place in places if self.team.lead(place.exists)]
                 # A kill may have come before the last torus got its multipliers.
-                entries = path == paths[-1] and self._with_multipliers(torus, critical, path)
-                entries = entries or self._entries(torus, critical)
+                completed = self._with_multipliers(torus, critical, path) if path == paths[-1] else None
+                entries = completed or entries or self._entries(torus, critical)
                 known += [torus] if is_needed else []
             self._note(entries)
         return known
