@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -98,10 +99,9 @@ def search(team: Team, small: SemilinearMap, transient: int | None, iterates: in
     transient, iterates = 300 if transient is None else transient, iterates or 200
     with team.agreement(), profiling.phase("map"):
         orbits = small.rough_orbits(local, transient + iterates)
+    orbits = [orbit for rank in range(min(team.size, STARTS // 8)) for orbit in team.broadcast(orbits, rank)]
     for is_last in (False, True):
-        with team.agreement():
-            verdicts = [_fit_or_status(small, orbit, transient, is_last) for orbit in orbits]
-        verdicts = [verdict for part in team.allgather(verdicts) for verdict in part]
+        verdicts = team.each([partial(_fit_or_status, small, orbit, transient, is_last) for orbit in orbits])
         if fits := [verdict for verdict in verdicts if isinstance(verdict, Fit)]:
             break
     if not fits:

@@ -56,11 +56,11 @@ def of(state: State, experience: Experience) -> MeanJacobian:
     """By its eigenvectors if sparse factors cannot be had or would be full, and else as a matrix. Collective."""
     team = state.layout.team
     if state.equation.has_full_mean:
-        product = damping.mean_product(state, *sampling.on_lattice(state, FEWEST))
-        with team.agreement():
-            experience.modal = modal.decomposed(state.equation, product, experience.modal)
-        if not team.any(experience.modal is None) and experience.modal:
-            return FullMean(state, experience.modal, product)
+        points = sampling.on_lattice(state, FEWEST)
+        shared = damping.mean_product(state, *points, team)
+        experience.modal = modal.decomposed(state.equation, shared, experience.modal, team)
+        if experience.modal:
+            return FullMean(state, experience.modal, damping.mean_product(state, *points))
     return SparseMean(state, mean_jacobian(state, is_brief=True), experience)
 
 

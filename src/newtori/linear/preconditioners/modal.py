@@ -6,7 +6,9 @@ as far as J differs from L, and the resolvent serves for the rest. Every rank ho
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +18,7 @@ from newtori.arrays import outside, real_times
 from newtori.equations import Equation, Operator
 from newtori.equations.linearization import Shifted
 from newtori.equations.sparsity import Product
+from newtori.grid import ALONE, Team, dealt_out
 from newtori.models.complex_states import on_pairs
 
 RANKS = (32, 96, 256, 448, 640)  # numbers of slow directions that are tried in turn
@@ -35,7 +38,7 @@ class Modal:
     values: np.ndarray  # (r,): a complex one is followed by its conjugate
     right: np.ndarray  # (d, r), real
     left: np.ndarray  # (r, d)
-    slow: np.ndarray | None  # (d, at least r): the orthonormal directions of L, if there is a resolvent
+    slow: np.ndarray | None = None  # (d, at least r): the orthonormal directions of L, if there is a resolvent
     miss: float = 0.0  # of `missed`, when it was new
 
     def __deepcopy__(self, memo: Any) -> Self:
@@ -57,13 +60,13 @@ class Modal:
         rest += real_times(self.right, inside)
         return rest
 
-    def missed(self, equation: Equation, product: Product) -> float:
-        """The relative error with which it inverts this mean of J, on a few slow vectors."""
-        z, random = equation.left_side.beside_neutral * np.ones(_PROBES), np.random.default_rng(0)
-        probes = self.solve(equation, z + 0j, random.standard_normal((len(self.right), _PROBES)) + 0j).real
+    def missed(self, equation: Equation, product: Product, team: Team) -> float:
+        """The relative error with which it inverts this mean of J, on a few slow vectors. Collective."""
+        z, solve = equation.left_side.beside_neutral, partial(self.solve, equation)
+        probes = _solved(team, solve, z, np.random.default_rng(0).standard_normal((len(self.right), _PROBES)))
         probes /= abs(probes).max(axis=0)
-        back = self.solve(equation, z + 0j, z * equation.left_side.times_mass(probes) - product(probes) + 0j)
-        return float(np.nan_to_num(np.linalg.norm(back - probes) / np.linalg.norm(probes), nan=np.inf))
+        back = _solved(team, solve, z, z * equation.left_side.times_mass(probes) - product(probes))
+        return float(team.max(np.linalg.norm(back - probes) / np.linalg.norm(probes)))
 
     def slowest(self, equation: Equation, count: int) -> np.ndarray:
         """Real vectors (d, count), or one more, that span the eigenvectors which decay least."""
@@ -72,14 +75,29 @@ class Modal:
         return chosen.astype(float) / np.linalg.norm(chosen, axis=0)
 
 
-def decomposed(equation: Equation, product: Product, known: Modal | None) -> Modal | None:
-    """For the mean of J with this `product`: the `known` one while it serves. None if no eigenvectors do. Local."""
+def decomposed(equation: Equation, product: Product, known: Modal | None, team: Team = ALONE) -> Modal | None:
+    """For the mean of J with this `product`: the `known` one while it serves. None if no eigenvectors do.
+
+    It is collective in the `team`, as the product must be.
+    """
     d, has_resolvent = equation.dimension, bool(equation.model.resolvent)
     known = known if known and len(known.right) == d else None
-    if known and known.missed(equation, product) <= known.miss + STALE:
+    if known and known.missed(equation, product, team) <= known.miss + STALE:
         return known
-    slow, basis = _slow(equation, product, known.slow if known else None) if has_resolvent else (None, np.eye(d))
-    images, dual = product(basis), basis.T
+    slow, basis = _slow(equation, product, known.slow if known else None, team) if has_resolvent else (None, np.eye(d))
+    if not (found := team.lead(partial(_eigenvectors, equation, basis, product(basis)))):
+        return None
+    single = replace(found, right=found.right.astype(np.float32), left=found.left.astype(np.float32))
+    found, single = (replace(each, slow=slow, miss=each.missed(equation, product, team)) for each in (found, single))
+    found = (
+        found if team.any(not (abs(single.miss - found.miss) < _ROUNDING and _rounding(single) < _ROUNDING)) else single
+    )
+    return found if has_resolvent or found.miss < STALE else None
+
+
+def _eigenvectors(equation: Equation, basis: np.ndarray, images: np.ndarray) -> Modal | None:
+    """Of the mean of J, projected on the orthonormal `basis`, of which it has these `images`. Local."""
+    dual, has_resolvent = basis.T, bool(equation.model.resolvent)
     if equation.left_side.mass is not None:
         weighed = equation.left_side.times_mass(basis)
         dual = np.linalg.lstsq(weighed.T @ weighed, weighed.T, rcond=1e-14)[0]
@@ -89,11 +107,16 @@ def decomposed(equation: Equation, product: Product, known: Modal | None) -> Mod
     interruption.check()
     values, vectors = np.linalg.eig(matrix + _SPLIT * np.random.default_rng(0).standard_normal(matrix.shape))
     vectors = np.where(values.imag < 0, -vectors.imag, vectors.real)
-    found = Modal(values + 0j, basis @ vectors if has_resolvent else vectors, np.linalg.solve(vectors, dual), slow)
-    single = replace(found, right=found.right.astype(np.float32), left=found.left.astype(np.float32))
-    found, single = (replace(each, miss=each.missed(equation, product)) for each in (found, single))
-    found = single if abs(single.miss - found.miss) < _ROUNDING and _rounding(single) < _ROUNDING else found
-    return found if has_resolvent or found.miss < STALE else None
+    return Modal(values + 0j, basis @ vectors if has_resolvent else vectors, np.linalg.solve(vectors, dual))
+
+
+def _solved(team: Team, solve: Callable[..., np.ndarray], z: float, columns: np.ndarray) -> np.ndarray:
+    """A complex `solve` of shifts and columns, for a real z and real columns, which the ranks share."""
+
+    def real(some: np.ndarray) -> np.ndarray:
+        return solve(np.full(some.shape[1], z + 0j), some + 0j).real.copy() if some.size else some
+
+    return dealt_out(team, real, columns)
 
 
 def _rounding(modal: Modal) -> float:
@@ -102,26 +125,23 @@ def _rounding(modal: Modal) -> float:
     return float(np.finfo(modal.left.dtype).eps * np.linalg.norm(terms) / np.sqrt(len(terms)))
 
 
-def _slow(equation: Equation, product: Product, known: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def _slow(equation: Equation, product: Product, known: np.ndarray | None, team: Team) -> tuple[np.ndarray, np.ndarray]:
     """The slowest directions of L that are known by now, and as many of them as J needs."""
     d, z, times_mass = equation.dimension, equation.left_side.beside_neutral, equation.left_side.times_mass
     known = np.empty((d, 0)) if known is None else known
-
-    def filtered(vectors: np.ndarray) -> np.ndarray:
-        return equation.resolved(np.full(vectors.shape[1], z + 0j), vectors + 0j).real.copy()
-
+    filtered = partial(_solved, team, equation.resolved, z)
     for rank in sorted({min(each, d) for each in RANKS}):
         if rank > known.shape[1]:  # subspace iteration, which leaves the slower directions first
             more = np.random.default_rng(rank).standard_normal((d, rank - known.shape[1]))
             for _ in range(2):
-                interruption.check()
                 more = filtered(times_mass(filtered(times_mass(more))))
                 for _ in range(2):
                     more -= known @ (known.T @ more)
                 more = np.linalg.qr(more)[0]
             known = np.hstack([known, more])
         edge = known[:, max(rank - _PROBES, 0) : rank]
-        if np.linalg.norm(filtered(z * times_mass(edge) - product(edge)) - edge) < NEGLIGIBLE * np.linalg.norm(edge):
+        miss = np.linalg.norm(filtered(z * times_mass(edge) - product(edge)) - edge) / np.linalg.norm(edge)
+        if team.max(miss) < NEGLIGIBLE:
             break
     return known, known[:, :rank]
 
