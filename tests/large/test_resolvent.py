@@ -11,6 +11,7 @@ from support import newtori as command
 
 import newtori
 from newtori import InputError
+from newtori.equations import null_space
 from newtori.linear.preconditioners import modal
 from newtori.systems import Flow, ForcedFlow, ForcedMap
 
@@ -160,3 +161,20 @@ def test_the_stirred_box_is_drawn_at_each_time():
     ax = box.drawn(torus, times=(0, 3))
     assert [each.get_title() for each in ax.figure.axes[:2]] == ["t = 0", "t = 3"]
     assert ax.collections[0].get_array()[::20, ::20].T.ravel().data == pytest.approx(torus(np.zeros(2)))
+
+
+@pytest.mark.parametrize("drag", [0.0, 0.3])
+def test_a_resolvent_spares_the_search_for_invariants_only_if_there_is_none(drag, monkeypatch):
+    d, searches = 300, []
+    places, decay = 2 * np.pi * np.arange(d)[:, None] / d, drag + 0.2 * (d * np.fft.fftfreq(d))[:, None] ** 2
+    weights, search = 1.5 + np.cos(places), null_space.of_dense
+    monkeypatch.setattr(null_space, "of_dense", lambda rows: searches.append(rows) or search(rows))
+    system = ForcedFlow(
+        lambda t, x, theta: (np.cos(theta[0] + places) - filtered(decay, weights * x).real) / weights,
+        d,
+        frequencies=FREQUENCIES,
+        resolvent=lambda z, r: filtered(1 / (z + decay), weights * r) / weights,
+    )
+    torus = newtori.solve(system, whole=True, mean=np.ones(d), tolerance=1e-6)
+    assert bool(searches) == (not drag)
+    assert (weights * torus(ANGLES)).mean(axis=0) == pytest.approx([0.0 if drag else 1.5] * 3, abs=1e-6)

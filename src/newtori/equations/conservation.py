@@ -17,6 +17,7 @@ from newtori.arrays import largest
 from newtori.equations import null_space, sparsity
 from newtori.equations.linear_invariants import NONE, LinearInvariants, dense, lengths, rows_times
 from newtori.errors import InputError
+from newtori.grid import ALONE, Team
 from newtori.log import log
 from newtori.models import Arguments, Model, noise
 from newtori.models.function import some
@@ -30,22 +31,27 @@ CHANGE = 0.05  # of a parameter: once relative, and once absolute, since it may 
 POINTS, INSTANTS = 8, 64  # at which a candidate is tried; and the same for a forcing, which may come in pulses
 FIELDS = 12  # the most fields whose sums are tried, if J is both too large and too full to be searched
 _INDEPENDENT = 1e-10  # share of a gradient that lies outside the span of the others
+_REACHED, _ITERATIONS = 1e-5, 200  # a miss by which J reaches a random vector only with that chance; and how soon
 _EPSILON = np.finfo(float).eps
 
 
-def found(equation: Equation, x: np.ndarray, theta: np.ndarray) -> LinearInvariants:
-    """Those of the calibration that still hold near these points; or all, if they have not been looked for."""
+def found(equation: Equation, x: np.ndarray, theta: np.ndarray, team: Team = ALONE) -> LinearInvariants:
+    """Those of the calibration that still hold near these points; or all, if they have not been looked for.
+
+    With a `team` it is collective, and only the leader searches.
+    """
     known, model = equation.calibration.linear_invariants, equation.model
     if known is not None and not known:
         return known
     if equation.calibration.symplectic or len(model.angles) == model.dimension:
         return NONE
-    rates = _Rates(equation, x, theta)
     with np.errstate(all="ignore"):
+        weights = team.lead(lambda: _Rates(equation, x, theta, 1).candidates()) if known is None else known.weights
+    with team.agreement(), np.errstate(all="ignore"):
+        rates = _Rates(equation, x, theta)
         if known is not None:
             weights = rates.surviving(known.weights, model, rates.spread, POINTS)
             return known if weights is known.weights else independent(equation, weights, known)
-        weights = rates.candidates()
         if weights.shape[1]:
             for spread in (rates.spread, FAR):
                 weights = rates.surviving(weights, model, spread, INSTANTS if len(model.frequencies) else POINTS)
@@ -88,9 +94,9 @@ def independent(equation: Equation, weights: Any, invariants: LinearInvariants) 
 class _Rates:
     """The user's field, or the increments of the user's map, at random points near x. Angles have no part in it."""
 
-    def __init__(self, equation: Equation, x: np.ndarray, theta: np.ndarray) -> None:
+    def __init__(self, equation: Equation, x: np.ndarray, theta: np.ndarray, seed: int = 0) -> None:
         self.equation, self.x, self.theta = equation, x, theta
-        self.function, self.random = replace(equation.function.function, then=None), np.random.default_rng(0)
+        self.function, self.random = replace(equation.function.function, then=None), np.random.default_rng(seed)
         self.rows = np.setdiff1d(np.arange(equation.dimension), equation.model.angles)
         self.spread = next((each for each in NEAR if self._is_defined(each)), NEAR[-1])
 
@@ -98,7 +104,9 @@ class _Rates:
         """Weights (d, r) that are conserved near the guess at these parameters, and perhaps some more."""
         equation, d = self.equation, self.equation.dimension
         if d > sparsity.ALWAYS_DENSE and equation.is_large:
-            pattern = sparsity.pattern_near(equation, self.x, self.theta)
+            if equation.model.resolvent and self._has_full_range():
+                return np.empty((d, 0))
+            pattern = equation.calibration.pattern or sparsity.pattern_near(equation, self.x, self.theta)
             if pattern and pattern.is_complete and 8 * len(pattern.rows) < d * d:
                 return self._sparse(pattern)
         if d > sparsity.DENSE:
@@ -144,6 +152,22 @@ class _Rates:
             return weights[:, :0]
         shares = null_space.of_dense(weights.T @ values / sizes[:, None]) / sizes[:, None]
         return sparse.csc_matrix(weights) @ sparse.csc_matrix(shares)
+
+    def _has_full_range(self) -> bool:
+        """Whether GMRES, with the user's resolvent, shows that J reaches a random vector. No conserved weights are
+        orthogonal to that, and all are to the range of J. For a map, J less the identity takes its place."""
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        equation, d = self.equation, self.equation.dimension
+        jacobian, neutral = equation.linearize(self.x[:, :1], self.theta[:, :1]), equation.left_side.symbol_at(0.0)
+
+        def product(vector: np.ndarray) -> np.ndarray:
+            solution = equation.resolved(np.array([neutral + 0.05 + 0j]), vector.reshape(d, 1) + 0j).real
+            return (np.real(neutral) * solution - jacobian.times(solution))[:, 0]
+
+        wanted, matrix = self.random.standard_normal(d), LinearOperator((d, d), product, dtype=float)
+        solution = gmres(matrix, wanted, rtol=0.0, atol=_REACHED / 3, restart=_ITERATIONS, maxiter=1)[0]
+        return bool(np.linalg.norm(product(solution) - wanted) < _REACHED)
 
     def _sparse(self, pattern: sparsity.Pattern) -> Any:
         """Finite changes of f in single coordinates are conserved exactly, and share the pattern of J."""

@@ -27,7 +27,7 @@ _FEWEST_POINTS = 16  # in one call, which NumPy's inner loops need
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """Points x have shape (d, n), and their forced angles θ have shape (len(forcing), n). Only `with_pattern` is
+    """Points x have shape (d, n), and their forced angles θ have shape (len(forcing), n). Only `surveyed` is
     collective.
 
     This class evaluates the model's function as f. A subclass gives the left side, and the function's arguments.
@@ -262,11 +262,18 @@ class Equation:
             trials.require_resolvent(equation, x, theta)
         return equation
 
-    def with_pattern(self, x: np.ndarray, theta: np.ndarray, team: Team) -> Self:
-        """Once it is checked: with the pattern of J near these points, if the solve may need one. Collective."""
-        if self.is_trusted or self.is_expensive or (self.model.resolvent and self.is_large):
+    def surveyed(self, x: np.ndarray, theta: np.ndarray, team: Team) -> Self:
+        """Once it is checked: with the pattern of J near these points, and its linear invariants. Collective."""
+        if self.is_trusted or self.is_expensive:
             return self
-        return self.recalibrated(pattern=sparsity.pattern_near(self, x, theta, team))
+        equation = self
+        if not (self.model.resolvent and self.is_large):  # with which the solve needs no pattern
+            equation = self.recalibrated(pattern=sparsity.pattern_near(self, x, theta, team))
+        if self.calibration.linear_invariants is not None:
+            return equation
+        with team.agreement():
+            visited = equation._visited(x, theta)
+        return trials.with_linear_invariants(*visited, team)
 
     def calibrated(self, x: np.ndarray, theta: np.ndarray, tolerance: float) -> Self:
         """Checked, and accurate near these points to well within `tolerance`, in the coordinates' scales."""

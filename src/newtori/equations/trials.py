@@ -15,6 +15,7 @@ from newtori.equations import conservation, integrals, scales
 from newtori.equations.linearization import STORED_UP_TO
 from newtori.equations.symmetry import require_symmetries
 from newtori.errors import InputError
+from newtori.grid import ALONE, Team
 from newtori.log import log
 from newtori.models import Arguments, Differentiable, Function, noise
 from newtori.models.derivatives import scattered
@@ -98,10 +99,20 @@ def checked(equation: E, x: np.ndarray, theta: np.ndarray) -> E:
             found |= trial.energy() if old.energy else {}
             found |= trial.invariants()
     equation = equation.recalibrated(**found)
-    linear = conservation.found(equation, x, theta)
-    if linear is old.linear_invariants:
+    # Searching a large system is left to `Equation.surveyed`, in which the ranks work together.
+    return (
+        equation if equation.is_large and old.linear_invariants is None else with_linear_invariants(equation, x, theta)
+    )
+
+
+def with_linear_invariants(equation: E, x: np.ndarray, theta: np.ndarray, team: Team = ALONE) -> E:
+    """With those that hold near these points, once it is checked. With a `team` it is collective."""
+    linear, model = conservation.found(equation, x, theta, team), equation.model
+    if linear is equation.calibration.linear_invariants:
         return equation
-    linear = integrals.beside_energy(equation.recalibrated(linear_invariants=linear), trial.arguments["x"])
+    with team.agreement(), np.errstate(all="ignore"):
+        near = scattered(equation.function.function, equation.arguments(x, theta), model.keywords, equation.scale)
+        linear = integrals.beside_energy(equation.recalibrated(linear_invariants=linear), near["x"])
     return equation.recalibrated(linear_invariants=linear)
 
 
