@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from newtori import interruption, threads
+from newtori import interruption, native, threads
 from newtori.descent.settings import Settings
 from newtori.equations import Closure, Equation, State
 from newtori.equations.footprint import LARGE
 from newtori.grid import Team, Transform
 from newtori.linear.factory import Solvers
+from newtori.locks import exclusive
 from newtori.log import activity, muted
 
 
@@ -127,11 +128,13 @@ def quiet_threads(team: Team, is_dense: bool = False) -> Iterator[None]:
 
 
 def load_code(team: Team, equation: Equation) -> None:
-    """Collective. One rank of each kind compiles first, since two that fill numba's cache at once can corrupt it."""
+    """Collective. Two that fill numba's cache at once can corrupt it. So one rank of each kind compiles first, and
+    takes turns with other jobs, as those of a task farm."""
     with activity("compiling"):
-        caches = team.allgather(equation.uncompiled() if team.size > 1 else "")
+        caches = team.allgather(equation.uncompiled())
         is_first = not caches[team.rank] or caches.index(caches[team.rank]) == team.rank
         for is_turn in (is_first, not is_first):
             with team.agreement(), interruption.at_once():
                 if is_turn:
-                    equation.load()
+                    with exclusive(native.folder() if is_first and caches[team.rank] else None):
+                        equation.load()

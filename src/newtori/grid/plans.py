@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pyfftw
 
+from newtori.locks import exclusive
+
 MEASURE_FROM = 2**17  # values of one component on a rank; below this, measuring costs more than it saves
 _MEASURING_SECONDS = 1.0
 
@@ -49,12 +51,13 @@ def _read(path: Path) -> None:
 def _store(path: Path, known: int) -> None:
     if len(pyfftw.export_wisdom()[0]) == known:
         return
-    _read(path)  # keep what other ranks have learnt meanwhile
     draft = path.with_name(f"{path.name}.{os.getpid()}")
     with contextlib.suppress(OSError):  # without the file, the next run just plans again
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(pyfftw.export_wisdom()[0])
-            draft.replace(path)
+            with exclusive(path.parent):
+                _read(path)  # keep what other ranks have learnt meanwhile
+                draft.write_bytes(pyfftw.export_wisdom()[0])
+                draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
