@@ -7,7 +7,19 @@ from support import ROOT
 
 PACKAGE = ROOT / "src" / "newtori"
 # Each may import only those before it.
-SHARED = ["errors", "log", "profiling", "threads", "interruption", "checks", "arrays", "digits", "expression", "native"]
+SHARED = [
+    "errors",
+    "log",
+    "profiling",
+    "threads",
+    "interruption",
+    "checks",
+    "arrays",
+    "digits",
+    "expression",
+    "locks",
+    "native",
+]
 LAYERS = [*SHARED, "grid", "models", "integrators", "compiler", "equations", "linear", "verdict", "descent", "guesses"]
 LAYERS += ["spectrum", "families", "manifolds", "solving", "files", "systems", "manifold", "views", "torus", "api"]
 LAYERS += ["bench", "plots", "cli"]

@@ -12,6 +12,7 @@ TRAFFIC = ("exchanges", "messages", "bytes", "reductions")  # all-to-alls, what 
 
 # What a solve is doing, whichever of the phases that takes. Newton's steps are all that is not one of the others.
 STAGES = ("guess", "factorization", "gmres", "newton", "verdict", "writing")
+IN_PETSC = "petsc"  # the part of the stage "gmres" that is PETSc's own, with reductions that no watcher sees
 
 seconds = dict.fromkeys((*PHASES, "other"), 0.0)
 traffic: Counter[str] = Counter()

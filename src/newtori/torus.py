@@ -289,6 +289,15 @@ class Torus:
         except Undefined as reason:
             return Verdict(self._state, np.inf, False, Doubt("undefined", str(reason)))
 
+    def _fits_model(self) -> bool:
+        """Whether its error is still what it was, give or take the tolerance, as after a reading. Collective."""
+        try:
+            state = self._ready
+            with self._working():
+                return accuracy.measure(state, state.transform(), None).error <= 2 * (self.error + self.tolerance)
+        except Undefined:
+            return False
+
     def _angles(self, s: Any) -> np.ndarray:
         """(m, ...). A fixed point takes any, and has none."""
         s, axes = np.asarray(s, float), len(self.grid)

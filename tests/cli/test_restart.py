@@ -264,3 +264,38 @@ def test_a_slow_guess_shows_progress_and_ends_at_a_signal(tmp_path):
     finally:
         job.terminate()
     assert "interrupted" in job.communicate(timeout=300)[1]
+
+
+def case_with_data(parameter):
+    """x' = x/2 + (offset + parameter) + cos θ, whose mean is twice that sum. The offset comes from a file."""
+    Path("offset.txt").write_text("1")
+    Path("model.py").write_text(
+        "import numpy as np\nOFFSET = float(np.loadtxt('offset.txt'))\n"
+        f"def step(x, theta, {parameter}):\n    return x / 2 + OFFSET + {parameter} + np.cos(theta[0])\n"
+    )
+    Path("case.toml").write_text(
+        '[system]\nfile = "model.py"\nmap = "step"\ndimension = 1\nfrequencies = [1.0]\n'
+        f"[parameters]\n{parameter} = 0.0\n[guess]\nmean = [0.0]\n"
+        f'[continuation]\nparameter = "{parameter}"\nto = 0.5\n'
+    )
+
+
+def test_resuming_does_not_trust_a_torus_after_the_models_data_have_changed(cli, refused):
+    case_with_data("a")
+    assert cli("solve", "case.toml").status == cli("continue", "case.toml", "-o", "family").status == 0
+    Path("offset.txt").write_text("2")
+    assert cli("solve", "case.toml", "--resume").status == 0
+    assert load("case.h5").coefficient(0)[0] == pytest.approx(4)
+    assert "no longer solve" in refused("continue", "case.toml", "-o", "family", "--resume")
+
+
+@pytest.mark.parametrize("name", ["status", "index", "amplitude", "error", "grid"])
+def test_a_parameter_may_have_the_name_of_a_column(cli, name):
+    case_with_data(name)
+    assert cli("continue", "case.toml", "-o", "family").status == 0
+    last = table("family")[-1]
+    assert (
+        float(last[name]) == 0.5
+        and last[f"{name}_"]
+        and last["status_" if name == "status" else "status"] == "converged"
+    )

@@ -59,7 +59,13 @@ def _follow(
         name = Name.read(options["parameter"], system.model)  # now, rather than after the first solve
     except InputError as error:
         raise InputError(f"continuation.parameter: {error}") from None
-    keeper = Keeper(arguments.output, team, name, with_stability=options.get("stability", False))
+    keeper = Keeper(
+        arguments.output,
+        team,
+        name,
+        is_users=str(name) in system.parameters,
+        with_stability=options.get("stability", False),
+    )
     known = keeper.reopen(source, system, arguments.resume)
     if not (origin and keeper.rows and keeper.earlier_end == options["to"]):  # a branch may set off the other way
         _require_ahead(real("continuation.to", options["to"]), keeper)
@@ -83,7 +89,7 @@ def _follow(
                 nothing = {"status": ending.status, "parameter": keeper.parameter, "last": None, "tori": 0}
                 report.show(team, nothing | {"detail": ending.detail}, as_json=True)
             raise ending
-        if not ending and keeper.rows[-1]["status"] != "converged":
+        if not ending and keeper.rows[-1][keeper.column("status")] != "converged":
             ending = NoTorus(
                 "unverified", "the end was reached, but only under the paper's test, which proves no torus"
             )

@@ -14,7 +14,7 @@ from newtori.cli import cases, report
 from newtori.cli.progress import Progress
 from newtori.equations import Name
 from newtori.equations.quantities import AMPLITUDE, FrequencyScale, KernelCoordinate
-from newtori.errors import NoTorus
+from newtori.errors import InputError, NoTorus
 from newtori.families import breakup
 from newtori.families.events import watched
 from newtori.files import atomic, family, result
@@ -31,14 +31,24 @@ Entries = dict[str, Any]  # of one torus: its "row", its "events" with indices c
 
 
 class Keeper:
-    """Puts each torus on disk as it is found. Collective."""
+    """Puts each torus on disk as it is found. Collective.
 
-    def __init__(self, folder: Path, team: Team, name: Name, *, with_stability: bool = False) -> None:
+    The parameter `is_users` if it is one of the model's, and no quantity of the torus.
+    """
+
+    def __init__(
+        self, folder: Path, team: Team, name: Name, *, is_users: bool = False, with_stability: bool = False
+    ) -> None:
         self.folder, self.team, self.with_stability = folder, team, with_stability
         self.name, self.parameter = name, str(name)
+        self._is_users = is_users
         self.rows: list[dict[str, Any]] = []
         self.earlier_end: float | None = None  # the end that the tori on disk were heading for
         self.events: list[dict[str, Any]] = []
+
+    def column(self, name: str) -> str:
+        """The heading of one of our own columns: with an underscore after it if the user's parameter has that name."""
+        return f"{name}_" if self._is_users and name == self.parameter else name
 
     def reopen(self, source: Source, system: System, resume: bool) -> list[Torus]:
         """The first and the last tori of an earlier run of this case. Of the others it reads only their entries."""
@@ -56,9 +66,15 @@ class Keeper:
                 critical = [cases.open_result(place, self.team) for place in places if self.team.lead(place.exists)]
                 # A kill may have come before the last torus got its multipliers.
                 completed = self._with_multipliers(torus, critical, path) if path == paths[-1] else None
-                entries = completed or entries or self._entries(torus, critical)
+                entries = completed or entries or self._entries_of(torus, critical)
                 known += [torus] if is_needed else []
             self._note(entries)
+        for torus in known[:1] + known[1:][-1:]:
+            if torus.status == "converged" and not torus._solved._fits_model():
+                raise InputError(
+                    f"cannot resume {self.folder}: its tori no longer solve the model, so something that the model "
+                    "reads has changed. Use another -o"
+                )
         return known
 
     def resume(self) -> None:
@@ -85,21 +101,21 @@ class Keeper:
             place = family.event(self.folder, number)
             self.team.lead(partial(atomic.make_directory, place.parent))
             each.save(place)
-        result.write(path, torus._record, entries=(entries := self._entries(torus, critical)))
+        result.write(path, torus._record, entries=(entries := self._entries_of(torus, critical)))
         self.team.lead(lambda: (self.folder / family.ITERATE).unlink(missing_ok=True))
         row = self._note(self._with_multipliers(torus, critical, path) or entries)
         self.team.lead(lambda: family.write_table(self.folder, self.rows))
         where = f"{self.parameter} = {row[self.parameter]:.10g}"
-        grid = f" on {row['grid']} points" if torus.grid else ""
+        grid = f" on {row[self.column('grid')]} points" if torus.grid else ""
         log.info("%s: %s%s, error %.1e", path.name, where, grid, torus.error)
 
     def _note(self, entries: Entries) -> dict[str, Any]:
         """Adds a torus's events and its row, which it returns."""
         self.events += [event | {"index": len(self.rows) + event["index"]} for event in entries["events"]]
-        self.rows.append({"index": len(self.rows)} | entries["row"])
+        self.rows.append({self.column("index"): len(self.rows)} | entries["row"])
         return self.rows[-1]
 
-    def _entries(self, torus: Torus, critical: list[Torus]) -> Entries:
+    def _entries_of(self, torus: Torus, critical: list[Torus]) -> Entries:
         """For a torus whose events have the `critical` tori."""
         events = []
         for number, facts in enumerate(torus._record.events):
@@ -121,7 +137,7 @@ class Keeper:
             return None
         try:
             torus.stability(watched(torus._solved._state))
-            spectrum, entries = torus._record.spectrum, self._entries(torus, critical)
+            spectrum, entries = torus._record.spectrum, self._entries_of(torus, critical)
             record = replace(torus._record, spectrum=spectrum and replace(spectrum, bundles=None))
             result.write(path, record, entries=entries)
             return entries
@@ -144,8 +160,8 @@ class Keeper:
         quantity = self.name.quantities(state)[0]
         value = amplitude if quantity == AMPLITUDE else quantity.value(state) / self.name.unit
         row: dict[str, Any] = {self.parameter: value}
-        facts = _entries("shift", torus.shift) | _entries("frequencies", state.shift if torus.whole else None)
-        facts |= _entries("drift", torus.drifts)
+        facts = _columns("shift", torus.shift) | _columns("frequencies", state.shift if torus.whole else None)
+        facts |= _columns("drift", torus.drifts)
         facts |= {
             free.label(state): free.value(state)
             for free in torus._record.solution.closure.free
@@ -157,12 +173,12 @@ class Keeper:
         facts |= {name: summary[name] for name in _COLUMNS if name in summary}
         facts |= {"grid": "x".join(map(str, torus.grid))} | _extremes(torus._solved)
         if torus.multipliers is not None:
-            facts |= _entries("modulus", abs(torus.multipliers))
-        facts |= _entries("exponent", torus.exponents) | _entries("exponent_error", torus.exponent_errors)
-        return row | {name: fact for name, fact in facts.items() if name not in row}
+            facts |= _columns("modulus", abs(torus.multipliers))
+        facts |= _columns("exponent", torus.exponents) | _columns("exponent_error", torus.exponent_errors)
+        return row | {self.column(name): fact for name, fact in facts.items() if self.column(name) not in row}
 
 
-def _entries(name: str, vector: np.ndarray | None) -> dict[str, Any]:
+def _columns(name: str, vector: np.ndarray | None) -> dict[str, Any]:
     """The columns name[0], name[1], … of a vector, if there is one."""
     return {} if vector is None else {f"{name}[{i}]": x for i, x in enumerate(vector.tolist())}
 

@@ -6,12 +6,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from newtori import interruption
+from newtori.api.records import with_system
 from newtori.cli import cases, report
 from newtori.cli.progress import Progress
 from newtori.errors import InputError, NoTorus
 from newtori.files import atomic, result
 from newtori.grid import Team
 from newtori.log import log
+from newtori.models import System
 from newtori.torus import Torus
 
 
@@ -23,7 +25,7 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
     keeps_old = not (arguments.force or earlier)
     with interruption.watch():
         try:
-            done = earlier if earlier and earlier.status == "converged" else None
+            done = earlier if earlier and _is_solved(earlier, system) else None
             torus = done or cases.solve_case(source, system, team, Progress(arguments), earlier)
         except NoTorus as failure:
             facts = {"status": failure.status, "detail": failure.detail, "advice": failure.advice}
@@ -40,6 +42,15 @@ def command(arguments: argparse.Namespace, team: Team) -> int:
     if torus.status != "converged":
         log.warning("only the paper's test has passed, which proves no torus; the error is %.1e", torus.error)
     return int(torus.status != "converged")
+
+
+def _is_solved(earlier: Torus, system: System) -> bool:
+    """The text of the model is unchanged, but a file that it reads may not be."""
+    if earlier.status != "converged":
+        return False
+    if not (fits := Torus(with_system(earlier._record, system))._solved._fits_model()):
+        log.warning("the stored torus no longer solves the model, so it is solved again")
+    return fits
 
 
 def _check_output(output: Path, case: Path) -> bool:

@@ -15,6 +15,7 @@ from newtori import profiling
 from newtori.grid.team import Team
 
 _COLLECTIVES = ("Allreduce", "Allgatherv", "Alltoall", "Alltoallv", "Alltoallw", "Bcast", "allgather", "bcast")
+_COLUMNS = (*profiling.STAGES, profiling.IN_PETSC)
 _IN_PAIRS = ("Send", "Recv", "Sendrecv_replace", "ssend", "recv")
 
 
@@ -28,11 +29,11 @@ class _Clock:
 
     def __init__(self, share_cores: bool) -> None:
         self.share_cores, self.read = share_cores, time.thread_time if share_cores else time.perf_counter
-        self.intervals, self.since = [np.zeros(len(profiling.STAGES))], self.read()
+        self.intervals, self.since = [np.zeros(len(_COLUMNS))], self.read()
 
     def charge(self, stage: str) -> None:
         now = self.read()
-        self.intervals[-1][profiling.STAGES.index(stage)] += now - self.since
+        self.intervals[-1][_COLUMNS.index(stage)] += now - self.since
         self.since = now
 
 
@@ -51,7 +52,10 @@ def measured(team: Team, work: Callable[[Team], Any], share_cores: bool) -> dict
         _running.pop()
         if clocked is not team:
             clocked.comm.Free()
-    slowest, mean = team.max(np.array(clock.intervals)).sum(axis=0), team.sum(sum(clock.intervals)) / team.size
+    intervals, in_petsc = np.array(clock.intervals)[:, :-1], np.array(clock.intervals)[:, -1]
+    # PETSc's work is even, and the rank that spends least time there has waited least.
+    intervals[:, profiling.STAGES.index("gmres")] -= team.max(-in_petsc)
+    slowest, mean = team.max(intervals).sum(axis=0), team.sum(intervals.sum(axis=0)) / team.size
     return {
         name: Stage(*map(float, each)) for name, *each in zip(profiling.STAGES, slowest, slowest - mean, strict=True)
     }
@@ -67,7 +71,7 @@ def _clocked_class() -> type:
             for clock in _running:
                 clock.charge(profiling.current_stage())
                 if name in _COLLECTIVES:
-                    clock.intervals.append(np.zeros(len(profiling.STAGES)))
+                    clock.intervals.append(np.zeros(len(_COLUMNS)))
                     if clock.share_cores:
                         sleep_until_all_arrive(comm, 1e-4)
             try:

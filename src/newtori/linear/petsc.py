@@ -107,7 +107,8 @@ class _Shell:
         """An exception must not unwind through PETSc. A NaN ends the solve instead, and it is raised after."""
         try:
             if self.failure is None:
-                return action(x.array_r, y.array)
+                with profiling.stage("gmres"):
+                    return action(x.array_r, y.array)
         except BaseException as error:
             self.failure = error
             if self.team.size > 1 and not isinstance(error, Interrupted):
@@ -156,7 +157,8 @@ class PetscKrylov:
         b.placeArray(right)
         ksp.setTolerances(**{"rtol": 0.0, "atol": goal, "max_it": limit} | self._given)
         try:
-            ksp.solve(b, x)
+            with profiling.stage(profiling.IN_PETSC):
+                ksp.solve(b, x)
         except self._petsc.Error:
             if shell.failure is None:
                 raise
