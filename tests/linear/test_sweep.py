@@ -9,9 +9,9 @@ from spectral import my_modes, noise
 from support import RANKS
 
 import newtori
-from newtori.equations import Closure, State, Tolerance, forms, sampling
+from newtori.equations import Border, Closure, Operator, State, Tolerance, forms, sampling
 from newtori.equations.residual import Residual
-from newtori.grid import Layout, Team
+from newtori.grid import Layout, Team, Transform
 from newtori.linear.preconditioners import means, sweep
 from newtori.linear.preconditioners.base import Experience
 from newtori.systems import ForcedFlow
@@ -38,7 +38,16 @@ def operator_of(has_mass):
 
 
 def measure():
-    return {kind: left_over(operator_of(kind == "mass")) for kind in ("plain", "mass")}
+    plain, with_mass = operator_of(False), operator_of(True)
+    return {"plain": left_over(plain), "mass": left_over(with_mass), "bundle": left_over(of_bundle(with_mass))}
+
+
+def of_bundle(operator):
+    """For complex vectors that grow and turn, as real pairs."""
+    layout, left_side = operator.layout, operator.left_side
+    jacobian = left_side.shifted_jacobian(operator.jacobian, 0.05 + 0.3j, True)
+    border = Border(layout, 2 * D, [], [], np.empty((0, 0)))
+    return Operator(Transform(layout, 2 * D), jacobian, left_side.for_pairs(), operator.shift, border, operator.state)
 
 
 def left_over(operator):
@@ -67,7 +76,7 @@ def test_auto_takes_it_and_finds_the_orbit_of_another_integrator(caplog):
 
 
 @pytest.mark.parametrize("ranks", RANKS)
-@pytest.mark.parametrize("kind", ["plain", "mass"])
+@pytest.mark.parametrize("kind", ["plain", "mass", "bundle"])
 def test_it_inverts_the_operator_where_the_mean_does_not(ranks, kind):
     by_sweep, by_mean = measured(ranks)[kind]
     assert by_sweep < 0.3 and by_mean > 1

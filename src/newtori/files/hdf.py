@@ -14,7 +14,7 @@ from newtori import profiling
 from newtori.equations import State
 from newtori.errors import InputError
 from newtori.files.atomic import replacing, unwritable
-from newtori.grid import Team, file_io
+from newtori.grid import Layout, Team, file_io
 from newtori.grid.routing import in_slabs
 
 FORMAT_VERSION = 3  # the newest. A file has the oldest that its torus allows
@@ -87,6 +87,7 @@ def _add(file: Any, key: str, state: State, array: np.ndarray, is_parallel: bool
 
     layout, team = state.layout, state.layout.team
     mean = None if layout.axes else layout.average(array)
+    stored: Any = None
     with team.agreement():
         if file is not None:
             file.pop(key, None)
@@ -99,7 +100,13 @@ def _add(file: Any, key: str, state: State, array: np.ndarray, is_parallel: bool
         return None
     if is_parallel:
         return team.lead(lambda: stored.id.get_offset())
-    failure = None
+    _through_leader(stored, layout, array)
+    return None
+
+
+def _through_leader(stored: Any, layout: Layout, array: np.ndarray) -> None:
+    """Fills the leader's dataset, one rank's slab of a few rows at a time."""
+    team, failure = layout.team, None
     for rows in _row_blocks(array.shape[:-1], max(1, _BATCH * team.size // layout.size)):
         mine, bounds = in_slabs(layout, array[rows])
         for rank, part in enumerate(team.in_turn(mine)):
@@ -113,7 +120,6 @@ def _add(file: Any, key: str, state: State, array: np.ndarray, is_parallel: bool
     with team.agreement():
         if failure:
             raise failure
-    return None
 
 
 def _row_blocks(shape: tuple[int, ...], height: int) -> list[tuple]:

@@ -14,8 +14,14 @@ _BATCH = 2**26  # bytes that a rank writes at once
 
 
 def is_shared(team: Team, path: Path) -> bool:
-    """Whether all ranks see the file that the leader has just made, as they do on a shared file system."""
-    return not team.any(not os.access(path, os.W_OK))
+    """Whether all ranks can open the file that the leader has just made, as they can on a shared file system."""
+    if team.any(":" in str(path) or not os.access(path, os.W_OK)):  # before a colon, MPI-IO expects a driver's name
+        return False
+    try:
+        with opened(team, path):
+            return True
+    except OSError:
+        return False
 
 
 class SharedFile:

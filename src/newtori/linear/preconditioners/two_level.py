@@ -81,7 +81,8 @@ class TwoLevel(Preconditioner):
     def _sweep(self, operator: Operator, rough: State, mean: means.MeanJacobian) -> Sweep | None:
         """Steps in time, for a flow whose J varies in too many directions for the coarse level, if they can be had."""
         known = self.experience
-        if operator.left_side.has_multipliers or not (known.varies_widely or coarse.varies_widely(rough, mean)):
+        is_orbit_of_flow = operator.layout.axes and not operator.left_side.has_multipliers
+        if not (is_orbit_of_flow and (known.varies_widely or coarse.varies_widely(rough, mean))):
             return None
         known.varies_widely = True
         try:
