@@ -56,12 +56,10 @@ def test_the_pendulums_golden_torus_reaches_the_brink_of_breakup():
 
 
 def test_the_curve_of_pi_outlives_the_papers_threshold_and_gets_an_estimate():
-    """Rounding decides how far it gets on a given grid, and the last steps on the finest take over a minute."""
-    tori, ending = follow(newtori.solve(StandardMap(0.02), rotation=np.pi - 3), "K", 1, max_points=2**15)
+    """Rounding decides how far past K = 0.495 it gets."""
+    tori, ending = follow(newtori.solve(StandardMap(0.02), rotation=np.pi - 3), "K", 1, max_points=2**16)
     assert ending.status == "breakup", ending
-    assert 0.45 <= tori[-1].parameters["K"] < ending.breakup.value < 0.971635
-    further = newtori.continuation(tori[-1], "K", to=1, max_points=2**16)
-    assert any(torus.parameters["K"] >= 0.495 for torus in further)
+    assert 0.495 <= tori[-1].parameters["K"] < ending.breakup.value < 0.971635
 
 
 @pytest.mark.parametrize("start", [0.001, 0.02, 0.3])
