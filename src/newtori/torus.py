@@ -290,7 +290,7 @@ class Torus:
             return Verdict(self._state, np.inf, False, Doubt("undefined", str(reason)))
 
     def _fits_model(self) -> bool:
-        """Whether its error is still what it was, give or take the tolerance, as after a reading. Collective."""
+        """Whether it still solves its equations, which may have changed since it was saved. Collective."""
         try:
             state = self._ready
             with self._working():

@@ -21,6 +21,11 @@ BANDWIDTH = 1e9  # bytes a second for each rank; assumed
 RANKS = [2**i for i in range(11)]
 
 
+def network_seconds(ranks: int, sent: float, messages: float, reductions: float) -> float:
+    """The time for a rank to send so many bytes in so many messages, and to take part in these reductions."""
+    return sent / BANDWIDTH + LATENCY * (messages + reductions * math.log2(ranks))
+
+
 def predict(measured: Sequence[Row]) -> list[Row]:
     """Rows for 1 to 1024 ranks on each grid of a growth study that ran on two or more ranks."""
     ranks = measured[0]["ranks"]
@@ -40,7 +45,7 @@ def predict(measured: Sequence[Row]) -> list[Row]:
                 each = pencils.messages(shape, row["dimension"], count)
                 busy = min(count, max(row["dimension"], row["points"] // max(shape)), row["points"] // 2)
             messages, sent = row["iteration_exchanges"] * sum(each), len(each) * volume * (count - 1) / count**2
-            waiting = sent / BANDWIDTH + LATENCY * (messages + row["iteration_reductions"] * math.log2(count))
+            waiting = network_seconds(count, sent, messages, row["iteration_reductions"])
             seconds = overhead + rate * share * ranks / busy + waiting
             counts = {"iteration_seconds": seconds, "iteration_messages": messages, "iteration_bytes": sent}
             rows.append(

@@ -7,13 +7,12 @@ one, or shared unevenly counts as serial. The traffic is counted in the run on m
 send P − 1 messages a rank and the share (P − 1)/P² of its array, and each reduction log2 P messages.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from newtori.bench.meter import Row
-from newtori.bench.model import BANDWIDTH, LATENCY, RANKS
+from newtori.bench.model import RANKS, network_seconds
 from newtori.profiling import STAGES
 
 
@@ -38,8 +37,8 @@ def predict(measured: Sequence[Row]) -> list[Row]:
     volume = last["bytes"] * last["ranks"] ** 2 / (last["ranks"] - 1)
     rows = []
     for count in counts:
-        messages = last["exchanges"] * (count - 1) + last["reductions"] * math.log2(count)
-        network = volume * (count - 1) / count**2 / BANDWIDTH + LATENCY * messages
+        sent, messages = volume * (count - 1) / count**2, last["exchanges"] * (count - 1)
+        network = network_seconds(count, sent, messages, last["reductions"])
         stages = _stages(measured, count)
         seconds = sum(stages.values()) + network
         row = {"ranks": count, "grid": last["grid"], "points": last["points"], "modelled_seconds": seconds}

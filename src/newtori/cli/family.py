@@ -63,7 +63,7 @@ def _follow(
         arguments.output,
         team,
         name,
-        is_users=str(name) in system.parameters,
+        is_model_parameter=str(name) in system.parameters,
         with_stability=options.get("stability", False),
     )
     known = keeper.reopen(source, system, arguments.resume)

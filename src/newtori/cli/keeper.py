@@ -33,31 +33,32 @@ Entries = dict[str, Any]  # of one torus: its "row", its "events" with indices c
 class Keeper:
     """Puts each torus on disk as it is found. Collective.
 
-    The parameter `is_users` if it is one of the model's, and no quantity of the torus.
+    `is_model_parameter` says that `name` is a parameter of the model, and not a quantity such as the amplitude.
     """
 
     def __init__(
-        self, folder: Path, team: Team, name: Name, *, is_users: bool = False, with_stability: bool = False
+        self, folder: Path, team: Team, name: Name, *, is_model_parameter: bool = False, with_stability: bool = False
     ) -> None:
         self.folder, self.team, self.with_stability = folder, team, with_stability
         self.name, self.parameter = name, str(name)
-        self._is_users = is_users
+        self._is_model_parameter = is_model_parameter
         self.rows: list[dict[str, Any]] = []
         self.earlier_end: float | None = None  # the end that the tori on disk were heading for
         self.events: list[dict[str, Any]] = []
 
     def column(self, name: str) -> str:
         """The heading of one of our own columns: with an underscore after it if the user's parameter has that name."""
-        return f"{name}_" if self._is_users and name == self.parameter else name
+        return f"{name}_" if self._is_model_parameter and name == self.parameter else name
 
     def reopen(self, source: Source, system: System, resume: bool) -> list[Torus]:
         """The first and the last tori of an earlier run of this case. Of the others it reads only their entries."""
         known: list[Torus] = []
         paths = self.team.lead(lambda: family.prepare(self.folder, resume))
         stored = self.team.lead(lambda: [result.family_entries(path) for path in paths])
+        case = cases.identity(source)
         for index, (path, entries) in enumerate(zip(paths, stored, strict=True)):
             is_needed = index == 0 or index >= len(paths) - breakup.MEMORY
-            entries = entries if entries and entries["case"] == cases.identity(source) else None
+            entries = entries if entries and entries["case"] == case else None
             if is_needed or not entries:
                 record = cases.reopen(path, self.team, source, self.folder)._record
                 self.earlier_end = record.source.tables["continuation"].get("to")

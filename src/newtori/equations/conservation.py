@@ -31,7 +31,8 @@ CHANGE = 0.05  # of a parameter: once relative, and once absolute, since it may 
 POINTS, INSTANTS = 8, 64  # at which a candidate is tried; and the same for a forcing, which may come in pulses
 FIELDS = 12  # the most fields whose sums are tried, if J is both too large and too full to be searched
 _INDEPENDENT = 1e-10  # share of a gradient that lies outside the span of the others
-_REACHED, _ITERATIONS = 1e-5, 200  # a miss by which J reaches a random vector only with that chance; and how soon
+_SOLVED = 1e-5  # residual of J y = b for a random b. If J is singular, one so small has about this probability
+_ITERATIONS, _OFF_NEUTRAL = 200, 0.05  # of GMRES for that, and the distance of its resolvent's shift from neutral
 _EPSILON = np.finfo(float).eps
 
 
@@ -45,8 +46,9 @@ def found(equation: Equation, x: np.ndarray, theta: np.ndarray, team: Team = ALO
         return known
     if equation.calibration.symplectic or len(model.angles) == model.dimension:
         return NONE
-    with np.errstate(all="ignore"):
-        weights = team.lead(lambda: _Rates(equation, x, theta, 1).candidates()) if known is None else known.weights
+    if known is None:
+        with np.errstate(all="ignore"):  # with other random points than those that then test the candidates
+            weights = team.lead(lambda: _Rates(equation, x, theta, seed=1).candidates())
     with team.agreement(), np.errstate(all="ignore"):
         rates = _Rates(equation, x, theta)
         if known is not None:
@@ -154,20 +156,22 @@ class _Rates:
         return sparse.csc_matrix(weights) @ sparse.csc_matrix(shares)
 
     def _has_full_range(self) -> bool:
-        """Whether GMRES, with the user's resolvent, shows that J reaches a random vector. No conserved weights are
-        orthogonal to that, and all are to the range of J. For a map, J less the identity takes its place."""
+        """Whether GMRES, with the user's resolvent, solves J y = b for a random b; for a map, with J − I.
+
+        Then nothing linear is conserved, since its weights would be a left null vector of that matrix.
+        """
         from scipy.sparse.linalg import LinearOperator, gmres
 
         equation, d = self.equation, self.equation.dimension
         jacobian, neutral = equation.linearize(self.x[:, :1], self.theta[:, :1]), equation.left_side.symbol_at(0.0)
 
         def product(vector: np.ndarray) -> np.ndarray:
-            solution = equation.resolved(np.array([neutral + 0.05 + 0j]), vector.reshape(d, 1) + 0j).real
+            solution = equation.resolved(np.array([neutral + _OFF_NEUTRAL + 0j]), vector.reshape(d, 1) + 0j).real
             return (np.real(neutral) * solution - jacobian.times(solution))[:, 0]
 
         wanted, matrix = self.random.standard_normal(d), LinearOperator((d, d), product, dtype=float)
-        solution = gmres(matrix, wanted, rtol=0.0, atol=_REACHED / 3, restart=_ITERATIONS, maxiter=1)[0]
-        return bool(np.linalg.norm(product(solution) - wanted) < _REACHED)
+        solution = gmres(matrix, wanted, rtol=0.0, atol=_SOLVED / 3, restart=_ITERATIONS, maxiter=1)[0]
+        return bool(np.linalg.norm(product(solution) - wanted) < _SOLVED)
 
     def _sparse(self, pattern: sparsity.Pattern) -> Any:
         """Finite changes of f in single coordinates are conserved exactly, and share the pattern of J."""

@@ -27,7 +27,7 @@ _FEWEST_POINTS = 16  # in one call, which NumPy's inner loops need
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """Points x have shape (d, n), and their forced angles θ have shape (len(forcing), n). Only `surveyed` is
+    """Points x have shape (d, n), and their forced angles θ have shape (len(forcing), n). Only `with_structure` is
     collective.
 
     This class evaluates the model's function as f. A subclass gives the left side, and the function's arguments.
@@ -262,7 +262,7 @@ class Equation:
             trials.require_resolvent(equation, x, theta)
         return equation
 
-    def surveyed(self, x: np.ndarray, theta: np.ndarray, team: Team) -> Self:
+    def with_structure(self, x: np.ndarray, theta: np.ndarray, team: Team) -> Self:
         """Once it is checked: with the pattern of J near these points, and its linear invariants. Collective."""
         if self.is_trusted or self.is_expensive:
             return self

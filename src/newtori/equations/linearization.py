@@ -38,7 +38,7 @@ class Linearization:
         """Raises what the user's code raised in an application, if it did."""
 
     def around(self, plain: Linearization) -> Linearization:
-        """What this one adds to the system's J, as a damping or a shift, added to its `plain` J at other points."""
+        """`plain`, which is the system's J at other points, with the same damping or shift as this one."""
         return plain
 
     def times(self, vectors: np.ndarray) -> np.ndarray:

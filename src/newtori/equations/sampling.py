@@ -100,14 +100,14 @@ def rescaled(state: State, doubt: np.ndarray | None = None) -> State:
 
 def checked(state: State) -> State:
     """With the model's functions tried out on its points."""
-    return _tried(state, state.equation.checked, is_checked=True)
+    return _tried(state, state.equation.checked, finds_structure=True)
 
 
 def calibrated(state: State, tolerance: Tolerance) -> State:
     """Checked, and with any steps in time chosen for this tolerance."""
     state = state if state.calibration.has_scale else rescaled(state)
     trial = partial(state.equation.calibrated, tolerance=tolerance.strictest(state))
-    return _tried(state, trial, is_checked=True)
+    return _tried(state, trial, finds_structure=True)
 
 
 def on_leader(team: Team, stepper: SteppedMap, trial: Callable[[], Any]) -> SteppedMap:
@@ -135,7 +135,7 @@ def _with_jumps(state: State, stepper: SteppedMap) -> State:
     return replace(state, equation=stepper)
 
 
-def _tried(state: State, trial: Callable[[np.ndarray, np.ndarray], Equation], is_checked: bool = False) -> State:
+def _tried(state: State, trial: Callable[[np.ndarray, np.ndarray], Equation], finds_structure: bool = False) -> State:
     if state.equation.is_trusted and not state.equation.is_expensive:
         return state
     x, theta = sample(state)
@@ -147,4 +147,6 @@ def _tried(state: State, trial: Callable[[np.ndarray, np.ndarray], Equation], is
     with profiling.phase("map"):
         with state.layout.team.agreement():
             equation = trial(x, theta)
-        return replace(state, equation=equation.surveyed(x, theta, state.layout.team) if is_checked else equation)
+        return replace(
+            state, equation=equation.with_structure(x, theta, state.layout.team) if finds_structure else equation
+        )

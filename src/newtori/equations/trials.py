@@ -99,7 +99,7 @@ def checked(equation: E, x: np.ndarray, theta: np.ndarray) -> E:
             found |= trial.energy() if old.energy else {}
             found |= trial.invariants()
     equation = equation.recalibrated(**found)
-    # Searching a large system is left to `Equation.surveyed`, in which the ranks work together.
+    # Searching a large system is left to `Equation.with_structure`, in which the ranks work together.
     return (
         equation if equation.is_large and old.linear_invariants is None else with_linear_invariants(equation, x, theta)
     )

@@ -10,10 +10,10 @@ _TALL = 48  # components from which one table of all the waves pays, as it leave
 
 def evaluate(layout: Layout, coefficients: np.ndarray, s: np.ndarray) -> np.ndarray:
     """The series at angles s (axes, n), the same on every rank: (count, n). Collective."""
-    return layout.team.sum(own_terms(layout, coefficients, s))
+    return layout.team.sum(_own_terms(layout, coefficients, s))
 
 
-def own_terms(layout: Layout, coefficients: np.ndarray, s: np.ndarray) -> np.ndarray:
+def _own_terms(layout: Layout, coefficients: np.ndarray, s: np.ndarray) -> np.ndarray:
     """The sum (count, n) of this rank's terms of the series at angles s (axes, n). Local."""
     count, rows, columns = coefficients.shape
     k = layout.wavenumbers

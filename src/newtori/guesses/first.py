@@ -137,7 +137,7 @@ def near(team: Team, equation: E, point: np.ndarray, accuracy: float = DEFAULT) 
 def _calibrated(team: Team, equation: E, x: np.ndarray, theta: np.ndarray, accuracy: float) -> E:
     with team.agreement():
         equation = equation.calibrated(x, theta, accuracy)
-    return equation.surveyed(x, theta, team)
+    return equation.with_structure(x, theta, team)
 
 
 def from_fit(run: Run, equation: Equation, fit: Fit) -> tuple[State, Grids]:

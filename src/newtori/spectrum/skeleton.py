@@ -78,7 +78,7 @@ class Skeleton:
         """Uᵀ J U for the orthonormal `basis` U (d, r). Both are in the units of the `grading`, if there is one."""
         state, team, (d, r), count = self.state, self.layout.team, basis.shape, self._x.shape[1]
         matrices, pairs = np.zeros((count * r, r)), np.arange(count * r)
-        mine = np.array_split(pairs, team.size)[team.rank]
+        mine = pairs[team.share(len(pairs))]
         with team.agreement():
             for start in range(0, len(mine), width := max(_BATCH // d, 16)):
                 interruption.check()

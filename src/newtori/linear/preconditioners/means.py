@@ -144,12 +144,12 @@ class FullMean:
         return self._product(columns)
 
     def solve(self, z: float, columns: np.ndarray) -> np.ndarray:
-        return self._modal.solve(self._equation, np.full(columns.shape[1], z + 0j), columns + 0j).real.copy()
+        return modal.real_solution(partial(self._modal.solve, self._equation), z, columns)
 
     def implicit(self, z: float) -> Solve:
         if not self._equation.model.resolvent:
             return partial(self.solve, z)
-        return lambda columns: self._equation.resolved(np.full(columns.shape[1], z + 0j), columns + 0j).real
+        return partial(modal.real_solution, self._equation.resolved, z)
 
     def rates(self) -> tuple[np.ndarray, float]:
         values = self._modal.values

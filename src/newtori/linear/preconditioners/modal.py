@@ -110,13 +110,14 @@ def _eigenvectors(equation: Equation, basis: np.ndarray, images: np.ndarray) -> 
     return Modal(values + 0j, basis @ vectors if has_resolvent else vectors, np.linalg.solve(vectors, dual))
 
 
+def real_solution(solve: Callable[..., np.ndarray], z: float, columns: np.ndarray) -> np.ndarray:
+    """A `solve` of complex shifts and columns, for one real z and real columns. Local."""
+    return solve(np.full(columns.shape[1], z + 0j), columns + 0j).real.copy() if columns.size else columns
+
+
 def _solved(team: Team, solve: Callable[..., np.ndarray], z: float, columns: np.ndarray) -> np.ndarray:
-    """A complex `solve` of shifts and columns, for a real z and real columns, which the ranks share."""
-
-    def real(some: np.ndarray) -> np.ndarray:
-        return solve(np.full(some.shape[1], z + 0j), some + 0j).real.copy() if some.size else some
-
-    return dealt_out(team, real, columns)
+    """The same, with the columns shared among the ranks."""
+    return dealt_out(team, partial(real_solution, solve, z), columns)
 
 
 def _rounding(modal: Modal) -> float:
